@@ -1,0 +1,1 @@
+"""M-estimation on JAX."""

@@ -1,0 +1,1 @@
+"""Frames, formulas and files to float64 arrays."""
