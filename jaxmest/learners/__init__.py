@@ -1,0 +1,1 @@
+"""Machine-learned working models: Super Learner, kernel regression and cross-fitting."""

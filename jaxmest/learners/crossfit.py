@@ -1,0 +1,198 @@
+"""Cross-fitting: assign rows to folds, and predict each row from a model that never saw it."""
+
+import sys
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxmest.errors import DataError, JaxmestError, check_count
+from jaxmest.learners.fitting import (
+    check_learner,
+    checked_weights,
+    fit_copy,
+    predict_mean,
+    take_rows,
+)
+
+QUIET_SECONDS = 3.0
+
+
+def assign_folds(
+    n: int,
+    folds: int | ArrayLike,
+    *,
+    repeats: int = 1,
+    seed: int = 0,
+    strata: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
+) -> np.ndarray:
+    """Give each row a fold, once for each repeat.
+
+    Args:
+        n: The number of rows.
+        folds: The number of folds, or each row's own fold label, shaped (n,) or (repeats, n).
+        repeats: The number of independent splits.
+        seed: Fixes the splits. A further repeat leaves the earlier ones as they were.
+        strata: A label for each row. Each label is spread evenly over the folds.
+        clusters: A label for each row. Rows that share one stay in one fold.
+
+    Returns:
+        Fold numbers from 0, shaped (repeats, n).
+    """
+    check_count("repeats", repeats)
+    check_count("seed", seed, least=0)
+    unit = np.arange(n) if clusters is None else _codes(clusters, n, "cluster")
+    if np.ndim(folds) > 0:
+        return _given_folds(np.asarray(folds), unit, repeats)
+    check_count("folds", folds, least=2)
+    count = int(np.asarray(folds))
+    size = np.bincount(unit)
+    if count > len(size):
+        raise DataError(
+            f"folds={count} is more than the {len(size)} "
+            f"{'rows' if clusters is None else 'clusters'}. Use fewer folds."
+        )
+
+    label = np.zeros(n, dtype=np.intp) if strata is None else _codes(strata, n, "stratum")
+    stratum = np.empty(len(size), dtype=np.intp)
+    stratum[unit] = label
+    stratum[unit[stratum[unit] != label]] = -1  # Clusters of mixed labels are a stratum too.
+    size_class = np.log2(size).astype(np.intp)
+
+    generator = np.random.default_rng(seed)
+    fold = np.empty((repeats, len(size)), dtype=np.intp)
+    for split in fold:
+        order = np.lexsort((generator.permutation(len(size)), size_class, stratum))
+        split[order] = np.arange(len(size)) % count
+    return fold[:, unit]
+
+
+def progress_bar(total: int, description: str) -> Any:
+    """A bar on standard error that counts model fits, and appears only once a run proves long."""
+    from tqdm import tqdm
+
+    return tqdm(
+        total=total, desc=description, unit="fit", delay=QUIET_SECONDS, leave=False, file=sys.stderr
+    )
+
+
+def cross_predict(
+    learner: Any,
+    features: Any,
+    target: ArrayLike,
+    *,
+    at: Sequence[Any] | None = None,
+    folds: np.ndarray | None = None,
+    subset: np.ndarray | None = None,
+    weights: np.ndarray | None = None,
+    clusters: np.ndarray | None = None,
+    seed: int = 0,
+    role: str = "The learner",
+    progress: Any = None,
+) -> list[np.ndarray]:
+    """Estimate E[target | features] for every row, from copies of the learner.
+
+    Args:
+        learner: A scikit-learn estimator or pipeline, which is left as it is. A classifier gives
+            the probability of a 1. A regressor's values are not clipped, even for a 0/1 target.
+        features: An array or pandas frame with n rows.
+        target: n numbers. Those outside `subset` are not read, and may be NaN.
+        at: The feature matrices to predict, each with n rows. By default, `features` alone.
+        folds: One row of `assign_folds`. Without it the predictions are in sample.
+        subset: A mask of the rows that may be trained on. All rows are predicted.
+        weights: Sampling weights. They are scaled to a mean of 1, so that their unit does not
+            change a penalty, and rows of weight 0 are not trained on.
+        clusters: Cluster labels, passed to a learner whose `fit` takes `groups`.
+        seed: Sets each `random_state` that the learner leaves at None.
+        role: What messages call the learner, such as "outcome_learner".
+        progress: A `progress_bar` shared between calls, advanced once for each model fitted.
+
+    Returns:
+        For each matrix of `at`, its n predictions in row order.
+    """
+    check_learner(learner, role)
+    check_count("seed", seed, least=0)
+    response = np.asarray(target, dtype=np.float64)
+    n = len(response)
+    features = _matrix(features)
+    matrices = [features] if at is None else [_matrix(matrix) for matrix in at]
+    for given in (features, *matrices, folds, subset, weights, clusters):
+        if given is not None and len(given) != n:
+            raise DataError(f"{role} has {n} target values but an input of {len(given)} rows.")
+    usable = np.ones(n, dtype=bool) if subset is None else np.asarray(subset, dtype=bool)
+    if weights is not None:
+        weights = checked_weights(weights, n)
+        usable = usable & (weights > 0)
+
+    if folds is None:
+        splits = [(np.flatnonzero(usable), np.arange(n))]
+    else:
+        held_out = (folds == fold for fold in np.unique(folds))
+        splits = [(np.flatnonzero(usable & ~mask), np.flatnonzero(mask)) for mask in held_out]
+
+    predictions = [np.empty(n) for _ in matrices]
+    own_bar = progress is None and len(splits) > 1
+    with progress_bar(len(splits), role) if own_bar else nullcontext(progress) as bar:
+        for number, (train, test) in enumerate(splits, start=1):
+            where = role if folds is None else f"{role}, in fold {number} of {len(splits)},"
+            if len(train) == 0:
+                raise DataError(f"{where} has no rows to train on. Use other folds, or none.")
+            try:
+                model = fit_copy(
+                    learner,
+                    take_rows(features, train),
+                    response[train],
+                    weights=None if weights is None else weights[train] / weights[train].mean(),
+                    clusters=None if clusters is None else np.asarray(clusters)[train],
+                    seed=seed,
+                    role=where,
+                )
+                for values, matrix in zip(predictions, matrices, strict=True):
+                    values[test] = predict_mean(model, take_rows(matrix, test), where)
+            except JaxmestError:
+                raise
+            except ValueError as error:
+                raise DataError(f"{where} failed: {error}") from error
+            if bar is not None:
+                bar.update()
+    return predictions
+
+
+def _matrix(features: Any) -> Any:
+    if isinstance(features, pd.DataFrame):
+        return features
+    array = np.asarray(features)
+    return array[:, None] if array.ndim == 1 else array
+
+
+def _codes(labels: ArrayLike, n: int, kind: str) -> np.ndarray:
+    values = np.asarray(labels)
+    if values.shape != (n,):
+        raise DataError(f"Give one {kind} label for each of the {n} rows, not {values.shape}.")
+    codes = pd.factorize(values)[0]
+    if np.any(codes < 0):
+        raise DataError(f"The {kind} label of row {np.argmin(codes)} is missing.")
+    return codes
+
+
+def _given_folds(labels: np.ndarray, unit: np.ndarray, repeats: int) -> np.ndarray:
+    splits = np.stack([_codes(split, len(unit), "fold") for split in np.atleast_2d(labels)])
+    if repeats not in (1, len(splits)):
+        raise DataError(
+            f"repeats={repeats} needs as many splits, but the fold labels give {len(splits)}. "
+            "Pass a number of folds, or leave repeats out."
+        )
+    first_row = np.unique(unit, return_index=True)[1][unit]
+    for split in splits:
+        if split.max() == 0:
+            raise DataError("The fold labels are all the same. Give at least two folds.")
+        if len(strays := np.flatnonzero(split != split[first_row])):
+            raise DataError(
+                f"Rows {first_row[strays[0]]} and {strays[0]} are in one cluster but in different "
+                "folds. Keep each cluster in one fold, or pass a number of folds."
+            )
+    return splits

@@ -1,0 +1,138 @@
+"""Nadaraya–Watson regression with cross-validated bandwidths."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmest.errors import DataError, import_extra
+from jaxmest.learners.fitting import checked_weights
+from jaxmest.learners.kernel_grid import GridSmoother, grid_axes
+from jaxmest.learners.kernel_pairs import PairwiseSmoother
+
+import_extra("sklearn", "learn")
+
+from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+
+class KernelRegression(RegressorMixin, BaseEstimator):
+    """Estimate E[y | X = x] by the kernel-weighted mean Σᵢ wᵢ K(x, Xᵢ) yᵢ / Σᵢ wᵢ K(x, Xᵢ).
+
+    K is a product over features (Racine and Li 2004): exp(−(x − Xᵢ)² / 2h²) for a numeric one,
+    and for an unordered one, 1 where the levels match and λ elsewhere. On a feature with two
+    values these are the same kernel, so it needs no declaring. The bandwidths minimise the
+    leave-one-out squared error. Predictions stay within the range of y, so for a 0/1 target
+    they are probabilities.
+
+    With at most two continuous features, and a few discrete ones, rows are binned on a grid that
+    follows their spread and the grid is smoothed, so time is about linear in n. A feature with few
+    distinct values loses nothing to binning. In a long, sparse tail the knots can lie more than a
+    bandwidth apart, and the fit there is smoother than the formula's. Beyond the range of the data
+    it is constant.
+
+    With more features the sums are exact and taken a block of rows at a time, so time is
+    quadratic; the bandwidths are then chosen on at most 1,000 rows and rescaled to n.
+
+    Args:
+        bandwidth: One number for each feature, or one for all: h in the feature's own units, or λ
+            between 0 and 1 for a feature in `categorical`. By default they are cross-validated.
+        categorical: The positions of the features whose numbers are unordered codes.
+
+    Attributes:
+        bandwidth_: Each feature's h or λ. An infinite h or a λ of 1 means that it is ignored.
+    """
+
+    def __init__(
+        self, *, bandwidth: ArrayLike | None = None, categorical: Sequence[int] | None = None
+    ) -> None:
+        self.bandwidth = bandwidth
+        self.categorical = categorical
+
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        """Choose the bandwidths and smooth y. The unit of the weights does not matter."""
+        if self._is_plain(X) and _is_finite(y, ndim=1) and len(X) == len(y):
+            self.n_features_in_ = X.shape[1]
+        else:
+            X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+            y = np.asarray(y, dtype=np.float64)
+        if sample_weight is None:
+            weights = np.ones(len(y))
+        else:
+            weights = checked_weights(sample_weight, len(y))
+            X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
+        unordered = self._unordered()
+        widths = self._given_widths(unordered)
+
+        columns = np.ascontiguousarray(X.T)
+        low, high = columns.min(axis=1), columns.max(axis=1)
+        # A spread no larger than rounding error is not information.
+        used = self._used = np.flatnonzero(high - low > 1e-14 * np.maximum(high, -low))
+        self._range = (y.min(), y.max())
+        self._mean = weights @ y / weights.sum()
+        chosen = np.full(len(columns), np.inf)
+        self._smoother: GridSmoother | PairwiseSmoother | None = None
+        if len(used) and self._range[0] < self._range[1]:
+            fixed = None if widths is None else widths[used]
+            axes = grid_axes(columns[used], unordered[used])
+            if axes is None:
+                self._smoother = PairwiseSmoother(X[:, used], unordered[used], y, weights, fixed)
+            else:
+                self._smoother = GridSmoother(axes, columns[used], y, weights, fixed)
+            chosen[used] = self._smoother.widths
+        chosen[unordered] = np.exp(-0.5 / chosen[unordered] ** 2)
+        self.bandwidth_ = chosen
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The estimated mean of y at each row."""
+        if not hasattr(self, "bandwidth_"):
+            check_is_fitted(self, "bandwidth_")
+        if not (self._is_plain(X) and X.shape[1] == self.n_features_in_):
+            X = validate_data(self, X, dtype=np.float64, reset=False)
+        if self._smoother is None:
+            return np.full(len(X), self._mean).clip(*self._range)
+        return self._smoother.predict(X[:, self._used]).clip(*self._range)
+
+    def _is_plain(self, X: Any) -> bool:
+        """Whether scikit-learn's validation, which costs as much as a small fit, can be skipped."""
+        return _is_finite(X, ndim=2) and not hasattr(self, "feature_names_in_")
+
+    def _unordered(self) -> np.ndarray:
+        mask = np.zeros(self.n_features_in_, dtype=bool)
+        try:
+            mask[[] if self.categorical is None else list(self.categorical)] = True
+        except (IndexError, TypeError):
+            raise DataError(
+                f"categorical must list positions among the {len(mask)} features, counted from 0, "
+                f"not {self.categorical!r}."
+            ) from None
+        return mask
+
+    def _given_widths(self, unordered: np.ndarray) -> np.ndarray | None:
+        """The user's bandwidths, with each λ as the h that gives it at a distance of 1."""
+        if self.bandwidth is None:
+            return None
+        try:
+            widths = np.full(len(unordered), self.bandwidth, dtype=np.float64)
+        except (TypeError, ValueError):
+            widths = np.full(len(unordered), np.nan)
+        if not np.all(np.where(unordered, (widths >= 0) & (widths <= 1), widths > 0)):
+            raise DataError(
+                f"bandwidth must be a positive number, or one for each of the {len(widths)} "
+                f"features (from 0 to 1 for a categorical one), not {self.bandwidth!r}."
+            )
+        with np.errstate(divide="ignore"):
+            widths[unordered] = np.abs(2 * np.log(widths[unordered].clip(1e-300))) ** -0.5
+        return widths
+
+
+def _is_finite(values: Any, *, ndim: int) -> bool:
+    return (
+        type(values) is np.ndarray
+        and values.dtype == np.float64
+        and values.ndim == ndim
+        and values.size > 0
+        and bool(np.isfinite(values).all())
+    )
