@@ -248,7 +248,12 @@ def _default_library(binary: bool) -> dict[str, Any]:
     from sklearn.preprocessing import SplineTransformer, StandardScaler
 
     def linear(penalty: float) -> Any:
-        return LogisticRegression(C=1 / penalty, max_iter=1000) if binary else Ridge(penalty)
+        if not binary:
+            return Ridge(penalty)
+        model = LogisticRegression(max_iter=1000)
+        # scikit-learn 1.10 replaces C by its inverse, alpha.
+        strength = {"alpha": penalty} if "alpha" in model.get_params() else {"C": 1 / penalty}
+        return model.set_params(**strength)
 
     boosting = HistGradientBoostingClassifier if binary else HistGradientBoostingRegressor
     return {
