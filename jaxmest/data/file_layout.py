@@ -67,7 +67,7 @@ def split_header(
         for number, row in body.items():
             if len(row) < named or not is_blank(row[len(header) :]):
                 raise DataError(
-                    f"Row {number}, which starts with {row[0][:40]!r}, does not match the header in "
+                    f"Row {number}, which starts with {row[0][:40]!r}, is unlike the header in "
                     f"row {header_row}: fields found {len(row)}, expected {len(header)}. "
                     f"Mend or delete it; a value with {delimiter!r} in it needs quotation marks. "
                     "If the file was misread, give --delimiter or --header-row."
