@@ -1,0 +1,135 @@
+"""How each value in a traced ψ depends on the parameters and on the data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmest.engine.graph import Graph, Node
+
+
+def _slice(x: np.ndarray, params: dict[str, Any]) -> list[np.ndarray]:
+    strides = params["strides"] or [1] * x.ndim
+    return [x[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]]
+
+
+# Operations that only pick parameters, as they act on an array of parameter positions.
+_SELECTIONS: dict[str, Callable[[np.ndarray, dict[str, Any]], Sequence[np.ndarray]]] = {
+    "slice": _slice,
+    "squeeze": lambda x, params: [x],
+    "reshape": lambda x, params: [x.transpose(params["dimensions"] or range(x.ndim))],
+    "split": lambda x, params: np.split(x, np.cumsum(params["sizes"])[:-1], params["axis"]),
+    "unstack": lambda x, params: list(np.moveaxis(x, params["axis"], 0)),
+}
+_STEP_FUNCTIONS = {"sign", "floor", "ceil", "round"}
+_LINEAR = {
+    *_SELECTIONS,
+    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum"),
+    *("broadcast_in_dim", "concatenate", "stack", "transpose", "rev", "copy"),
+}
+
+
+class Source(NamedTuple):
+    """A value through which parameters enter ψ.
+
+    With a `design` it is the linear predictor design · θ[positions]; else it is θ[positions].
+    """
+
+    var: int
+    positions: np.ndarray
+    design: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence:
+    """For every variable of a graph whose first argument is θ and whose others are one row."""
+
+    graph: Graph
+    selections: dict[int, np.ndarray]
+    sources: dict[int, Source]
+    depends_on: list[frozenset[int]]
+    smoothly_on: list[frozenset[int]]
+    varies_by_row: list[bool]
+
+    def positions(self, sources: frozenset[int]) -> set[int]:
+        return {at for var in sources for at in self.sources[var].positions.tolist()}
+
+    def is_affine(self, variables: Sequence[int], positions: set[int]) -> bool:
+        """Whether all of `variables` are affine in the parameters at `positions`."""
+        degrees: dict[int, int] = {}
+
+        def degree(var: int) -> int:
+            if var in self.sources:
+                return int(not positions.isdisjoint(self.sources[var].positions.tolist()))
+            return degrees.get(var, 0)
+
+        for node in self.graph.path(variables, self.sources.__contains__):
+            result = _degree(node.primitive.name, [degree(var) for var in node.inputs])
+            degrees.update(dict.fromkeys(node.outputs, result))
+        return all(degree(var) <= 1 for var in variables)
+
+
+def _degree(name: str, inputs: list[int]) -> int:
+    highest = max(inputs, default=0)
+    if name in _LINEAR or highest == 0:
+        return highest
+    if name in ("mul", "dot_general"):
+        return sum(inputs)
+    if (name == "div" and inputs[1] == 0) or (name == "select_n" and inputs[0] == 0):
+        return highest
+    return 2
+
+
+def analyse(graph: Graph) -> Dependence:
+    theta, *columns = graph.arguments
+    nothing: frozenset[int] = frozenset()
+    count = len(graph.shapes)
+    found = Dependence(graph, {}, {}, [nothing] * count, [nothing] * count, [False] * count)
+
+    def add_source(var: int, positions: np.ndarray, design: int | None = None) -> None:
+        found.sources[var] = Source(var, positions.ravel(), design)
+        found.depends_on[var] = found.smoothly_on[var] = frozenset([var])
+        if design is None:
+            found.selections[var] = positions.reshape(graph.shapes[var])
+
+    add_source(theta, np.arange(graph.size(theta)))
+    for var in columns:
+        found.varies_by_row[var] = True
+    for node in graph.nodes:
+        name = node.primitive.name
+        by_row = any(found.varies_by_row[var] for var in node.inputs)
+        for var in node.outputs:
+            found.varies_by_row[var] = by_row
+        if name in _SELECTIONS and node.inputs[0] in found.selections:
+            picked = _SELECTIONS[name](found.selections[node.inputs[0]], node.params)
+            for var, positions in zip(node.outputs, picked, strict=True):
+                add_source(var, np.asarray(positions))
+        elif predictor := _linear_predictor(found, node):
+            add_source(node.outputs[0], found.selections[predictor[0]], design=predictor[1])
+        else:
+            depends_on = nothing.union(*(found.depends_on[var] for var in node.inputs))
+            smoothly_on = nothing.union(*(found.smoothly_on[var] for var in node.inputs))
+            for var in node.outputs:
+                found.depends_on[var] = depends_on
+                if name not in _STEP_FUNCTIONS and jnp.issubdtype(graph.dtypes[var], jnp.inexact):
+                    found.smoothly_on[var] = smoothly_on
+    return found
+
+
+def _linear_predictor(found: Dependence, node: Node) -> tuple[int, int] | None:
+    """The coefficients and the design row, if `node` is their inner product."""
+    graph = found.graph
+    if node.primitive.name != "dot_general" or graph.shapes[node.outputs[0]] != ():
+        return None
+    for coefficients, design in (node.inputs, node.inputs[::-1]):
+        if (
+            coefficients in found.selections
+            and len(graph.shapes[design]) == 1
+            and graph.dtypes[design] == graph.dtypes[coefficients]
+            and found.varies_by_row[design]
+            and not found.depends_on[design]
+        ):
+            return coefficients, design
+    return None

@@ -1,0 +1,210 @@
+"""A traced ψ with its structure: the blocks that can be solved one after another."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmest.engine.dependence import Dependence, Source, analyse
+from jaxmest.engine.graph import Graph, Traced, trace
+from jaxmest.engine.terms import Term, split_terms
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Parameters that are solved together, and the terms of their equations."""
+
+    positions: np.ndarray
+    terms: tuple[Term, ...]
+    is_affine: bool
+
+
+@dataclass(frozen=True, eq=False)
+class SourceGroup:
+    """Sources that are differentiated together, because they enter the same terms."""
+
+    sources: tuple[Source, ...]
+    terms: tuple[Term, ...]
+
+    @property
+    def design(self) -> int | None:
+        return self.sources[0].design
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.concatenate([source.positions for source in self.sources])
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Everything about a ψ that its compiled programs depend on."""
+
+    dependence: Dependence
+    terms: tuple[Term, ...]
+    fixed: frozenset[int]
+
+    @property
+    def graph(self) -> Graph:
+        return self.dependence.graph
+
+    @property
+    def size(self) -> int:
+        return self.graph.size(self.graph.arguments[0])
+
+    def sources_of(self, terms: Iterable[Term], *, smooth: bool = False) -> frozenset[int]:
+        table = self.dependence.smoothly_on if smooth else self.dependence.depends_on
+        return frozenset().union(*(table[var] for term in terms for var in term.variables))
+
+    def varies_by_row(self, term: Term) -> bool:
+        return any(self.dependence.varies_by_row[var] for var in (term.value, *term.variables))
+
+    def reads(self, *, smooth: bool = False) -> np.ndarray:
+        """Which parameter each equation reads; with `smooth`, other than through a step."""
+        table = np.zeros((self.size, self.size), dtype=bool)
+        for term in self.terms:
+            read = self.dependence.positions(self.sources_of([term], smooth=smooth))
+            table[term.start : term.start + term.size, sorted(read - self.fixed)] = True
+        table[sorted(self.fixed)] = False
+        return table
+
+    def block(self, positions: set[int]) -> Block:
+        terms = tuple(term for term in self.terms if not positions.isdisjoint(term.equations))
+        is_affine = all(self._is_affine(term, positions) for term in terms)
+        return Block(np.array(sorted(positions), dtype=int), terms, is_affine)
+
+    def _is_affine(self, term: Term, positions: set[int]) -> bool:
+        dependence = self.dependence
+        moving = [
+            var
+            for var in term.variables
+            if not positions.isdisjoint(dependence.positions(dependence.depends_on[var]))
+        ]
+        if len(moving) > 1 or set(moving) & set(term.divisors):
+            return False
+        return dependence.is_affine(moving, positions)
+
+    @cached_property
+    def whole(self) -> Block:
+        """Every free parameter as one block."""
+        return self.block(set(range(self.size)) - self.fixed)
+
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        """Blocks in an order that makes the bread block lower triangular."""
+        blocks: list[Block] = []
+        was_scalars = False
+        for components in _levels(self._needs()):
+            scalars = [self.block(c) for c in components if len(c) == 1]
+            vectors = [self.block(c) for c in components if len(c) > 1]
+            # Each block costs compile time, so scalar equations are solved side by side.
+            for is_affine in (True, False):
+                merged = {int(b.positions[0]) for b in scalars if b.is_affine == is_affine}
+                if merged and is_affine and was_scalars:
+                    joint = self.block(merged.union(blocks[-1].positions.tolist()))
+                    if joint.is_affine:
+                        blocks[-1], merged = joint, set()
+                if merged:
+                    blocks.append(self.block(merged))
+            blocks += vectors
+            was_scalars = not vectors
+        return tuple(blocks)
+
+    def _needs(self) -> dict[int, int]:
+        """For each free parameter, a bit set of those that must be solved with or before it."""
+        needs = {at: 1 << at for at in range(self.size) if at not in self.fixed}
+        for term in self.terms:
+            read = self.dependence.positions(self.sources_of([term])).union(term.equations)
+            bits = sum(1 << at for at in read - self.fixed)
+            for at in set(term.equations) - self.fixed:
+                needs[at] |= bits
+        for through, bits in needs.items():
+            for at in needs:
+                if needs[at] >> through & 1:
+                    needs[at] |= bits
+        return needs
+
+    def source_groups(self, block: Block) -> list[SourceGroup]:
+        """The sources that carry the block's parameters into its terms."""
+        own = set(block.positions.tolist())
+        entered: dict[int, list[Term]] = {}
+        for term in block.terms:
+            for var in sorted(self.sources_of([term])):
+                entered.setdefault(var, []).append(term)
+        groups: dict[Any, list[Source]] = {}
+        for var, terms in entered.items():
+            source = self.dependence.sources[var]
+            if not own.isdisjoint(source.positions.tolist()):
+                alone = None if source.design is None else var
+                groups.setdefault((tuple(terms), alone), []).append(source)
+        return [SourceGroup(tuple(sources), key[0]) for key, sources in groups.items()]
+
+    @cached_property
+    def row_width(self) -> int:
+        """About how many numbers one row needs while the bread and meat are summed."""
+        graph = self.graph
+        by_row = self.dependence.varies_by_row
+        widest = max((graph.size(var) for var, flag in enumerate(by_row) if flag), default=1)
+        width = 2 * self.size + widest
+        for group in self.source_groups(self.whole):
+            terms = [term for term in group.terms if self.varies_by_row(term)]
+            residuals = sum(1 if term.has_instrument else term.size for term in terms)
+            count = len(group.positions)
+            if group.design is not None:
+                width += count + residuals
+            elif terms:
+                width += count * max(residuals, widest if count > 1 else 1)
+        return width
+
+
+def _levels(needs: dict[int, int]) -> list[list[set[int]]]:
+    """Strongly connected components, grouped by how many others must come first in a chain."""
+    components: dict[int, set[int]] = {}
+    for at, bits in needs.items():
+        components.setdefault(bits, set()).add(at)
+    depths: dict[int, int] = {}
+    for bits in sorted(components, key=int.bit_count):
+        depths[bits] = 1 + max((d for other, d in depths.items() if other & ~bits == 0), default=-1)
+    return [
+        [component for bits, component in components.items() if depths[bits] == depth]
+        for depth in sorted(set(depths.values()))
+    ]
+
+
+@lru_cache(maxsize=512)
+def _structure(graph: Graph, fixed: frozenset[int]) -> Structure:
+    dependence = analyse(graph)
+    terms = (term for term in split_terms(dependence) if not fixed.issuperset(term.equations))
+    return Structure(dependence, tuple(terms), fixed)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Model:
+    """A ψ ready for the engine. `columns` says which of the data's columns it reads."""
+
+    structure: Structure = field(metadata={"static": True})
+    constants: tuple[Any, ...]
+    columns: tuple[int, ...] = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, psi: Any, size: int, row: Sequence[Any], fixed: Iterable[int] = ()) -> "Model":
+        """Trace `psi(flat_theta, *row)`, which returns a list of arrays."""
+        theta = jax.ShapeDtypeStruct((size,), jnp.result_type(float))
+        traced = trace(psi, [theta, *row], keep=1)
+        columns = tuple(at - 1 for at in traced.used[1:])
+        return cls(_structure(traced.graph, frozenset(fixed)), traced.constants, columns)
+
+    def holding(self, fixed: Iterable[int]) -> "Model":
+        """The same ψ with more parameters held where they are."""
+        structure = self.structure
+        return replace(self, structure=_structure(structure.graph, structure.fixed.union(fixed)))
+
+    def __call__(self, theta: Any, row: Sequence[Any]) -> jax.Array:
+        """ψ for one row, as a flat vector."""
+        used = (0, *(at + 1 for at in self.columns))
+        results = Traced(self.structure.graph, self.constants, used)([theta, *row])
+        return jnp.concatenate([jnp.ravel(x).astype(theta.dtype) for x in results])

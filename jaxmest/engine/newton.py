@@ -1,0 +1,85 @@
+"""Damped Newton steps for one block, judged in units of standard errors."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmest.engine.linalg import invert
+from jaxmest.engine.sums import Linearization
+
+Linearize = Callable[[jax.Array], Linearization]
+
+_SHORTEST_STEP = 1e-12
+_REQUIRED_PROGRESS = 1e-3
+
+
+class _State(NamedTuple):
+    theta: jax.Array
+    step: jax.Array
+    scaled_inverse: jax.Array  # maps mean ψ to a step in standard errors
+    size: jax.Array
+    damping: jax.Array
+    evaluations: jax.Array
+
+
+def rounding_error(inverse: Any, bread: Any, theta: Any) -> Any:
+    """A generous bound on a step that is only rounding. It stands in where there is no noise."""
+    precision = jnp.finfo(theta.dtype)
+    return 64 * precision.eps * (abs(inverse) @ (abs(bread) @ abs(theta))) + precision.tiny**0.5
+
+
+def one_step(linearize: Linearize, start: jax.Array) -> jax.Array:
+    """The root of affine equations, or `start` if there is none."""
+    # From zero, a start far from the root cannot cost any digits.
+    residual, bread, _ = linearize(jnp.zeros_like(start))
+    root = invert(bread) @ residual
+    return jnp.where(jnp.isfinite(root.sum()), root, start)
+
+
+def newton(
+    linearize: Linearize, start: jax.Array, max_iterations: Any, *, thorough: bool = False
+) -> tuple[jax.Array, jax.Array]:
+    """Return the last estimate and how often the equations were evaluated.
+
+    A step is kept if the next one, taken with the same Jacobian, would be shorter (the natural
+    monotonicity test of Deuflhard's damped Newton method). Whether the estimate is a root is
+    for the caller to judge.
+    """
+    tolerance = float(jnp.finfo(start.dtype).eps) ** (0.75 if thorough else 0.625)
+
+    def advance(state: _State) -> _State:
+        trial = state.theta + state.damping * state.step
+        residual, bread, noise = linearize(trial)
+        inverse = invert(bread)
+        step = inverse @ residual
+        scale = jnp.sqrt(inverse**2 @ noise) + rounding_error(inverse, bread, trial) / tolerance
+        size = jnp.sqrt(jnp.sum((step / scale) ** 2))
+        remaining = jnp.sqrt(jnp.sum((state.scaled_inverse @ residual) ** 2)) / state.size
+        accept = jnp.isfinite(size + scale.sum()) & (
+            remaining <= 1 - _REQUIRED_PROGRESS * state.damping
+        )
+        # Near a root the error squares, so a small step that follows a full one is the last.
+        is_first = state.evaluations == 0
+        is_close = (size < tolerance**0.4) & (state.damping == 1) & ~is_first & (not thorough)
+        error = size * jnp.where(is_close, (size / state.size) ** 2, 1)
+        is_last = accept & (error <= tolerance)
+        shorter = jnp.where(is_first, 0, state.damping * jnp.where(remaining < 10, 0.5, 0.125))
+        return _State(
+            theta=jnp.where(accept, jnp.where(is_last, trial + step, trial), state.theta),
+            step=jnp.where(accept, step, state.step),
+            scaled_inverse=jnp.where(accept, inverse / scale[:, None], state.scaled_inverse),
+            size=jnp.where(accept, size, state.size),
+            damping=jnp.where(is_last, 0, jnp.where(accept, 1, shorter)),
+            evaluations=state.evaluations + 1,
+        )
+
+    def goes_on(state: _State) -> jax.Array:
+        return (state.damping > _SHORTEST_STEP) & (state.evaluations < max_iterations)
+
+    one, zeros = jnp.ones((), start.dtype), jnp.zeros(start.shape * 2, start.dtype)
+    first = _State(start, jnp.zeros_like(start), zeros, one, one, jnp.int32(0))
+    last = lax.while_loop(goes_on, advance, first)
+    return last.theta, last.evaluations

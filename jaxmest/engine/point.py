@@ -1,0 +1,46 @@
+"""A parameter vector kept in pieces, so that one block can change without copying the rest."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+
+class Point:
+    """For each position, the array that holds its value and the place in that array."""
+
+    def __init__(self, places: Sequence[tuple[Any, int]]) -> None:
+        self._places = places
+
+    @classmethod
+    def of(cls, theta: jax.Array) -> "Point":
+        return cls([(theta, at) for at in range(len(theta))])
+
+    @property
+    def dtype(self) -> Any:
+        return self._places[0][0].dtype
+
+    def put(self, positions: np.ndarray, values: Any) -> "Point":
+        places = list(self._places)
+        for at, position in enumerate(positions):
+            places[position] = (values, at)
+        return Point(places)
+
+    def take(self, positions: np.ndarray) -> jax.Array:
+        runs: list[list[Any]] = []
+        for position in positions.ravel():
+            array, at = self._places[position]
+            if runs and runs[-1][0] is array and runs[-1][2] == at:
+                runs[-1][2] += 1
+            else:
+                runs.append([array, at, at + 1])
+        pieces = [x if (a, b) == (0, len(x)) else lax.slice(x, (a,), (b,)) for x, a, b in runs]
+        if not pieces:
+            return jnp.zeros(positions.shape, self.dtype)
+        return lax.concatenate(pieces, 0).reshape(positions.shape)
+
+    def vector(self) -> jax.Array:
+        return self.take(np.arange(len(self._places)))

@@ -1,0 +1,212 @@
+"""Data in cache-sized chunks, and sums over it."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxmest.engine.devices import AXIS
+
+_CACHE_NUMBERS = 2**17  # a megabyte
+_MOST_NUMBERS = 2**22
+_ACCELERATOR_NUMBERS = 2**26
+_ALIGNMENT = 64
+_BY_ROW = PartitionSpec(None, AXIS)
+
+
+class Chunk(NamedTuple):
+    """Some rows. `weight` multiplies ψ in the equations, and `spread` does so in the meat."""
+
+    columns: tuple[jax.Array, ...]
+    weight: jax.Array
+    spread: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rows:
+    """Arrays of shape (chunks, rows, ...) whose weights sum to one; padding has weight zero.
+
+    Only the first `used` chunks are visited, so spare chunks cost no time. With a mesh, every
+    chunk is divided among its devices.
+    """
+
+    columns: tuple[jax.Array, ...]
+    weight: jax.Array
+    spread: jax.Array | None = None
+    used: Any = None
+    mesh: Mesh | None = field(default=None, metadata={"static": True})
+
+    def chunk(self, at: Any) -> Chunk:
+        def pick(array: jax.Array) -> jax.Array:
+            return lax.dynamic_index_in_dim(array, at, keepdims=False, allow_negative_indices=False)
+
+        weight = pick(self.weight)
+        spread = weight if self.spread is None else pick(self.spread)
+        return Chunk(tuple(map(pick, self.columns)), weight, spread)
+
+    def fold(self, add: Callable[[Any, Chunk], Any], zero: Any) -> Any:
+        """Add every chunk, on every device, to `zero`."""
+        count = len(self.weight) if self.used is None else self.used
+        return self._over_devices(
+            lax.fori_loop(0, count, lambda at, total: add(total, self.chunk(at)), zero)
+        )
+
+    def summation(self, prepare: Callable[[Chunk], Any]) -> Callable[[Callable[[Any], Any]], Any]:
+        """A function that sums over prepared chunks. A lone chunk is prepared just once."""
+        if len(self.weight) == 1:
+            prepared = prepare(self.chunk(0))
+            return lambda summand: self._over_devices(summand(prepared))
+
+        def total(summand: Callable[[Any], Any]) -> Any:
+            part = jax.jit(lambda chunk: summand(prepare(chunk)))
+            shapes = part.eval_shape(self.chunk(0))
+            zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+            return self.fold(lambda sums, chunk: jax.tree.map(jnp.add, sums, part(chunk)), zero)
+
+        return total
+
+    def _over_devices(self, sums: Any) -> Any:
+        return sums if self.mesh is None else lax.psum(sums, AXIS)
+
+    def distribute(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call `function(rows, *arguments)` on each device's share of the rows."""
+        if self.mesh is None:
+            return function(self, *arguments)
+        specs = jax.tree.map(lambda x: _BY_ROW if x.ndim else PartitionSpec(), self)
+        return jax.shard_map(
+            function,
+            mesh=self.mesh,
+            in_specs=(specs, *[PartitionSpec()] * len(arguments)),
+            out_specs=PartitionSpec(),
+            check_vma=False,
+        )(self, *arguments)
+
+    def flat(self) -> list[jax.Array]:
+        weight, *columns = (x.reshape(-1, *x.shape[2:]) for x in (self.weight, *self.columns))
+        return flat_inputs(columns, weight, len(weight))
+
+    def with_column(self, values: np.ndarray) -> "Rows":
+        """These rows with one more column at the end."""
+        padded = _pad(values, self.weight.shape, fill=0)
+        return replace(self, columns=(*self.columns, _place(padded, self.mesh)))
+
+
+def _repeat_real_row(column: jax.Array, weight: jax.Array) -> jax.Array:
+    is_real = (weight != 0).reshape(-1, *[1] * (column.ndim - 1))
+    return jnp.where(is_real, column, column[jnp.argmax(weight)])
+
+
+def flat_inputs(columns: Sequence[jax.Array], weights: jax.Array | None, n: int) -> list[jax.Array]:
+    """What a start is computed from: the weights, then columns with no stray weightless row."""
+    if weights is None:
+        return [jnp.full(n, 1 / n), *columns]
+    return [weights / weights.sum(), *(_repeat_real_row(x, weights) for x in columns)]
+
+
+def _chunk_sizes(width: int) -> tuple[int, int]:
+    """The rows in a chunk, and the most rows that are better left as one chunk."""
+    if jax.default_backend() == "cpu":
+        rows = min(max(_CACHE_NUMBERS // width, 256), 4096, _MOST_NUMBERS // width)
+    else:
+        rows = min(_ACCELERATOR_NUMBERS // width, 2**20)
+    rows = 2 ** int(math.log2(max(rows, 1)))
+    return rows, 4 * rows if 4 * rows * width <= _MOST_NUMBERS else rows
+
+
+def _round_up(count: int, base: int) -> int:
+    power = 1
+    while power < count:
+        power *= base
+    return power
+
+
+def bucket(count: int) -> int:
+    """One of a few sizes that hold `count`, so that similar counts share a program."""
+    return _round_up(max(count, 1024), 4 if count <= 4096 else 2)
+
+
+def padded_shape(n: int, width: int, devices: int = 1) -> tuple[int, int]:
+    """How many chunks of how many rows will hold `n` rows."""
+    rows, most = _chunk_sizes(width)
+    share = -(-n // devices)
+    if share <= most:
+        return 1, min(bucket(share), most) * devices
+    return _round_up(-(-share // rows), 2), rows * devices
+
+
+def _pad(values: np.ndarray, shape: tuple[int, ...], fill: Any, dtype: Any = None) -> np.ndarray:
+    """A copy in chunks. Aligned memory lets a CPU device use it without a second copy."""
+    dtype = np.dtype(dtype or values.dtype)
+    full = (*shape, *values.shape[1:])
+    size = math.prod(full) * dtype.itemsize
+    # The pages of spare chunks are never written, so they take up no memory.
+    memory = np.zeros(size + _ALIGNMENT, dtype=np.uint8)
+    offset = -memory.ctypes.data % _ALIGNMENT
+    flat = memory[offset : offset + size].view(dtype).reshape(math.prod(shape), *full[2:])
+    n = len(values)
+    flat[:n] = values
+    flat[n : -(-n // shape[1]) * shape[1]] = fill
+    return flat.reshape(full)
+
+
+def _place(array: np.ndarray, mesh: Mesh | None) -> jax.Array:
+    if mesh is None:
+        return jax.device_put(array)
+    sharding = NamedSharding(mesh, _BY_ROW)
+    return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+
+def rows_from_host(
+    columns: Sequence[tuple[Any, Any]],
+    weight: np.ndarray,
+    spread: np.ndarray | None,
+    width: int,
+    mesh: Mesh | None,
+) -> Rows:
+    """Copy (array, dtype) pairs into padded chunks on the devices."""
+    shape = padded_shape(len(weight), width, 1 if mesh is None else mesh.size)
+    weightless = np.flatnonzero(weight == 0)
+    real = int(np.argmax(weight))
+
+    def load(values: Any, dtype: Any) -> jax.Array:
+        array = np.asarray(values)
+        padded = _pad(array, shape, array[real], dtype)
+        padded[np.divmod(weightless, shape[1])] = array[real]
+        return _place(padded, mesh)
+
+    return Rows(
+        tuple(load(*column) for column in columns),
+        _place(_pad(weight, shape, 0), mesh),
+        None if spread is None else _place(_pad(spread, shape, 0), mesh),
+        used=np.int32(-(-len(weight) // shape[1])),
+        mesh=mesh,
+    )
+
+
+def rows_from_traced(
+    columns: Sequence[jax.Array], weights: jax.Array | None, n: int, width: int
+) -> Rows:
+    """Chunks of arrays that are already in a JAX program."""
+    if weights is None:
+        weight = jnp.full(n, 1 / n)
+    else:
+        weight = weights / weights.sum()
+        # Finite values stay, so that a derivative with respect to a zero weight is right.
+        columns = [jnp.where(jnp.isfinite(x), x, _repeat_real_row(x, weight)) for x in columns]
+    rows, most = _chunk_sizes(width)
+    count = 1 if n <= most else -(-n // rows)
+    size = -(-n // count)
+
+    def chunked(x: jax.Array, mode: str) -> jax.Array:
+        if count * size > n:
+            x = jnp.pad(x, [(0, count * size - n)] + [(0, 0)] * (x.ndim - 1), mode=mode)
+        return x.reshape(count, size, *x.shape[1:])
+
+    return Rows(tuple(chunked(x, "edge") for x in columns), chunked(weight, "constant"))

@@ -1,0 +1,295 @@
+"""Weighted sums over rows of ψ, of its derivative and of its outer product.
+
+Only the small function from linear predictors to residuals is differentiated, in forward mode.
+Matrix products with the design rows do the rest, so nothing of size n × p × p is formed unless
+ψ has no such structure.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmest.engine.linalg import assemble, cross
+from jaxmest.engine.model import Block, Model, SourceGroup
+from jaxmest.engine.point import Point
+from jaxmest.engine.rows import Chunk, Rows
+from jaxmest.engine.terms import Term
+
+Known = dict[int, Any]
+
+
+class Linearization(NamedTuple):
+    """A block's mean ψ, minus its derivative, and a rough variance of that mean."""
+
+    residual: jax.Array
+    bread: jax.Array
+    noise: jax.Array
+
+
+class _Prepared(NamedTuple):
+    """What a chunk contributes that does not change with the block's parameters. Rows are last."""
+
+    frozen: Known
+    designs: Known
+    weight: jax.Array
+    spread: jax.Array
+
+
+def _weigh(values: jax.Array, weight: jax.Array) -> jax.Array:
+    return jnp.where(weight != 0, values, 0) * weight
+
+
+class BlockSums:
+    """The sums of one block of equations, as functions of that block's parameters."""
+
+    def __init__(self, model: Model, block: Block, point: Point) -> None:
+        self.model, self.block, self.point = model, block, point
+        self.structure = structure = model.structure
+        self.graph, self.dependence = structure.graph, structure.dependence
+        self.groups = structure.source_groups(block)
+        self.place = np.full(structure.size, -1)
+        self.place[block.positions] = np.arange(len(block.positions))
+
+    def _shared(self, point: Point, wanted: Sequence[int]) -> Known:
+        """The constants, and the parameters that `wanted` are computed from."""
+        selections = self.dependence.selections
+        path = self.graph.path(wanted, selections.__contains__)
+        read = {var for node in path for var in node.inputs}.union(wanted)
+        known = dict(zip(self.graph.closed, self.model.constants, strict=True))
+        return known | {var: point.take(selections[var]) for var in sorted(read & set(selections))}
+
+    def _frozen_variables(self) -> list[int]:
+        """The last per-row values on the way to the terms that the block's parameters miss."""
+        moving = {source.var for group in self.groups for source in group.sources}
+        depends_on, by_row = self.dependence.depends_on, self.dependence.varies_by_row
+
+        def is_frozen(var: int) -> bool:
+            return by_row[var] and moving.isdisjoint(depends_on[var])
+
+        ends = [var for term in self.block.terms for var in (term.value, *term.variables)]
+        inputs = [var for node in self.graph.path(ends, is_frozen) for var in node.inputs]
+        return sorted(filter(is_frozen, {*ends, *inputs}))
+
+    def prepare(self, chunk: Chunk) -> _Prepared:
+        wanted = self._frozen_variables()
+        shared = self._shared(self.point, wanted)
+
+        def one_row(row: list[jax.Array]) -> Known:
+            known = shared | dict(zip(self.graph.arguments[1:], row, strict=True))
+            return dict(zip(wanted, self.graph.evaluate(known, wanted), strict=True))
+
+        columns = [chunk.columns[at] for at in self.model.columns]
+        frozen = jax.vmap(one_row, out_axes=-1, axis_size=len(chunk.weight))(columns)
+        # ψ may mask a missing value. Its slope is then zero, and zero times NaN must stay zero.
+        designs = {
+            group.design: jnp.where(jnp.isfinite(frozen[group.design]), frozen[group.design], 0)
+            for group in self.groups
+            if group.design is not None
+        }
+        return _Prepared(frozen, designs, chunk.weight, chunk.spread)
+
+    def _residuals(self, terms: Sequence[Term], known: Known) -> list[jax.Array]:
+        return [term.residual(self.graph, known, self.point.dtype) for term in terms]
+
+    def _slopes(self, group: SourceGroup, terms: Sequence[Term], known: Known) -> list[jax.Array]:
+        """For one row, each term's derivative with respect to the group's sources."""
+        variables = [source.var for source in group.sources]
+        depends_on = self.dependence.depends_on
+        unmoved = {var: x for var, x in known.items() if depends_on[var].isdisjoint(variables)}
+        values = [known[var] for var in variables]
+        cuts = np.cumsum([value.size for value in values])[:-1]
+
+        def residuals(flat: jax.Array) -> list[jax.Array]:
+            pieces = jnp.split(flat, cuts) if len(cuts) else [flat]
+            moved = (x.reshape(value.shape) for x, value in zip(pieces, values, strict=True))
+            return self._residuals(terms, unmoved | dict(zip(variables, moved, strict=True)))
+
+        if len(values) == 1 and values[0].ndim == 0:
+            # The same as jacfwd, without a tangent axis of length one.
+            slopes = jax.jvp(residuals, values, [jnp.ones_like(values[0])])[1]
+            return [slope[:, None] for slope in slopes]
+        return jax.jacfwd(residuals)(jnp.concatenate([value.ravel() for value in values]))
+
+    def _evaluate(
+        self, terms: Sequence[Term], known: Known
+    ) -> tuple[list[jax.Array], list[list[jax.Array]]]:
+        residuals = self._residuals(terms, known)
+        entered = [[term for term in group.terms if term in terms] for group in self.groups]
+        return residuals, [
+            self._slopes(group, among, known) if among else []
+            for group, among in zip(self.groups, entered, strict=True)
+        ]
+
+    def evaluate(self, point: Point, chunk: _Prepared) -> "ChunkTerms":
+        terms = self.block.terms
+        by_row = [term for term in terms if self.structure.varies_by_row(term)]
+        once = [term for term in terms if term not in by_row]
+        shared = self._shared(point, [var for term in terms for var in term.variables])
+        per_row = jax.vmap(
+            lambda frozen: self._evaluate(by_row, shared | frozen),
+            in_axes=-1,
+            out_axes=-1,
+            axis_size=len(chunk.weight),
+        )(chunk.frozen)
+        constant = jax.tree.map(lambda x: x[..., None], self._evaluate(once, dict(shared)))
+        residuals: dict[Term, jax.Array] = {}
+        slopes: dict[tuple[SourceGroup, Term], jax.Array] = {}
+        for among, (values, derivatives) in ((by_row, per_row), (once, constant)):
+            residuals.update(zip(among, values, strict=True))
+            for group, parts in zip(self.groups, derivatives, strict=True):
+                keys = [(group, term) for term in group.terms if term in among]
+                slopes.update(zip(keys, parts, strict=True))
+        return ChunkTerms(self, chunk, residuals, slopes)
+
+    def equations(self, terms: Sequence[Term]) -> np.ndarray:
+        return self.place[np.concatenate([term.equations for term in terms])]
+
+    def bundles(self, terms: Sequence[Term]) -> list[list[Term]]:
+        """Terms that one product can sum: each with an instrument alone, the rest by kind."""
+        bundles: dict[Any, list[Term]] = {}
+        for term in terms:
+            kind = term if term.has_instrument else self.structure.varies_by_row(term)
+            bundles.setdefault(kind, []).append(term)
+        return list(bundles.values())
+
+    def vector(self, parts: Sequence[jax.Array]) -> jax.Array:
+        indices = map(self.equations, self.bundles(self.block.terms))
+        size = len(self.block.positions)
+        return assemble((size,), list(zip(indices, parts, strict=True)), self.point.dtype)
+
+    def bread(self, parts: Sequence[jax.Array]) -> jax.Array:
+        size = len(self.block.positions)
+        indices = []
+        for group in self.groups:
+            for bundle in self.bundles(group.terms):
+                rows, columns = self.equations(bundle)[:, None], self.place[group.positions]
+                indices.append(np.where((rows < 0) | (columns < 0), -1, rows * size + columns))
+        return -assemble((size, size), list(zip(indices, parts, strict=True)), self.point.dtype)
+
+
+class ChunkTerms(NamedTuple):
+    """Every term's residuals (size, rows) and slopes (size, sources, rows) on one chunk."""
+
+    sums: BlockSums
+    chunk: _Prepared
+    residuals: dict[Term, jax.Array]
+    slopes: dict[tuple[SourceGroup, Term], jax.Array]
+
+    def _instrument(self, term: Term) -> jax.Array:
+        return self.chunk.frozen[term.value].reshape(term.size, -1).astype(self.sums.point.dtype)
+
+    def _weighted(self, values: jax.Array, weight: jax.Array) -> jax.Array:
+        if values.shape[-1] != len(weight):  # the same for every row
+            return values[..., 0] * weight.sum()
+        flat = jnp.where(weight != 0, values, 0).reshape(-1, len(weight))
+        return (flat @ weight).reshape(values.shape[:-1])
+
+    def totals(self, weight: jax.Array, power: int = 1) -> list[jax.Array]:
+        """The weighted sums of each bundle of terms, raised to `power`."""
+        parts = []
+        for bundle in self.sums.bundles(self.sums.block.terms):
+            values = jnp.concatenate([self.residuals[term] for term in bundle]) ** power
+            if bundle[0].has_instrument:
+                parts.append(self._instrument(bundle[0]) ** power @ _weigh(values[0], weight))
+            else:
+                parts.append(self._weighted(values, weight))
+        return parts
+
+    def derivatives(self) -> list[jax.Array]:
+        weight, parts = self.chunk.weight, []
+        for group in self.sums.groups:
+            design = None if group.design is None else self.chunk.designs[group.design]
+            for bundle in self.sums.bundles(group.terms):
+                slopes = jnp.concatenate([self.slopes[group, term] for term in bundle])
+                if bundle[0].has_instrument:
+                    instrument, scaled = self._instrument(bundle[0]), _weigh(slopes[0], weight)
+                    parts.append(cross(instrument, scaled if design is None else scaled * design))
+                elif design is None:
+                    parts.append(self._weighted(slopes, weight))
+                else:
+                    parts.append(cross(_weigh(slopes[:, 0], weight), design))
+        return parts
+
+    def scores(self, weight: jax.Array) -> jax.Array:
+        """weight × ψ for the block's equations, with rows last."""
+        terms, place = self.sums.block.terms, self.sums.place
+        values = {term: _weigh(self.residuals[term], weight) for term in terms}
+        values |= {t: values[t] * self._instrument(t) for t in terms if t.has_instrument}
+        edges = sorted({edge for t in terms for edge in (t.start, t.start + t.size)})
+        pieces = []
+        equations: list[int] = []
+        for start, stop in pairwise(edges):
+            here = [
+                values[t][start - t.start : stop - t.start] for t in terms if start in t.equations
+            ]
+            if here:
+                pieces.append(sum(here[1:], here[0]))
+                equations += range(start, stop)
+        is_free = place[equations] >= 0
+        stacked = jnp.concatenate(pieces)
+        return stacked if is_free.all() else stacked[np.flatnonzero(is_free)]
+
+
+def linearizer(
+    model: Model, block: Block, point: Point, rows: Rows
+) -> Callable[[jax.Array], Linearization]:
+    """The block's linearization as a function of its own parameters, the others at `point`."""
+    sums = BlockSums(model, block, point)
+    total = rows.summation(sums.prepare)
+
+    def linearize(values: jax.Array) -> Linearization:
+        moved = point.put(block.positions, values)
+
+        def summand(chunk: _Prepared) -> tuple[list[jax.Array], ...]:
+            terms = sums.evaluate(moved, chunk)
+            return terms.totals(chunk.weight), terms.derivatives(), terms.totals(chunk.spread**2, 2)
+
+        residual, derivatives, noise = total(summand)
+        return Linearization(sums.vector(residual), sums.bread(derivatives), sums.vector(noise))
+
+    return linearize
+
+
+def moments(model: Model, point: Point, rows: Rows) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Mean ψ, the bread, and the meat over n, for the free parameters."""
+    sums = BlockSums(model, model.structure.whole, point)
+
+    def summand(chunk: _Prepared) -> tuple[jax.Array, list[jax.Array], jax.Array]:
+        terms = sums.evaluate(point, chunk)
+        scores = terms.scores(chunk.spread)
+        ratio = jnp.where(chunk.spread != 0, chunk.weight / chunk.spread, 0)
+        return scores @ ratio, terms.derivatives(), cross(scores, scores)
+
+    residual, derivatives, meat = rows.summation(sums.prepare)(summand)
+    return residual, sums.bread(derivatives), meat
+
+
+def unit_scores(rows: Rows, model: Model, theta: jax.Array, units: int) -> jax.Array:
+    """Sums of weight × ψ within units, whose numbers are the last column of `rows`."""
+    point = Point.of(theta)
+    sums = BlockSums(model, model.structure.whole, point)
+    free = sums.block.positions
+
+    def add(total: jax.Array, chunk: Chunk) -> jax.Array:
+        scores = sums.evaluate(point, sums.prepare(chunk)).scores(chunk.weight)
+        return total.at[chunk.columns[-1]].add(scores.T)
+
+    total = rows.fold(add, jnp.zeros((units, len(free)), theta.dtype))
+    if len(free) == len(theta):
+        return total
+    return jnp.zeros((units, len(theta)), theta.dtype).at[:, free].set(total)
+
+
+def row_derivatives(
+    model: Model, theta: jax.Array, columns: Sequence[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """ψ and minus its Jacobian for each of a few rows, by plain `jacfwd`."""
+
+    def one_row(row: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return model(theta, row), -jax.jacfwd(model)(theta, row)
+
+    return jax.vmap(one_row)(columns)

@@ -1,0 +1,116 @@
+"""Split the value of a traced ψ into terms, most of them a scalar times a design row."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxmest.engine.dependence import Dependence
+from jaxmest.engine.graph import Graph, Node
+
+
+@dataclass(frozen=True)
+class Term:
+    """What `value` adds to the equations from `start` on.
+
+    The term is sign × ∏ multipliers / ∏ divisors × value. Where `value` is a vector that does
+    not depend on θ it is the term's instrument, and only the scalar needs differentiating.
+    """
+
+    start: int
+    size: int
+    value: int
+    sign: int = 1
+    multipliers: tuple[int, ...] = ()
+    divisors: tuple[int, ...] = ()
+    has_instrument: bool = False
+
+    @property
+    def equations(self) -> range:
+        return range(self.start, self.start + self.size)
+
+    @property
+    def variables(self) -> tuple[int, ...]:
+        """What the residual is made of: everything but an instrument."""
+        return self.multipliers + self.divisors + (() if self.has_instrument else (self.value,))
+
+    def residual(self, graph: Graph, known: dict[int, Any], dtype: Any) -> Any:
+        """The term without its instrument, for one row, as a vector."""
+        parts = [jnp.asarray(x, dtype) for x in graph.evaluate(known, self.variables)]
+        result = jnp.ones(1, dtype) if self.has_instrument else parts.pop().ravel()
+        for at, part in enumerate(parts):
+            scalar = part.reshape(())
+            result = result * scalar if at < len(self.multipliers) else result / scalar
+        return result if self.sign > 0 else -result
+
+
+def split_terms(dependence: Dependence) -> list[Term]:
+    graph, terms, start = dependence.graph, [], 0
+    for var in graph.results:
+        terms += _split(dependence, Term(start, graph.size(var), var))
+        start += graph.size(var)
+    return [term for term in terms if term.size]
+
+
+def _split(dependence: Dependence, term: Term) -> list[Term]:
+    graph, var = dependence.graph, term.value
+    if not dependence.depends_on[var]:
+        is_design = term.size > 1 and dependence.varies_by_row[var]
+        return [replace(term, has_instrument=is_design and bool(term.multipliers + term.divisors))]
+    node = graph.producer(var)
+    if node is None or var in dependence.sources or term.size <= 1:
+        return [term]
+    parts = [piece for part in _parts(graph, node, term) for piece in _split(dependence, part)]
+    is_side_by_side = sum(part.size for part in parts) == term.size
+    # A sum is worth splitting only to reach an instrument.
+    return parts if is_side_by_side or any(part.has_instrument for part in parts) else [term]
+
+
+def _parts(graph: Graph, node: Node, term: Term) -> Iterator[Term]:
+    """Terms that add up to `term`, from looking through the operation that made it."""
+    name, params, inputs = node.primitive.name, node.params, node.inputs
+    whole = [graph.size(var) == term.size for var in inputs]
+    if name in ("concatenate", "stack") and params.get("dimension", params.get("axis")) == 0:
+        start = term.start
+        for var in inputs:
+            yield replace(term, start=start, size=graph.size(var), value=var)
+            start += graph.size(var)
+    elif _keeps_order(node) and whole[0]:
+        yield replace(term, value=inputs[0])
+    elif name == "neg":
+        yield replace(term, value=inputs[0], sign=-term.sign)
+    elif name in ("add", "add_any", "sub") and all(whole):
+        yield replace(term, value=inputs[0])
+        yield replace(term, value=inputs[1], sign=-term.sign if name == "sub" else term.sign)
+    elif name == "div" and whole[0] and (scalar := _scalar(graph, inputs[1])) is not None:
+        yield replace(term, value=inputs[0], divisors=(*term.divisors, scalar))
+    elif name == "mul" or (name == "dot_general" and _is_outer_product(node)):
+        for factor, vector in (inputs, inputs[::-1]):
+            if graph.size(vector) == term.size and (scalar := _scalar(graph, factor)) is not None:
+                yield replace(term, value=vector, multipliers=(*term.multipliers, scalar))
+                return
+
+
+def _keeps_order(node: Node) -> bool:
+    name = node.primitive.name
+    if name == "reshape":
+        return node.params["dimensions"] is None
+    if name == "broadcast_in_dim":
+        axes = list(node.params["broadcast_dimensions"])
+        return axes == sorted(axes)
+    return name == "squeeze"
+
+
+def _is_outer_product(node: Node) -> bool:
+    return not any(len(axes) for pair in node.params["dimension_numbers"] for axes in pair)
+
+
+def _scalar(graph: Graph, var: int) -> int | None:
+    """The single number that `var` is or repeats."""
+    if graph.size(var) == 1:
+        return var
+    node = graph.producer(var)
+    if node is not None and node.primitive.name == "broadcast_in_dim":
+        return _scalar(graph, node.inputs[0])
+    return None
