@@ -49,17 +49,21 @@ class PositivityWarning(JaxmestWarning):
     """Some rows have almost no chance of one of the treatments."""
 
 
-def warn(message: str, category: type[JaxmestWarning] = JaxmestWarning) -> None:
-    """Warn at the user's own line, however deep in the library the cause was found."""
+def user_frame() -> tuple[FrameType, int]:
+    """The nearest stack frame outside the library, and how far above the caller it is."""
     package = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and (
+    frame, depth = sys._getframe(1), 0
+    while frame.f_back is not None and (
         frame.f_code.co_filename.startswith(package)
         or frame.f_globals.get("__name__") == "contextlib"
     ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[JaxmestWarning] = JaxmestWarning) -> None:
+    """Warn at the user's own line, however deep in the library the cause was found."""
+    warnings.warn(message, category, stacklevel=user_frame()[1] + 1)
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:

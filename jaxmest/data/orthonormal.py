@@ -1,0 +1,86 @@
+"""Designs on orthonormal columns, with redundant columns found and set aside."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxmest.errors import DataError, listed, warn
+
+_SLAB = 16_384
+# A column is redundant if the columns before it leave less than this share of its length.
+_REDUNDANT = 1e-11
+
+
+@dataclass(frozen=True)
+class Orthonormal:
+    """X[:, kept] @ transform has orthogonal columns with a mean square of one.
+
+    Attributes:
+        null: For each redundant column, coefficients v with X @ v = 0.
+    """
+
+    all_names: tuple[str, ...]
+    kept: np.ndarray
+    transform: np.ndarray
+    null: np.ndarray
+
+    @property
+    def names(self) -> list[str]:
+        return [self.all_names[at] for at in self.kept]
+
+    @property
+    def dropped(self) -> list[str]:
+        return [name for at, name in enumerate(self.all_names) if at not in self.kept]
+
+    def apply(self, matrix: np.ndarray) -> np.ndarray:
+        full = np.zeros((len(self.all_names), len(self.kept)))
+        full[self.kept] = self.transform
+        return matrix @ full
+
+    def undetermined(self, matrix: np.ndarray, rows: np.ndarray) -> list[str]:
+        """The dropped columns on whose coefficients predictions for these rows would depend."""
+        if not self.null.size:
+            return []
+        size = np.abs(matrix).max(axis=0) @ np.abs(self.null)
+        departs = np.abs(matrix @ self.null)[rows].max(axis=0, initial=0) > 1e-7 * size
+        return [name for name, flag in zip(self.dropped, departs, strict=True) if flag]
+
+    def report(self, role: str) -> None:
+        if self.dropped:
+            warn(
+                f"Dropped {listed(self.dropped)} from the {role} model: constant, or a "
+                "combination of the terms before it."
+            )
+
+
+def orthonormalize(
+    matrix: np.ndarray, names: Sequence[str], rows: np.ndarray, role: str
+) -> Orthonormal:
+    """Orthonormal columns over the rows that the model is fitted on."""
+    width, count = matrix.shape[1], int(rows.sum())
+    if count <= width:
+        raise DataError(
+            f"The {role} model has {width} columns but only {count} rows to be fitted on. "
+            "Use a smaller model; if an id column is among its terms, pass it as cluster=."
+        )
+    triangle: Any = np.zeros((0, width))
+    for first in range(0, len(matrix), _SLAB):
+        slab = matrix[first : first + _SLAB][rows[first : first + _SLAB]]
+        triangle = np.linalg.qr(np.vstack([triangle, slab]), mode="r")
+    kept, basis = [], np.zeros((width, width))
+    for at, column in enumerate(triangle.T):
+        remainder = column - basis @ (column @ basis)
+        remainder -= basis @ (remainder @ basis)  # a second pass removes the first one's rounding
+        if np.linalg.norm(remainder) > _REDUNDANT * np.linalg.norm(column):
+            basis[:, at] = remainder / np.linalg.norm(remainder)
+            kept.append(at)
+    if not kept:
+        raise DataError(f"Every term of the {role} model is zero. Add an intercept.")
+    coordinates = basis[:, kept].T @ triangle
+    inverse = np.linalg.inv(np.triu(coordinates[:, kept]))
+    redundant = [at for at in range(width) if at not in kept]
+    null = -np.eye(width)[:, redundant]
+    null[kept] = inverse @ coordinates[:, redundant]
+    return Orthonormal(tuple(names), np.array(kept), inverse * np.sqrt(count), null)

@@ -1,0 +1,210 @@
+"""A user's data as numbered columns, and one row of it as the `obs` that ψ receives."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmest.data.frames import align, as_frame, as_numbers, column, is_frame, number_kind
+from jaxmest.errors import DataError, suggestion
+
+
+@jax.tree_util.register_pytree_node_class
+class Observation(dict[Any, Any]):
+    """A dict of one row's numbers that explains why a column is not among them."""
+
+    unusable: Mapping[Any, str] = {}
+
+    @classmethod
+    def of(cls, values: Any, unusable: Mapping[Any, str]) -> "Observation":
+        observation = cls(values)
+        observation.unusable = unusable
+        return observation
+
+    def __missing__(self, name: Any) -> Any:
+        if name in self.unusable:
+            raise DataError(f"Column {name!r} {self.unusable[name]}")
+        raise DataError(
+            f"The data have no column {name!r}. {suggestion(name, [*self, *self.unusable])}"
+        )
+
+    def __or__(self, changes: Any) -> "Observation":
+        return self.of({**self, **changes}, self.unusable)
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        return list(self.values()), (tuple(self), tuple(self.unusable.items()))
+
+    @classmethod
+    def tree_unflatten(cls, keys: Any, values: Sequence[Any]) -> "Observation":
+        return cls.of(zip(keys[0], values, strict=True), dict(keys[1]))
+
+
+_NOT_NUMBERS = "does not hold numbers. Code it as numbers first, as pandas.get_dummies does."
+_REPEATED = "appears more than once. Rename or drop the others."
+
+
+@dataclass(frozen=True)
+class Table:
+    """Arrays that share their leading axes: rows, or replicates and rows.
+
+    Attributes:
+        observation: Builds `obs` from one value for each array.
+        named: Every top-level column, numeric or not, for options that name one.
+        kinds: The kinds of number, "i" and "b", that reach ψ as they are and not as floats.
+    """
+
+    arrays: tuple[Any, ...]
+    labels: tuple[str, ...]
+    observation: Callable[[Sequence[Any]], Any]
+    leading: tuple[int, ...]
+    index: pd.Index | None
+    named: Any
+    kinds: str = ""
+
+    @property
+    def n(self) -> int:
+        return self.leading[-1]
+
+    def dtype(self, at: int) -> Any:
+        kind = number_kind(self.arrays[at]) or "f"
+        as_given = {"i": int, "b": bool}
+        return jax.numpy.result_type(as_given[kind] if kind in self.kinds else float)
+
+    def shapes(self, *leading: int) -> list[jax.ShapeDtypeStruct]:
+        """The shapes of one row, or of `leading` rows."""
+        skip = len(self.leading)
+        return [
+            jax.ShapeDtypeStruct((*leading, *array.shape[skip:]), self.dtype(at))
+            for at, array in enumerate(self.arrays)
+        ]
+
+    def load(self, at: int) -> tuple[Any, Any]:
+        return as_numbers(self.arrays[at]), self.dtype(at)
+
+    def readings(self) -> list["Table"]:
+        """Ways to hand the columns to ψ, best first: an index or a mask cannot be a float."""
+        present = {number_kind(array) for array in self.arrays}
+        options = ("", "b", "i", "ib")
+        return [replace(self, kinds=kinds) for kinds in options if present.issuperset(kinds)]
+
+    def lookup(self, value: Any, role: str) -> Any:
+        """The values of an option that is a column's name or an array."""
+        if isinstance(value, str):
+            if isinstance(self.named, pd.DataFrame):
+                return column(self.named, value, role)
+            if value not in self.named:
+                hint = suggestion(value, self.named) if self.named else "Pass an array."
+                raise DataError(f"The data have no column {value!r} for {role}. {hint}")
+            value = self.named[value]
+        values = _as_array(align(value, self.index, role))
+        if values.shape not in (self.leading, (self.n,)):
+            raise DataError(
+                f"{role} has shape {values.shape}, but needs one value for each row: "
+                f"{self.leading}."
+            )
+        return values
+
+
+def _as_array(values: Any) -> Any:
+    if isinstance(values, pd.Series | jax.Array | jax.ShapeDtypeStruct | np.ma.MaskedArray):
+        return values
+    if is_frame(values):
+        frame = as_frame(values)
+        columns = [series for _, series in frame.items()]
+        if columns and all(map(number_kind, columns)):
+            return np.column_stack([as_numbers(series) for series in columns])
+        return frame.to_numpy()
+    try:
+        return np.asarray(values)
+    except ValueError as error:
+        raise DataError("The data have rows of unequal length. Pad them to one length.") from error
+
+
+def _is_column(node: Any) -> bool:
+    """A list is a column of values, unless it holds whole arrays."""
+    if type(node) in (list, tuple):
+        return not node or not (getattr(node[0], "ndim", 0) or isinstance(node[0], Mapping))
+    return False
+
+
+def frame_table(frame: pd.DataFrame) -> Table:
+    repeated = set(frame.columns[frame.columns.duplicated()])
+    unusable = {
+        name: _REPEATED if name in repeated else _NOT_NUMBERS
+        for name, values in frame.items()
+        if name in repeated or not number_kind(values)
+    }
+    names = [name for name in frame.columns if name not in unusable]
+    return Table(
+        arrays=tuple(frame[name] for name in names),
+        labels=tuple(map(repr, names)),
+        observation=lambda values: Observation.of(zip(names, values, strict=True), unusable),
+        leading=(len(frame),),
+        index=frame.index,
+        named=frame,
+    )
+
+
+def _tree_table(data: Any, axes: int) -> Table:
+    data = dict(data) if isinstance(data, Mapping) else data
+    labelled = (x for x in jax.tree.leaves(data) if isinstance(x, pd.Series | pd.DataFrame))
+    index = next((x.index for x in labelled), None) if axes == 1 else None
+    data = jax.tree.map(
+        lambda x: _as_array(align(x, index, "a Series in the data")), data, is_leaf=_is_column
+    )
+    named = data if isinstance(data, dict) else {}
+    unusable = {
+        name: _NOT_NUMBERS
+        for name, values in named.items()
+        if hasattr(values, "dtype") and not number_kind(values)
+    }
+    if unusable:
+        data = {name: values for name, values in named.items() if name not in unusable}
+    treedef: Any
+    leaves, treedef = jax.tree.flatten_with_path(data)
+    labels = tuple(map(_label, (path for path, _ in leaves)))
+    arrays = tuple(array for _, array in leaves)
+    _check_arrays(arrays, labels, axes)
+
+    def observation(values: Sequence[Any]) -> Any:
+        obs = treedef.unflatten(values)
+        return Observation.of(obs, unusable) if type(obs) is dict else obs
+
+    return Table(arrays, labels, observation, arrays[0].shape[:axes], index, named)
+
+
+def _label(path: tuple[Any, ...]) -> str:
+    if len(path) == 1 and hasattr(path[0], "key"):
+        return repr(path[0].key)
+    return "data" + jax.tree_util.keystr(path)
+
+
+def _check_arrays(arrays: Sequence[Any], labels: Sequence[str], axes: int) -> None:
+    if not arrays:
+        raise DataError("The data hold no numbers. Pass a data frame, an array or a dict of them.")
+    layout = "rows first" if axes == 1 else "shape (replicates, n, ...)"
+    for array, label in zip(arrays, labels, strict=True):
+        if not number_kind(array):
+            raise DataError(f"{label} {_NOT_NUMBERS}")
+        if array.ndim < axes:
+            raise DataError(
+                f"{label} has shape {array.shape}, but every array in the data needs {layout}. "
+                "Let ψ close over a value that is the same for every row."
+            )
+        if array.shape[:axes] != arrays[0].shape[:axes]:
+            raise DataError(
+                f"The arrays differ in length: {labels[0]} has shape {arrays[0].shape} and "
+                f"{label} has {array.shape}. Every array needs {layout}, and the same rows."
+            )
+
+
+def as_table(data: Any, *, batched: bool = False) -> Table:
+    if is_frame(data) and batched:
+        raise DataError("A batch is a dict of arrays of shape (replicates, n, ...), not a frame.")
+    table = frame_table(as_frame(data)) if is_frame(data) else _tree_table(data, 1 + batched)
+    if 0 in table.leading:
+        raise DataError("The data have no rows. Check the filter or the file they came from.")
+    return table

@@ -1,0 +1,5 @@
+"""Prebuilt estimating functions. Each can be solved alone or be a block in a stack."""
+
+from jaxmest.equations.effects import aipw, gcomp, ipw, tmle, wr_aipw
+
+__all__ = ["aipw", "gcomp", "ipw", "tmle", "wr_aipw"]

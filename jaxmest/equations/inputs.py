@@ -1,0 +1,109 @@
+"""How prebuilt equations read design rows and variables from an observation."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmest.equations.base import Path, Requirement
+from jaxmest.errors import DataError
+
+VariableLike = str | float | Callable[[Any], Any]
+DesignLike = str | Sequence[str | int] | Callable[[Any], Any]
+
+
+def _as_float(value: Any) -> jax.Array:
+    return jnp.asarray(value, dtype=float)
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The values that a variable may take."""
+
+    contains: Callable[[jax.Array], jax.Array]
+    description: str
+
+
+ZERO_OR_ONE = Domain(lambda x: (x == 0) | (x == 1), "0 or 1")
+UNIT_INTERVAL = Domain(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+PROBABILITY = Domain(lambda x: (x > 0) & (x < 1), "strictly between 0 and 1")
+NOT_NEGATIVE = Domain(lambda x: x >= 0, "zero or more")
+POSITIVE = Domain(lambda x: x > 0, "above zero")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One number a row: a column's name, a function of `obs`, or a constant."""
+
+    source: VariableLike
+    role: str
+    domain: Domain | None = None
+
+    def raw(self, obs: Any) -> jax.Array:
+        source = self.source
+        if isinstance(source, Real):
+            return _as_float(source)
+        value = _as_float(source(obs) if callable(source) else obs[source])
+        if value.size != 1:
+            raise DataError(f"The {self.role} must be one number a row, not shape {value.shape}.")
+        return value.reshape(())
+
+    def __call__(self, obs: Any) -> jax.Array:
+        """The value, or NaN outside the domain, so that no fit succeeds on such data."""
+        value = self.raw(obs)
+        if self.domain is None:
+            return value
+        return jnp.where(self.domain.contains(value), value, jnp.nan)
+
+    def column(self, data: Any) -> jax.Array:
+        """The value in every row."""
+        return jax.vmap(self)(data)
+
+    @property
+    def requirements(self) -> tuple[Requirement, ...]:
+        if (domain := self.domain) is None:
+            return ()
+        name = f" {self.source!r}" if isinstance(self.source, str) else ""
+        return (
+            Requirement(
+                lambda obs: domain.contains(self.raw(obs)) | jnp.isnan(self.raw(obs)),
+                f"the {self.role}{name} must be {domain.description}",
+            ),
+        )
+
+
+@dataclass(frozen=True)
+class Design:
+    """A design row: a function of `obs`, a matrix column's name, or a list of column names.
+
+    In a list, 1 stands for the intercept.
+    """
+
+    source: DesignLike
+
+    def __call__(self, obs: Any) -> jax.Array:
+        source = self.source
+        if callable(source):
+            return _as_float(source(obs)).ravel()
+        if isinstance(source, str):
+            return _as_float(obs[source]).ravel()
+        return jnp.stack([Variable(1 if x == "1" else x, "covariate")(obs) for x in source])
+
+    def zeros(self, data: Any) -> np.ndarray:
+        """A coefficient of zero for each column."""
+        return np.zeros(jax.eval_shape(jax.vmap(lambda obs: self(obs)), data).shape[1])
+
+    def labels(self, *path: Any) -> dict[Path, list[str]]:
+        """The `Equation.labels` of coefficients at `path` in θ."""
+        if callable(self.source) or isinstance(self.source, str):
+            return {}
+        return {path: ["Intercept" if x in (1, "1") else str(x) for x in self.source]}
+
+
+def with_value(obs: Any, name: str, value: Any) -> Any:
+    """A copy of `obs` in which one column is set to `value`."""
+    return obs | {name: _as_float(value)}

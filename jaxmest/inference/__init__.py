@@ -1,0 +1,1 @@
+"""`mestimate` and its siblings, their results, variance kinds, and diagnosis of failed fits."""

@@ -1,0 +1,136 @@
+"""`mestimate`, `sandwich` and `solve`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmest.data.sampling import checked_weights
+from jaxmest.data.table import as_table
+from jaxmest.engine.implicit import differentiable_root
+from jaxmest.engine.solution import MAX_ITERATIONS
+from jaxmest.errors import listed, warn
+from jaxmest.inference.diagnosis import check_equation
+from jaxmest.inference.fit import Fit
+from jaxmest.inference.problem import Estimate, prepare
+from jaxmest.inference.solving import assess_problem, solve_problem
+from jaxmest.inference.tracing import trace_equation
+
+# Estimates from other software are rounded; this many standard errors from the root is no harm.
+_NEAR_A_ROOT = 0.01
+
+
+def mestimate(
+    psi: Any,
+    theta0: Any,
+    data: Any,
+    *,
+    weights: Any = None,
+    frequency: Any = None,
+    cluster: Any = None,
+    names: Sequence[str] | None = None,
+    fixed: Sequence[str] | str | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    devices: Sequence[Any] | None = None,
+) -> Fit:
+    """Solve Σ ψ(θ, obs) = 0, and estimate the variance of θ by the sandwich A⁻¹BA⁻ᵀ/n.
+
+    See Stefanski and Boos (2002), The calculus of M-estimation.
+
+    Args:
+        psi: A JAX function `psi(theta, obs)` of one observation that returns as many numbers as
+            `theta` has. Or a stack: a dict of such functions with the keys of `theta0`, in
+            dependency order, each given the parameters up to its own. Or a prebuilt equation.
+        theta0: Starting values: a scalar, list, array or pytree. None for prebuilt equations.
+        data: A data frame, an array, or a pytree of arrays with rows first.
+        weights: Sampling weights, as a column's name or an array. Their scale does not matter.
+        frequency: How many observations each row stands for.
+        cluster: Labels, as a column's name or an array; a tuple of two for two-way clusters.
+        names: A name for each parameter, in flat order.
+        fixed: Names of parameters, or keys of `theta0`, to hold at their starting values.
+        max_iterations: The most Newton evaluations for one block.
+        devices: JAX devices to divide the rows among. By default all of them, from 100,000 rows.
+
+    Raises:
+        DataError: The data or ψ cannot be used as given.
+        ConvergenceError: No root was found.
+        IdentificationError: The bread is singular.
+    """
+    with jax.enable_x64():
+        problem = prepare(
+            psi,
+            theta0,
+            data,
+            weights=weights,
+            frequency=frequency,
+            cluster=cluster,
+            names=names,
+            fixed=fixed,
+            devices=devices,
+        )
+        return Fit._of(solve_problem(problem, max_iterations))
+
+
+def sandwich(psi: Any, theta: Any, data: Any, **options: Any) -> Fit:
+    """The sandwich variance at estimates found elsewhere, with a warning if they are no root.
+
+    It takes `mestimate`'s `weights`, `frequency`, `cluster`, `names`, `fixed` and `devices`.
+    """
+    with jax.enable_x64():
+        estimate = assess_problem(prepare(psi, theta, data, **options))
+        solution = estimate.solution
+        step = np.abs(solution.inverse_bread @ solution.residual)
+        is_far = (solution.statuses > 0) & (step > _NEAR_A_ROOT * np.diag(solution.vcov) ** 0.5)
+        if is_far.any():
+            names = np.array(estimate.problem.names, dtype=object)[is_far]
+            warn(
+                f"theta does not solve the equations of {listed(names)}, so the sandwich may not "
+                "be its variance. Check ψ, or pass theta to mestimate as the start."
+            )
+        else:
+            solution = solution._replace(status=0)
+        return Fit._of(Estimate(estimate.problem, solution))
+
+
+def solve(
+    psi: Any,
+    theta0: Any,
+    data: Any,
+    *,
+    weights: Any = None,
+    fallback: bool = False,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Any:
+    """The root alone, as a pure function that works inside `jit`, `vmap` and `grad`.
+
+    It follows the caller's precision. Derivatives with respect to the data, the weights and
+    what ψ closes over come from the implicit function theorem.
+
+    Args:
+        psi: As for `mestimate`.
+        theta0: As for `mestimate`.
+        data: As for `mestimate`; the arrays may be traced.
+        weights: Sampling weights, which may be traced.
+        fallback: Also compile L-BFGS, for starts from which Newton's method fails.
+        max_iterations: The most Newton evaluations for one block.
+
+    Returns:
+        JAX arrays shaped like `theta0`. They are NaN if there is no well-determined root,
+        because traced code cannot raise.
+    """
+    table = as_table(data)
+    traced = trace_equation(psi, theta0, table)
+    check_equation(traced)
+    if weights is not None:
+        weights = table.lookup(weights, "weights")
+        if not isinstance(weights, jax.core.Tracer):
+            weights = checked_weights(weights, "weights", table.index)
+        weights = jnp.asarray(weights, dtype=float)
+    columns = [jnp.asarray(*traced.table.load(at)) for at in traced.used]
+    start = traced.start_for(table.n)
+    root = differentiable_root(
+        traced.model, start, columns, weights, max_iterations, table.n, fallback
+    )
+    return traced.layout.unravel(root)

@@ -1,0 +1,196 @@
+"""Say why a fit failed, in the user's own names."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmest.engine.basis import equilibrate
+from jaxmest.engine.model import Block
+from jaxmest.engine.solution import Solution, Status
+from jaxmest.errors import (
+    ConvergenceError,
+    DataError,
+    IdentificationError,
+    JaxmestError,
+    SeparationError,
+    listed,
+    warn,
+)
+from jaxmest.inference.problem import Problem
+from jaxmest.inference.tracing import TracedEquation
+
+_SMOOTH_IT = (
+    "For a median or another quantile use jm.equations.quantile or "
+    "jm.equations.quantile_regression; otherwise smooth the step, as jax.nn.sigmoid does."
+)
+
+
+def check_equation(traced: TracedEquation) -> None:
+    """Refuse a ψ whose bread is singular whatever the data."""
+    structure, names = traced.model.structure, np.array(traced.names, dtype=object)
+    is_free = np.isin(np.arange(structure.size), structure.whole.positions)
+    reads, smooth = structure.reads(), structure.reads(smooth=True)
+    if (unread := is_free & ~reads.any(axis=0)).any():
+        raise IdentificationError(
+            f"ψ never reads {listed(names[unread])}, so the data cannot determine it. "
+            "Remove it from theta0, or use it in an equation."
+        )
+    if (flat := is_free & ~smooth.any(axis=0)).any():
+        raise IdentificationError(
+            f"The derivative of ψ with respect to {listed(names[flat])} is zero, because it "
+            f"enters only through a step such as a comparison. {_SMOOTH_IT}"
+        )
+    if len(steps := np.argwhere(reads & ~smooth)):
+        equation, parameter = names[steps[0]]
+        warn(
+            f"The equation of {equation!r} reads {parameter!r} only through a step such as a "
+            "comparison. Its derivative is taken as zero, so the standard errors ignore that "
+            f"dependence. {_SMOOTH_IT}"
+        )
+
+
+@dataclass(frozen=True)
+class Failure:
+    """The first block of a solution that is not a well-determined root."""
+
+    problem: Problem
+    solution: Solution
+    block: Block
+    max_iterations: int | None
+
+    @property
+    def _own(self) -> tuple[np.ndarray, ...]:
+        return np.ix_(self.block.positions, self.block.positions)
+
+    def _names(self, chosen: Any) -> list[str]:
+        return [self.problem.names[at] for at in self.block.positions[chosen]]
+
+    @cached_property
+    def _at_start(self) -> Solution:
+        """The block at its start, with the blocks before it solved."""
+        theta = self.solution.theta.copy()
+        theta[self.block.positions] = self.problem.start[self.block.positions]
+        return self.problem.assess(theta)
+
+    def _user_bread(self, solution: Solution) -> np.ndarray:
+        basis = self.problem.basis
+        internal = basis.equations[self._own] @ solution.bread[self._own]
+        return internal @ np.linalg.inv(basis.parameters[self._own])
+
+    def _has(self, status: Status) -> bool:
+        return bool((self.solution.statuses[self.block.positions] == status).any())
+
+    @property
+    def is_certainly_singular(self) -> bool:
+        """An affine block has the same bread everywhere, so no other start can help."""
+        return self.block.is_affine and self._has(Status.SINGULAR)
+
+    def raise_if_hopeless(self) -> None:
+        """Raise for the failures that no fallback can mend."""
+        if self._has(Status.NOT_FINITE):
+            raise self.not_finite()
+        if not self.block.is_affine and (diverging := self._diverging()):
+            raise SeparationError(
+                f"The estimates of {listed(diverging)} run off to infinity: ψ and its derivative "
+                "vanish together. In a logistic or Poisson model this is separation, where some "
+                "rows are predicted perfectly. Remove or merge those terms, or add a penalty.",
+                tuple(diverging),
+            )
+
+    def _diverging(self) -> list[str]:
+        start, end, own = self._at_start, self.solution, self.block.positions
+        if not start.inflation[own].max() < 1e13:
+            return []
+        first_spread = np.sqrt(np.diag(start.meat)[own] * self.problem.sampling.n)
+        if (np.abs(end.residual[own]) > 1e-6 * first_spread).any():
+            return []
+        flatness, directions = np.linalg.eig(
+            np.linalg.solve(start.bread[self._own], end.bread[self._own])
+        )
+        is_flat = np.abs(flatness) < 1e-7
+        if not is_flat.any():
+            return []
+        # The part of the way travelled that lies in the flat directions.
+        travelled = np.linalg.lstsq(directions, (end.theta - start.theta)[own])[0]
+        drift = self.problem.basis.parameters[self._own] @ (directions @ (travelled * is_flat)).real
+        size = np.abs(drift) / equilibrate(self._user_bread(start))[1]
+        return self._names(size > 1e-3 * size.max())
+
+    def not_finite(self) -> DataError:
+        problem, own = self.problem, self.block.positions
+        for rows, psi, bread in problem.row_derivatives(self.solution.theta):
+            has_value = np.isfinite(psi[:, own])
+            is_finite = has_value & np.isfinite(bread[:, own]).all(axis=2)
+            bad = np.flatnonzero(~is_finite.all(axis=1) & (problem.sampling.weight[rows] > 0))
+            if len(bad):
+                what = "The derivative of ψ" if has_value[bad[0]].all() else "ψ"
+                return self._bad_row(rows.start + bad[0], what, self._names(~is_finite[bad[0]]))
+        return DataError(
+            f"The sums of ψ overflow in the equations of {listed(self._names(own >= 0))}. "
+            "Start nearer the root, or rescale the data."
+        )
+
+    def _bad_row(self, at: int, what: str, equations: list[str]) -> DataError:
+        traced = self.problem.traced
+        row = [column[at] for column in self.problem.host_columns()]
+        labels = [traced.table.labels[column] for column in traced.used]
+        opening = f"{what} is not finite in {self.problem.sampling.row_name(at)}"
+        values = ", ".join(f"{k} = {x}" for k, x in zip(labels, row, strict=True) if x.ndim == 0)
+        for requirement in traced.equation.requirements:
+            if not requirement.holds(traced.observation(list(map(jax.numpy.asarray, row)))):
+                return DataError(f"{opening}: {requirement.message}. That row has {values}.")
+        gaps = [
+            f"column {label}{'' if value.ndim == 0 else entry.tolist()} is {value[tuple(entry)]}"
+            for label, value in zip(labels, row, strict=True)
+            for entry in np.argwhere(~np.isfinite(value))[:1]
+        ]
+        if gaps:
+            return DataError(
+                f"{opening}, where {' and '.join(gaps)}. Drop or impute such rows, give them a "
+                "weight of zero, or mask the value in ψ with jnp.where."
+            )
+        return DataError(
+            f"{opening} ({values or 'columns ' + ', '.join(labels)}), in the equation of "
+            f"{listed(equations)}. Look for a logarithm, root or division that is undefined for "
+            "that row or at theta0."
+        )
+
+    def error(self) -> JaxmestError:
+        solution, own = self.solution, self.block.positions
+        to_user = self.problem.basis.equations[self._own]
+        residual = to_user @ solution.residual[own]
+        error = np.sqrt(np.abs(np.diag(to_user @ solution.meat[self._own] @ to_user.T)))
+        distance = np.abs(residual) / np.where(error > 0, error, 1)
+        bread = self._user_bread(solution)
+        is_singular = not solution.inflation[own].max() < 1e8
+        is_flat = not bread.any(axis=0).all()
+        if is_singular and (self.block.is_affine or distance.max() < 1e-2 or not is_flat):
+            return self.not_identified()
+        worst = int(np.argmax(distance))
+        where = f"{self.problem.names[own[worst]]!r} has a mean residual of {residual[worst]:.3g}"
+        if is_flat:
+            return ConvergenceError(
+                f"No root was found: the equation of {where}, and the derivative with respect to "
+                f"{listed(self._names(~bread.any(axis=0)))} is zero there. Try another start. "
+                + _SMOOTH_IT
+            )
+        return ConvergenceError(
+            f"No root was found by Newton's method (max_iterations={self.max_iterations}) or "
+            f"L-BFGS: the equation of {where}. Check that ψ can average to zero, or try another "
+            "start."
+        )
+
+    def not_identified(self) -> IdentificationError:
+        bread = self._user_bread(self.solution)
+        rows, columns = equilibrate(bread)
+        _, values, directions = np.linalg.svd(rows[:, None] * bread * columns)
+        null = directions[values <= max(1e-13 * values[0], values[-1])]
+        involved = self._names(np.abs(null).max(axis=0) > 1e-4)
+        return IdentificationError(
+            f"The data do not determine {listed(involved, most=20)}: the bread is singular in "
+            "that direction. Remove a repeated, constant or collinear column, or a parameter "
+            "that ψ does not need."
+        )

@@ -1,0 +1,178 @@
+"""Named estimates with a covariance: tables, the delta method and Wald tests."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from html import escape
+from numbers import Real
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxmest.engine import programs
+from jaxmest.engine.graph import trace
+from jaxmest.engine.layout import Layout, as_parameters, concatenate, written_leaves
+from jaxmest.engine.linalg import covariance
+from jaxmest.errors import DataError, IdentificationError
+from jaxmest.inference.names import flat_names
+from jaxmest.inference.tracing import explained
+from jaxmest.inference.variance import Variance
+
+
+class WaldTest(NamedTuple):
+    """A joint test. The statistic is on the chi-square scale, with `df` restrictions."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+def read_only(array: Any) -> np.ndarray:
+    view = np.asarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def standard_errors(vcov: np.ndarray) -> np.ndarray:
+    variances = np.diagonal(vcov, axis1=-2, axis2=-1)
+    return np.sqrt(np.where(variances >= 0, variances, np.nan))
+
+
+def check_level(level: float) -> None:
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise DataError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def critical_value(level: float, df: float | None = None) -> float:
+    from scipy.special import ndtri, stdtrit
+
+    check_level(level)
+    return float(ndtri((1 + level) / 2) if df is None else stdtrit(df, (1 + level) / 2))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimates:
+    """Estimates and their covariance."""
+
+    _flat: np.ndarray
+    _layout: Layout
+    _names: tuple[str, ...]
+    _variance: Variance
+
+    @property
+    def theta(self) -> Any:
+        """The estimates, shaped like `theta0`."""
+        return self._layout.unravel(read_only(self._flat))
+
+    @property
+    def se(self) -> Any:
+        """The standard errors, shaped like `theta`."""
+        return self._layout.unravel(read_only(standard_errors(self.vcov)))
+
+    @property
+    def names(self) -> list[str]:
+        """Flat names, in the order the parameters were written."""
+        return list(self._names)
+
+    @property
+    def vcov(self) -> np.ndarray:
+        """The covariance of the estimates, already divided by n."""
+        return read_only(self._variance.vcov)
+
+    @property
+    def variance(self) -> str:
+        """The kind of variance estimator behind `vcov`."""
+        return self._variance.kind
+
+    @property
+    def draws(self) -> pd.DataFrame | None:
+        """After a bootstrap, one row of estimates for each draw; NaN where a draw failed."""
+        draws = self._variance.draws
+        return None if draws is None else pd.DataFrame(draws, columns=self.names, copy=True)
+
+    @property
+    def failed_draws(self) -> int:
+        """How many bootstrap draws had no estimate."""
+        draws = self._variance.draws
+        return 0 if draws is None else int(np.isnan(draws).any(axis=1).sum())
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A table of `estimate`, `se`, `lower`, `upper` and `p_value`, indexed by name."""
+        return self._table(level)
+
+    def _table(self, level: float) -> pd.DataFrame:
+        from scipy.special import ndtr, stdtr
+
+        variance, estimate, se = self._variance, self._flat, standard_errors(self.vcov)
+        half_width = critical_value(level, variance.df) * se
+        lower, upper = estimate - half_width, estimate + half_width
+        if variance.is_percentile and variance.draws is not None:
+            lower, upper = np.nanquantile(
+                variance.draws, [(1 - level) / 2, (1 + level) / 2], axis=0
+            )
+        z = -np.abs(estimate) / np.where(se > 0, se, np.nan)
+        p_value = 2 * (ndtr(z) if variance.df is None else stdtr(variance.df, z))
+        columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns | {"p_value": p_value}, index=self.names)
+
+    def transform(self, f: Callable[[Any], Any], *, names: Any = None) -> "Estimates":
+        """The estimate of `f(theta)`, with its covariance by the delta method."""
+        layouts = []
+
+        def flat_f(flat: jax.Array) -> list[Any]:
+            value = as_parameters(f(self._layout.unravel(flat)))
+            layouts.append(Layout.of(value))
+            return [concatenate(written_leaves(value))]
+
+        draws = self._variance.draws
+        with jax.enable_x64(), explained("f"):
+            traced = trace(flat_f, [jax.ShapeDtypeStruct(self._flat.shape, jnp.float64)])
+            value, jacobian, draws = jax.device_get(programs.delta(traced, self._flat, draws))
+        if not np.isfinite(value).all() or not np.isfinite(jacobian).all():
+            raise DataError(
+                "f or its derivative is not finite at the estimate. "
+                "Look for a logarithm, root or division that is undefined there."
+            )
+        vcov = covariance(jacobian, self.vcov)
+        variance = replace(self._variance, vcov=vcov, draws=draws, meat=None, source=None)
+        return Estimates(value, layouts[0], flat_names(layouts[0], {}, names, "f"), variance)
+
+    def wald(self, f: Callable[[Any], Any]) -> WaldTest:
+        """Test that every entry of `f(theta)` is zero; by F where intervals use t."""
+        from scipy.special import chdtrc, fdtrc
+
+        restrictions = self.transform(f)
+        se = standard_errors(restrictions.vcov)
+        count, df = len(se), self._variance.df
+        correlation = restrictions.vcov / np.outer(se, se) if (se > 0).all() else np.zeros((1, 1))
+        if np.linalg.eigvalsh(correlation)[0] < 1e-11:
+            raise IdentificationError(
+                "The restrictions have a singular covariance. Remove those that the others "
+                "imply or that involve only fixed parameters, and test fewer than there are "
+                "clusters."
+            )
+        z = restrictions._flat / se
+        statistic = float(z @ np.linalg.solve(correlation, z))
+        p_value = chdtrc(count, statistic) if df is None else fdtrc(count, df, statistic / count)
+        return WaldTest(statistic, count, float(p_value))
+
+    def _heading(self) -> str:
+        return f"Delta method, {self.variance} variance"
+
+    def _notes(self) -> tuple[str, ...]:
+        return self._variance.notes
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format=_readable)
+        return "\n".join([self._heading(), table, *self._notes()])
+
+    def _repr_html_(self) -> str:
+        table = self.summary().to_html(float_format=_readable, escape=True)
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self._notes())
+        return f"<p><strong>{escape(self._heading())}</strong></p>{table}{notes}"
+
+
+def _readable(value: float) -> str:
+    return f"{value:.6g}" if abs(value) >= 1 else f"{value:.4g}"

@@ -1,0 +1,94 @@
+"""The result of a fit."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxmest.engine.linalg import covariance
+from jaxmest.engine.solution import Status
+from jaxmest.errors import DataError, check_choice, listed
+from jaxmest.inference.estimates import Estimates, read_only
+from jaxmest.inference.kinds import KINDS, VarianceKind
+from jaxmest.inference.problem import Estimate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Estimates):
+    """An M-estimate with its variance. It never changes; methods return new objects."""
+
+    _estimate: Estimate
+
+    @classmethod
+    def _of(cls, estimate: Estimate, variance: str = "sandwich", **fields: Any) -> Self:
+        traced = estimate.problem.traced
+        chosen = KINDS[variance](estimate)
+        return cls(estimate.theta, traced.layout, traced.names, chosen, estimate, **fields)
+
+    @property
+    def n(self) -> int:
+        """The number of observations: rows, or the sum of `frequency`."""
+        return self._estimate.problem.sampling.n
+
+    @property
+    def iterations(self) -> int:
+        """Newton evaluations, summed over the blocks."""
+        return int(self._estimate.solution.iterations)
+
+    @property
+    def converged(self) -> bool:
+        """Whether `theta` solves the equations."""
+        return bool(self._estimate.solution.status == Status.CONVERGED)
+
+    @property
+    def _source(self) -> Estimate:
+        return self._variance.source or self._estimate
+
+    @property
+    def bread(self) -> np.ndarray:
+        """A, the mean of −∂ψ/∂θ."""
+        return read_only(self._source.problem.basis.bread(self._source.solution.bread))
+
+    @property
+    def meat(self) -> np.ndarray:
+        """B, the mean of ψψᵀ; with clusters or a corrected kind, the meat of that variance."""
+        meat = self._source.solution.meat if self._variance.meat is None else self._variance.meat
+        return read_only(self.n * covariance(self._source.problem.basis.equations, meat))
+
+    def influence(self) -> np.ndarray:
+        """Influence values A⁻¹ψ, with a row for each row of the data and a column for each name.
+
+        They include the sampling weights, scaled to a mean of one.
+        """
+        source = self._source
+        frequency = source.problem.sampling.frequency
+        values = self.n * source.scores() @ source.score_to_step.T
+        return values if frequency is None else values / np.maximum(frequency, 1)[:, None]
+
+    def _kinds(self) -> Mapping[str, VarianceKind]:
+        return KINDS
+
+    def with_variance(self, kind: str, **options: Any) -> Self:
+        """The same fit under another variance estimator, without solving again."""
+        kinds = self._kinds()
+        check_choice("kind", kind, kinds)
+        signature = inspect.signature(kinds[kind])
+        try:
+            signature.bind(self._estimate, **options)
+        except TypeError as error:
+            accepted = listed(list(signature.parameters)[1:]) or "no options"
+            raise DataError(f"The {kind!r} variance takes {accepted} ({error}).") from error
+        with jax.enable_x64():
+            return replace(self, _variance=kinds[kind](self._estimate, **options))
+
+    def _title(self) -> str:
+        return "M-estimate"
+
+    def _heading(self) -> str:
+        sampling = self._estimate.problem.sampling
+        counts = " × ".join(f"{sampling.cluster_count(codes):,}" for codes in sampling.clusters)
+        clusters = f" in {counts} clusters" if counts else ""
+        return f"{self._title()}, n = {self.n:,}{clusters}, {self.variance} variance"

@@ -1,0 +1,219 @@
+"""An equation joined to its data on the devices, and the estimate that solves it."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmest.data.sampling import Sampling, read_sampling
+from jaxmest.data.table import as_table
+from jaxmest.engine import programs
+from jaxmest.engine.basis import Basis, rebase
+from jaxmest.engine.devices import mesh_of
+from jaxmest.engine.graph import trace
+from jaxmest.engine.model import Model
+from jaxmest.engine.rows import Rows, bucket, rows_from_host
+from jaxmest.engine.solution import Solution
+from jaxmest.errors import DataError
+from jaxmest.inference.tracing import TracedEquation, trace_equation
+
+# With fewer rows, talking between devices costs more than it saves.
+_ROWS_WORTH_SHARDING = 100_000
+_SLAB_NUMBERS = 2**20
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What the engine needs for one fit. It works in the internal coordinates of `basis`.
+
+    `to_equation` maps those to the θ that the Python equation takes, which differs from the
+    user's where the data hold orthonormal designs.
+    """
+
+    traced: TracedEquation
+    rows: Rows
+    sampling: Sampling
+    start: np.ndarray
+    basis: Basis
+    to_equation: np.ndarray
+
+    @property
+    def model(self) -> Model:
+        return self.traced.model
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.traced.names
+
+    @property
+    def row_shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(x.shape[2:], x.dtype) for x in self.rows.columns]
+
+    def host_columns(self) -> list[np.ndarray]:
+        """The used columns, rows first."""
+        n = len(self.sampling.weight)
+        return [to_host(x).reshape(-1, *x.shape[2:])[:n] for x in self.rows.columns]
+
+    def rebased(self, inner: Basis, positions: np.ndarray) -> "Problem":
+        traced = self.traced
+        model, efficient = (
+            m and rebase(m, inner, positions, self.row_shapes)
+            for m in (traced.model, traced.efficient)
+        )
+        assert model is not None
+        return replace(
+            self,
+            traced=replace(traced, model=model, efficient=efficient),
+            start=inner.internal(self.start),
+            basis=self.basis.then(inner),
+            to_equation=self.to_equation @ inner.parameters,
+        )
+
+    def assess(self, theta: np.ndarray) -> Solution:
+        return jax.device_get(programs.assess(self.rows, self.model, theta))
+
+    def row_derivatives(self, theta: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Slabs of rows, with each row's unweighted internal ψ and bread."""
+        columns, n = self.host_columns(), len(self.sampling.weight)
+        size = min(1024, max(1, _SLAB_NUMBERS // len(theta) ** 2))
+        for first in range(0, n, size):
+            rows = np.minimum(np.arange(first, first + size), n - 1)
+            found = programs.row_derivatives(self.model, theta, [x[rows] for x in columns])
+            psi, bread = (np.asarray(x)[: n - first] for x in found)
+            yield slice(first, first + len(psi)), psi, bread
+
+
+def to_host(array: jax.Array) -> np.ndarray:
+    if array.is_fully_addressable or array.is_fully_replicated:
+        return np.asarray(array)
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(array, tiled=True)
+
+
+def chosen_devices(devices: Sequence[Any] | None) -> list[Any]:
+    if devices is None:
+        return jax.devices()
+    if not isinstance(devices, Sequence) or not devices or isinstance(devices, str):
+        raise DataError("devices must be a list of JAX devices, such as jax.devices()[:1].")
+    return list(devices)
+
+
+def check_row_count(rows: int, model: Model) -> None:
+    largest = max(len(block.positions) for block in model.structure.blocks)
+    if rows <= largest:
+        raise DataError(
+            f"There are too few rows: {rows} with weight, for {largest} parameters that are "
+            "estimated together. Use more rows or a smaller model."
+        )
+
+
+def prepare(
+    psi: Any,
+    theta0: Any,
+    data: Any,
+    *,
+    weights: Any = None,
+    frequency: Any = None,
+    cluster: Any = None,
+    names: Any = None,
+    fixed: Any = None,
+    devices: Sequence[Any] | None = None,
+) -> Problem:
+    """Check a user's inputs and join them into a problem."""
+    table = as_table(data)
+    sampling = read_sampling(table, weights, frequency, cluster)
+    return join(trace_equation(psi, theta0, table, names, fixed), sampling, devices)
+
+
+def join(
+    traced: TracedEquation,
+    sampling: Sampling,
+    devices: Sequence[Any] | None = None,
+    designs: Mapping[tuple[Any, ...], np.ndarray] | None = None,
+) -> Problem:
+    """Move the columns that ψ reads to the devices.
+
+    Args:
+        designs: For coefficients at some paths in θ, the matrix T of a design that the data
+            hold as X @ T. Results are then reported for X.
+    """
+    table = traced.table
+    if not traced.model.columns:
+        raise DataError("ψ never reads the data. Use its second argument, obs, for one row.")
+    check_row_count(int(sampling.counts.sum()), traced.model)
+    shared = chosen_devices(devices)
+    is_sharded = devices is not None or (len(shared) > 1 and table.n >= _ROWS_WORTH_SHARDING)
+    rows = rows_from_host(
+        [table.load(at) for at in traced.used],
+        sampling.weight,
+        sampling.spread,
+        traced.model.structure.row_width,
+        mesh_of(shared) if is_sharded else None,
+    )
+    start = traced.start_for(rows.weight.size)
+    values = programs.starting_values(rows, start) if start.graph.nodes else start([])[0]
+    basis = Basis.identity(traced.layout.size)
+    for path, transform in (designs or {}).items():
+        block = np.ix_(*[traced.layout.positions(path)] * 2)
+        basis.parameters[block], basis.equations[block] = transform, np.linalg.inv(transform).T
+    # The engine has its own copy, and a result should not keep the user's data alive.
+    light = replace(table, arrays=tuple(table.shapes(table.n)), named={})
+    start_values, identity = np.asarray(values), np.eye(traced.layout.size)
+    return Problem(replace(traced, table=light), rows, sampling, start_values, basis, identity)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A problem and its solution. Methods answer in the user's own parameters."""
+
+    problem: Problem
+    solution: Solution
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.problem.basis.parameters @ self.solution.theta
+
+    @property
+    def score_to_step(self) -> np.ndarray:
+        """The inverse bread, from internal ψ to the user's θ."""
+        return self.problem.basis.parameters @ self.solution.inverse_bread
+
+    def scores(self, units: np.ndarray | None = None) -> np.ndarray:
+        """Internal ψ times each row's weight, summed within numbered units or else by row."""
+        problem = self.problem
+        units = np.arange(len(problem.sampling.weight)) if units is None else units
+        count = int(units.max()) + 1
+        rows = problem.rows.with_column(units.astype(np.int32))
+        with jax.enable_x64():
+            sums = programs.unit_scores(rows, problem.model, self.solution.theta, bucket(count))
+        return np.asarray(sums)[:count]
+
+    def efficient(self) -> "Estimate":
+        """The same estimate, with the efficient influence function in place of its equations."""
+        traced = self.problem.traced
+        assert traced.efficient is not None
+        problem = replace(self.problem, traced=replace(traced, model=traced.efficient))
+        with jax.enable_x64():
+            return Estimate(problem, problem.assess(self.solution.theta))
+
+    def per_row(self, function: Callable[[Any, Any], Mapping[str, Any]]) -> dict[str, np.ndarray]:
+        """`function(theta, obs)` for every row, with θ as the equation itself takes it."""
+        problem, traced = self.problem, self.problem.traced
+        theta = problem.to_equation @ self.solution.theta
+        keys: list[str] = []
+
+        def flat_function(flat: jax.Array, *row: jax.Array) -> list[Any]:
+            values = function(traced.layout.unravel(flat), traced.observation(row))
+            keys.extend(values)
+            return [jnp.asarray(value) for value in values.values()]
+
+        with jax.enable_x64():
+            shapes = [jax.ShapeDtypeStruct(theta.shape, theta.dtype), *problem.row_shapes]
+            results = programs.row_values(problem.rows, trace(flat_function, shapes), theta)
+        n = len(problem.sampling.weight)
+        flat = [np.asarray(x).reshape(-1, *x.shape[2:])[:n] for x in results]
+        return dict(zip(keys, flat, strict=True))

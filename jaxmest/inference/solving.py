@@ -1,0 +1,99 @@
+"""Solve one problem: the fast program first, then remedies for whichever block failed."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from jaxmest.engine import programs
+from jaxmest.engine.basis import whitening
+from jaxmest.engine.model import Block
+from jaxmest.engine.solution import MAX_ITERATIONS, Solution, Status
+from jaxmest.errors import check_count
+from jaxmest.inference.diagnosis import Failure, check_equation
+from jaxmest.inference.problem import Estimate, Problem
+
+# Above the first, the sandwich has lost half its digits. Above the second, it has none left.
+_ILL_CONDITIONED = 1e8
+_NUMERICALLY_SINGULAR = 3e14
+# A large fit starts from the root of a sixteenth of its chunks.
+_WARM_UP_SHARE, _WARM_UP_CHUNKS = 16, 4
+
+
+def _run(
+    problem: Problem, start: np.ndarray, max_iterations: int, fallback: frozenset[int]
+) -> Solution:
+    return jax.device_get(
+        programs.fit(problem.rows, problem.model, start, max_iterations, fallback)
+    )
+
+
+def _first_attempt(problem: Problem, max_iterations: int) -> Solution:
+    rows, nothing = problem.rows, frozenset[int]()
+    chunks = rows.used // _WARM_UP_SHARE
+    if chunks >= _WARM_UP_CHUNKS:
+        sample = replace(problem, rows=replace(rows, used=np.int32(chunks)))
+        rough = _run(sample, problem.start, min(max_iterations, 30), nothing)
+        if rough.status == Status.CONVERGED:
+            solution = _run(problem, rough.theta, max_iterations, nothing)
+            if solution.status == Status.CONVERGED:
+                return solution
+    return _run(problem, problem.start, max_iterations, nothing)
+
+
+def _is_sound(solution: Solution, block: Block) -> bool:
+    own = block.positions
+    return not solution.statuses[own].any() and solution.inflation[own].max() < _ILL_CONDITIONED
+
+
+def _whitened(problem: Problem, solution: Solution, block: Block) -> Problem | None:
+    """The problem in coordinates that cure near collinearity, unless the collinearity is exact."""
+    own = block.positions
+    if not _ILL_CONDITIONED <= solution.inflation[own].max() < _NUMERICALLY_SINGULAR:
+        return None
+    inner = whitening(solution.bread, own)
+    rebased = problem.rebased(inner, own)
+    bread = rebased.assess(inner.internal(solution.theta)).bread[np.ix_(own, own)]
+    # The bread is now the identity, unless its smallest part had been rounding error.
+    return rebased if np.abs(bread - np.eye(len(own))).max() < 0.5 else None
+
+
+def solve_problem(problem: Problem, max_iterations: int = MAX_ITERATIONS) -> Estimate:
+    check_count("max_iterations", max_iterations)
+    check_equation(problem.traced)
+    solution = _first_attempt(problem, max_iterations)
+    # Blocks are known by their first parameter, which new coordinates leave in place.
+    rebased: set[int] = set()
+    thorough: set[int] = set()
+    while True:
+        blocks = problem.model.structure.blocks
+        block = next((block for block in blocks if not _is_sound(solution, block)), None)
+        if block is None:
+            return Estimate(problem, solution)
+        key, has_failed = int(block.positions[0]), solution.statuses[block.positions].any()
+        failure = Failure(problem, solution, block, max_iterations)
+        if has_failed:
+            failure.raise_if_hopeless()
+        if key not in rebased and (better := _whitened(problem, solution, block)):
+            problem = better
+            rebased.add(key)
+        elif key in thorough or not has_failed or failure.is_certainly_singular:
+            raise failure.error()
+        else:
+            thorough.add(key)
+        blocks = problem.model.structure.blocks
+        fallback = frozenset(at for at, b in enumerate(blocks) if b.positions[0] in thorough)
+        solution = _run(problem, problem.start, max_iterations, fallback)
+
+
+def assess_problem(problem: Problem) -> Estimate:
+    """The sandwich at the problem's start, which is taken to be the root."""
+    check_equation(problem.traced)
+    solution = problem.assess(problem.start)
+    for block in problem.model.structure.blocks:
+        if better := _whitened(problem, solution, block):
+            problem, solution = better, better.assess(better.start)
+        if (worst := solution.statuses[block.positions].max()) > Status.NO_ROOT:
+            failure = Failure(problem, solution, block, None)
+            raise failure.not_finite() if worst == Status.NOT_FINITE else failure.not_identified()
+    return Estimate(problem, solution)
