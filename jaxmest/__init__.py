@@ -1,1 +1,59 @@
-"""M-estimation on JAX."""
+"""M-estimation on JAX: stacked estimating equations, sandwich variances and causal effects."""
+
+from typing import TYPE_CHECKING, Any
+
+from jaxmest import equations
+from jaxmest.causal.point import aipw, gcomp, ipw, tmle, wr_aipw
+from jaxmest.errors import (
+    ConvergenceError,
+    DataError,
+    IdentificationError,
+    JaxmestError,
+    JaxmestWarning,
+    PositivityWarning,
+    SeparationError,
+)
+from jaxmest.inference.api import mestimate, sandwich, solve
+
+if TYPE_CHECKING:
+    from jaxmest.learners.kernel import KernelRegression as KernelRegression
+    from jaxmest.learners.super_learner import SuperLearner as SuperLearner
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "DataError",
+    "IdentificationError",
+    "JaxmestError",
+    "JaxmestWarning",
+    "PositivityWarning",
+    "SeparationError",
+    "aipw",
+    "equations",
+    "gcomp",
+    "ipw",
+    "mestimate",
+    "sandwich",
+    "solve",
+    "tmle",
+    "wr_aipw",
+]
+
+# These need an extra, so they load on first use and `import *` leaves them out.
+_LAZY = {
+    "KernelRegression": "jaxmest.learners.kernel",
+    "SuperLearner": "jaxmest.learners.super_learner",
+}
+
+
+def __getattr__(name: str) -> Any:
+    from importlib import import_module
+
+    if name not in _LAZY:
+        raise AttributeError(f"module 'jaxmest' has no attribute {name!r}")
+    return getattr(import_module(_LAZY[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_LAZY])

@@ -1,0 +1,1 @@
+"""Frames and formulas in, causal effects out."""
