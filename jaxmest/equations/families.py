@@ -1,38 +1,144 @@
-"""Outcome distributions and link functions."""
+"""Outcome distributions, each joined to a link."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import log_ndtr, ndtr
 
-from jaxmest.equations.inputs import NOT_NEGATIVE, UNIT_INTERVAL, Domain
-from jaxmest.errors import check_choice
+from jaxmest.equations.inputs import NOT_NEGATIVE, POSITIVE, UNIT_INTERVAL, Domain, checked_number
+from jaxmest.equations.links import PROBABILITY_LINKS, Function, Link, named_link
+from jaxmest.errors import DataError, check_choice
+
+OfResponse = Callable[[Any, Any], jax.Array]
 
 
 @dataclass(frozen=True)
 class Family:
-    """A mean function of the linear predictor η, and the score of one response in η."""
+    """A distribution and a link.
 
-    mean: Callable[[Any], jax.Array]
-    score: Callable[[Any, Any], jax.Array]
+    Attributes:
+        variance: V(μ), the variance of a response up to a constant.
+        quasi_likelihood: One response's log quasi-likelihood, as a function of η and y.
+        score: Its derivative in η, which is (y − μ) (dμ/dη) / V(μ).
+        is_canonical: Whether the score is y − μ.
+    """
+
+    name: str
+    link: Link
     domain: Domain | None
+    variance: Function
+    quasi_likelihood: OfResponse
+    score: OfResponse
+    is_canonical: bool
+
+    def mean(self, eta: Any) -> jax.Array:
+        return self.link.mean(eta)
 
 
-def _canonical(mean: Callable[[Any], jax.Array], domain: Domain | None) -> Family:
-    return Family(mean, lambda eta, y: y - mean(eta), domain)
+_POSITIVE_LINKS = ("log", "identity", "sqrt", "inverse", "inverse_squared")
+# The first link is the default.
+_FAMILY_LINKS = {
+    "gaussian": ("identity", "log", "sqrt", "inverse", "inverse_squared", *PROBABILITY_LINKS),
+    "binomial": (*PROBABILITY_LINKS, "log", "identity"),
+    "poisson": _POSITIVE_LINKS,
+    "negative_binomial": _POSITIVE_LINKS,
+    "gamma": _POSITIVE_LINKS,
+    "inverse_gaussian": _POSITIVE_LINKS,
+    "tweedie": _POSITIVE_LINKS,
+}
+_CANONICAL = {("gaussian", "identity"), ("binomial", "logit"), ("poisson", "log")}
+_POWERS = {"poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
+_Parts = tuple[Domain | None, Function, OfResponse]
 
 
-def _probit_log_likelihood(eta: jax.Array, y: jax.Array) -> jax.Array:
-    return y * log_ndtr(eta) + (1 - y) * log_ndtr(-eta)
+def _gaussian(link: Link) -> _Parts:
+    return None, jnp.ones_like, lambda eta, y: -((y - link.mean(eta)) ** 2) / 2
 
 
-GAUSSIAN = _canonical(lambda eta: eta, None)
-LOGISTIC = _canonical(jax.nn.sigmoid, UNIT_INTERVAL)
-POISSON = _canonical(jnp.exp, NOT_NEGATIVE)
-PROBIT = Family(ndtr, jax.grad(_probit_log_likelihood), UNIT_INTERVAL)
+def _binomial(link: Link) -> _Parts:
+    def quasi_likelihood(eta: Any, y: Any) -> jax.Array:
+        return y * link.log_mean(eta) + (1 - y) * link.log_complement(eta)
+
+    return UNIT_INTERVAL, lambda mean: mean * (1 - mean), quasi_likelihood
+
+
+def _power(link: Link, power: float) -> _Parts:
+    def quasi_likelihood(eta: Any, y: Any) -> jax.Array:
+        log_mean = link.log_mean(eta)
+        first, second = (jnp.exp(k * log_mean) / k if k else log_mean for k in exponents)
+        return y * first - second
+
+    exponents = (1 - power, 2 - power)
+    return NOT_NEGATIVE if power < 2 else POSITIVE, lambda mean: mean**power, quasi_likelihood
+
+
+def _negative_binomial(link: Link, dispersion: float) -> _Parts:
+    def quasi_likelihood(eta: Any, y: Any) -> jax.Array:
+        return y * link.log_mean(eta) - (y + 1 / dispersion) * jnp.log1p(
+            dispersion * link.mean(eta)
+        )
+
+    return NOT_NEGATIVE, lambda mean: mean + dispersion * mean**2, quasi_likelihood
+
+
+@cache
+def _family(name: str, link: Link, shape: float) -> Family:
+    if name == "gaussian":
+        domain, variance, quasi_likelihood = _gaussian(link)
+    elif name == "binomial":
+        domain, variance, quasi_likelihood = _binomial(link)
+    elif name == "negative_binomial":
+        domain, variance, quasi_likelihood = _negative_binomial(link, shape)
+    else:
+        domain, variance, quasi_likelihood = _power(link, shape)
+    is_canonical = (name, link.name) in _CANONICAL
+
+    def score(eta: Any, y: Any) -> jax.Array:
+        if is_canonical:
+            return y - link.mean(eta)
+        value, slope = jax.value_and_grad(quasi_likelihood)(eta, y)
+        # The logarithm of a negative mean has a derivative, which would lead to false roots.
+        return jnp.where(jnp.isnan(value), jnp.nan, slope)
+
+    return Family(name, link, domain, variance, quasi_likelihood, score, is_canonical)
+
+
+def glm_family(
+    name: str,
+    link: str | None = None,
+    *,
+    power: float | None = None,
+    dispersion: float | None = None,
+) -> Family:
+    """The family of a GLM. Equal arguments give the identical object.
+
+    Args:
+        power: For "tweedie", the p in V(μ) = μᵖ.
+        dispersion: For "negative_binomial", the α in V(μ) = μ + αμ².
+    """
+    check_choice("family", name, _FAMILY_LINKS)
+    shape = _POWERS.get(name, 0.0)
+    for option, value, owner in (
+        ("power", power, "tweedie"),
+        ("dispersion", dispersion, "negative_binomial"),
+    ):
+        if name != owner and value is not None:
+            raise DataError(f"{option} is an option of family={owner!r}, not of {name!r}.")
+    if name == "tweedie":
+        shape = checked_number("power", power, Domain(lambda x: x >= 1, "1 or more"))
+    elif name == "negative_binomial":
+        shape = checked_number("dispersion", dispersion, POSITIVE)
+    links = _FAMILY_LINKS[name]
+    return _family(name, named_link(links[0] if link is None else link, links), shape)
+
+
+GAUSSIAN = glm_family("gaussian")
+LOGISTIC = glm_family("binomial")
+POISSON = glm_family("poisson")
+PROBIT = glm_family("binomial", "probit")
 
 _OUTCOME_FAMILIES = {"gaussian": GAUSSIAN, "binomial": LOGISTIC, "poisson": POISSON}
 _PROPENSITY_LINKS = {"logit": LOGISTIC, "probit": PROBIT}

@@ -35,6 +35,15 @@ NOT_NEGATIVE = Domain(lambda x: x >= 0, "zero or more")
 POSITIVE = Domain(lambda x: x > 0, "above zero")
 
 
+def checked_number(option: str, value: Any, domain: Domain | None = None) -> float:
+    """An option's value, which must be a finite number in `domain`."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(value)
+    if not is_number or (domain is not None and not domain.contains(value)):
+        wanted = "a finite number" if domain is None else f"a number that is {domain.description}"
+        raise DataError(f"{option} must be {wanted}, not {value!r}.")
+    return float(value)
+
+
 @dataclass(frozen=True)
 class Variable:
     """One number a row: a column's name, a function of `obs`, or a constant."""
@@ -92,6 +101,10 @@ class Design:
         if isinstance(source, str):
             return _as_float(obs[source]).ravel()
         return jnp.stack([Variable(1 if x == "1" else x, "covariate")(obs) for x in source])
+
+    def matrix(self, data: Any) -> jax.Array:
+        """Every row."""
+        return jax.vmap(lambda obs: self(obs))(data)
 
     def zeros(self, data: Any) -> np.ndarray:
         """A coefficient of zero for each column."""
