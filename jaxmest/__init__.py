@@ -14,6 +14,8 @@ from jaxmest.errors import (
     SeparationError,
 )
 from jaxmest.inference.api import mestimate, sandwich, solve
+from jaxmest.inference.batch import mestimate_batch
+from jaxmest.simulation.run import simulate
 
 if TYPE_CHECKING:
     from jaxmest.learners.kernel import KernelRegression as KernelRegression
@@ -34,7 +36,9 @@ __all__ = [
     "gcomp",
     "ipw",
     "mestimate",
+    "mestimate_batch",
     "sandwich",
+    "simulate",
     "solve",
     "tmle",
     "wr_aipw",

@@ -97,10 +97,10 @@ def _names_in(expression: str) -> tuple[list[str], list[str]]:
 
 
 def _has_rows(value: Any, count: int) -> bool:
-    is_vector = isinstance(value, list | pd.Series | pd.DataFrame) or getattr(value, "shape", ())
-    return (
-        bool(is_vector) and not callable(value) and isinstance(value, Sized) and len(value) == count
+    is_vector = isinstance(value, list | pd.Series | pd.DataFrame) or bool(
+        getattr(value, "ndim", 0)
     )
+    return is_vector and not callable(value) and isinstance(value, Sized) and len(value) == count
 
 
 def _resolve(factor: Any, frame: pd.DataFrame, role: str, context: dict[str, Any]) -> list[str]:

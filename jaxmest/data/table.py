@@ -81,6 +81,11 @@ class Table:
             for at, array in enumerate(self.arrays)
         ]
 
+    def abstract(self) -> "Table":
+        """The same table with shapes in place of its arrays, so that it keeps no data alive."""
+        shapes = replace(self, kinds=self.kinds or "ib").shapes(*self.leading)
+        return replace(self, arrays=tuple(shapes), named={})
+
     def load(self, at: int) -> tuple[Any, Any]:
         return as_numbers(self.arrays[at]), self.dtype(at)
 

@@ -102,7 +102,9 @@ def chosen_devices(devices: Sequence[Any] | None) -> list[Any]:
     return list(devices)
 
 
-def check_row_count(rows: int, model: Model) -> None:
+def check_model(model: Model, rows: int) -> None:
+    if not model.columns:
+        raise DataError("ψ never reads the data. Use its second argument, obs, for one row.")
     largest = max(len(block.positions) for block in model.structure.blocks)
     if rows <= largest:
         raise DataError(
@@ -142,9 +144,7 @@ def join(
             hold as X @ T. Results are then reported for X.
     """
     table = traced.table
-    if not traced.model.columns:
-        raise DataError("ψ never reads the data. Use its second argument, obs, for one row.")
-    check_row_count(int(sampling.counts.sum()), traced.model)
+    check_model(traced.model, int(sampling.counts.sum()))
     shared = chosen_devices(devices)
     is_sharded = devices is not None or (len(shared) > 1 and table.n >= _ROWS_WORTH_SHARDING)
     rows = rows_from_host(
@@ -160,8 +160,7 @@ def join(
     for path, transform in (designs or {}).items():
         block = np.ix_(*[traced.layout.positions(path)] * 2)
         basis.parameters[block], basis.equations[block] = transform, np.linalg.inv(transform).T
-    # The engine has its own copy, and a result should not keep the user's data alive.
-    light = replace(table, arrays=tuple(table.shapes(table.n)), named={})
+    light = table.abstract()
     start_values, identity = np.asarray(values), np.eye(traced.layout.size)
     return Problem(replace(traced, table=light), rows, sampling, start_values, basis, identity)
 

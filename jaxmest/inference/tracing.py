@@ -57,6 +57,12 @@ class TracedEquation:
     efficient: Model | None
     start: Traced
     used: tuple[int, ...]
+    effects: frozenset[int] = frozenset()
+
+    def effects_only(self) -> Model | None:
+        """The efficient equations alone, which is all that the `effects`' variances need."""
+        others = set(range(self.layout.size)) - self.effects
+        return self.efficient and self.efficient.holding(others)
 
     def observation(self, values: Sequence[Any]) -> Any:
         """`obs` from values of the used columns."""
@@ -123,10 +129,23 @@ def _trace(equation: Equation, table: Table, names: Any, fixed: Any) -> TracedEq
         return Model.of(flat_function(psi, layout, table), layout.size, table.shapes(), held)
 
     model, efficient = model_of(equation), None
+    effects: set[int] = set()
     if replacements := equation.efficient:
-        efficient = model_of(lambda theta, obs: equation(theta, obs) | replacements(theta, obs))
+
+        def efficient_psi(theta: Any, obs: Any) -> Any:
+            replaced = replacements(theta, obs)
+            effects.update(at for key in replaced for at in layout.positions((key,)))
+            return equation(theta, obs) | replaced
+
+        efficient = model_of(efficient_psi)
+        reads = efficient.structure.reads()
+        for block in efficient.structure.blocks:
+            if reads[np.ix_(block.positions, sorted(effects))].any():
+                effects.update(block.positions.tolist())
     everything = tuple(range(len(table.arrays)))
-    traced = TracedEquation(equation, table, layout, labels, model, efficient, start, everything)
+    traced = TracedEquation(
+        equation, table, layout, labels, model, efficient, start, everything, frozenset(effects)
+    )
     others = {at - 1 for at in start.used if at}.union(efficient.columns if efficient else ())
     return traced.reading([*model.columns, *sorted(others - set(model.columns))])
 

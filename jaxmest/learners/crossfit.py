@@ -1,6 +1,5 @@
 """Cross-fitting: assign rows to folds, and predict each row from a model that never saw it."""
 
-import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
@@ -17,8 +16,7 @@ from jaxmest.learners.fitting import (
     predict_mean,
     take_rows,
 )
-
-QUIET_SECONDS = 3.0
+from jaxmest.progress import progress_bar
 
 
 def assign_folds(
@@ -69,15 +67,6 @@ def assign_folds(
         order = np.lexsort((generator.permutation(len(size)), size_class, stratum))
         split[order] = np.arange(len(size)) % count
     return fold[:, unit]
-
-
-def progress_bar(total: int, description: str) -> Any:
-    """A bar on standard error that counts model fits, and appears only once a run proves long."""
-    from tqdm import tqdm
-
-    return tqdm(
-        total=total, desc=description, unit="fit", delay=QUIET_SECONDS, leave=False, file=sys.stderr
-    )
 
 
 def cross_predict(

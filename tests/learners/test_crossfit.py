@@ -16,7 +16,6 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
 from jaxmest.errors import DataError
-from jaxmest.learners import crossfit
 from jaxmest.learners.crossfit import assign_folds, cross_predict
 
 RNG = np.random.default_rng(0)
@@ -182,7 +181,7 @@ def test_bad_learners_are_named(learner, target, options, message):
 def test_only_a_long_run_shows_progress(capsys, monkeypatch):
     cross_predict(Ridge(), X, Y, folds=FOLDS)
     assert capsys.readouterr() == ("", "")
-    monkeypatch.setattr(crossfit, "QUIET_SECONDS", 0)
+    monkeypatch.setattr("jaxmest.progress.QUIET_SECONDS", 0)
     cross_predict(Ridge(), X, Y, folds=FOLDS)
     shown = capsys.readouterr()
     assert not shown.out

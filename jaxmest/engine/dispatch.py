@@ -1,0 +1,92 @@
+"""Run a program over replicates, a chunk at a time, on every core, device and process."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxmest.engine.devices import mesh_of, usable_cores
+
+# A CPU chunk takes some milliseconds: long enough to hide its dispatch, short enough to share out.
+_CPU_ROWS, _CPU_REPLICATES = 2**15, 128
+_ACCELERATOR_NUMBERS = 2**27
+
+Program = Callable[[np.ndarray, Mesh | None], Any]
+
+
+class Finished(NamedTuple):
+    """The replicates that were run, in order, and a pytree of their results."""
+
+    replicates: np.ndarray
+    results: Any
+
+
+def chunk_size(replicates: int, n: int, width: int) -> int:
+    """Replicates for one device at a time. On a CPU it does not depend on their number."""
+    if jax.default_backend() == "cpu":
+        return int(np.clip(_CPU_ROWS // n, 1, _CPU_REPLICATES))
+    return int(np.clip(_ACCELERATOR_NUMBERS // (n * width), 1, 2 ** (replicates - 1).bit_length()))
+
+
+def _concatenate(parts: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def _gather(mine: Finished) -> Finished:
+    """Every process's results, in order."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    everyone = process_allgather(mine, tiled=True)
+    _, first = np.unique(everyone.replicates, return_index=True)
+    return jax.tree.map(lambda x: x[first], everyone)
+
+
+def dispatch(
+    program: Program,
+    replicates: np.ndarray,
+    size: int,
+    devices: Sequence[Any],
+    *,
+    on_progress: Callable[[int], Any] = lambda count: None,
+    keep_on_interrupt: bool = False,
+) -> Finished:
+    """Call `program(chunk, mesh)` until all of `replicates`, an ascending array, are done."""
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    is_shared = len(local) < len(devices)
+    is_default = local == jax.local_devices()[:1]
+    mesh = None if is_default else mesh_of(local)
+    if is_shared:
+        share = -(-len(replicates) // jax.process_count())
+        mine = np.take(replicates, share * jax.process_index() + np.arange(share), mode="clip")
+    else:
+        mine = replicates
+    size *= len(local)
+    chunks = [mine[first : first + size] for first in range(0, len(mine), size)]
+
+    def run(chunk: np.ndarray) -> Finished:
+        with jax.enable_x64():
+            # A short chunk repeats its last replicate, so that one program serves them all.
+            results = program(np.take(chunk, np.arange(size), mode="clip"), mesh)
+            return Finished(chunk, jax.tree.map(lambda x: np.array(x)[: len(chunk)], results))
+
+    # One such program keeps about one core busy.
+    workers = max(usable_cores() // len(local), 1) if local[0].platform == "cpu" else 2
+    done = [run(chunks[0])]  # compiles
+    on_progress(len(chunks[0]))
+    with ThreadPoolExecutor(workers) as pool:
+        futures = []
+        try:
+            futures += [pool.submit(run, chunk) for chunk in chunks[1:]]
+            for future in futures:
+                done.append(future.result())
+                on_progress(len(done[-1].replicates))
+        except KeyboardInterrupt:
+            if is_shared or not keep_on_interrupt:
+                raise
+        finally:
+            pool.shutdown(cancel_futures=True)
+    finished = _concatenate(done)
+    return _gather(finished) if is_shared else finished

@@ -1,0 +1,186 @@
+"""`mestimate_batch`: one ψ on many data sets."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmest.data.sampling import checked_weights, cluster_codes, cluster_options
+from jaxmest.data.table import as_table
+from jaxmest.engine.dispatch import Finished, chunk_size, dispatch
+from jaxmest.engine.layout import Layout
+from jaxmest.engine.replicates import Data, Job, Jobs, Outcome, fit_given
+from jaxmest.engine.solution import Status
+from jaxmest.errors import warn
+from jaxmest.inference.diagnosis import check_equation
+from jaxmest.inference.estimates import read_only, standard_errors
+from jaxmest.inference.problem import check_model, chosen_devices
+from jaxmest.inference.tracing import TracedEquation, trace_equation
+
+REASONS = np.array(
+    [
+        {
+            Status.CONVERGED: "",
+            Status.NO_ROOT: "no root was found, or estimates run off to infinity",
+            Status.SINGULAR: "the bread is singular: collinear columns, separation or no root",
+            Status.NOT_FINITE: "ψ or its derivative is not finite (NaN or a value out of range)",
+        }[status]
+        for status in Status
+    ],
+    dtype=object,
+)
+
+
+def job_of(traced: TracedEquation, *, efficient: bool = False, origin: Hashable = None) -> Job:
+    """`origin` names a start that the user chose; without it, equal blocks may be shared."""
+    check_equation(traced)
+    check_model(traced.model, traced.table.n)
+    start = traced.start_for(traced.table.n)
+    origins: Sequence[Hashable] = [0.0 if origin is None else origin] * traced.layout.size
+    if origin is not None and not start.graph.nodes:
+        origins = np.asarray(start([])[0]).tolist()
+    return Job(traced.model, traced.effects_only() if efficient else None, start, tuple(origins))
+
+
+def run_with_fallback(
+    run: Callable[[np.ndarray, bool], Finished], replicates: int, fallback: bool
+) -> Finished:
+    """Fit every replicate by Newton's method, then try L-BFGS on those without a root."""
+    finished = run(np.arange(replicates), False)
+    outcomes: list[Outcome] = finished.results
+    curable = [np.isin(outcome.status, (Status.NO_ROOT, Status.SINGULAR)) for outcome in outcomes]
+    again = np.flatnonzero(np.any(curable, axis=0))
+    if fallback and len(again) and len(finished.replicates) == replicates:
+        retried = run(again, True)
+        for outcome, second, flags in zip(outcomes, retried.results, curable, strict=True):
+            chosen = flags[retried.replicates]
+            for old, new in zip(*map(jax.tree.leaves, (outcome, second)), strict=True):
+                old[retried.replicates[chosen]] = new[chosen]
+    for outcome in outcomes:
+        for values in jax.tree.leaves((outcome.theta, outcome.vcov, outcome.efficient_variances)):
+            values[outcome.status != Status.CONVERGED] = np.nan
+    return finished
+
+
+def count_failures(statuses: np.ndarray) -> str:
+    counts = Counter(REASONS[statuses[statuses != Status.CONVERGED]])
+    return "; ".join(f"{count:,} where {reason}" for reason, count in counts.most_common())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BatchFit:
+    """Estimates for many data sets, replicates first. A failed replicate is NaN."""
+
+    _outcome: Outcome
+    _layout: Layout
+    _names: tuple[str, ...]
+    n: int
+
+    @property
+    def theta(self) -> Any:
+        """The estimates, shaped like `theta0` after the replicate axis."""
+        return self._layout.unravel(read_only(self._outcome.theta))
+
+    @property
+    def se(self) -> Any:
+        """The sandwich standard errors, shaped like `theta`."""
+        return self._layout.unravel(read_only(standard_errors(self.vcov)))
+
+    @property
+    def vcov(self) -> np.ndarray:
+        """The covariances, of shape (replicates, p, p)."""
+        return read_only(self._outcome.vcov)
+
+    @property
+    def names(self) -> list[str]:
+        """Flat names, in the order the parameters were written."""
+        return list(self._names)
+
+    @property
+    def converged(self) -> np.ndarray:
+        """Whether each replicate has an estimate."""
+        return self._outcome.status == Status.CONVERGED
+
+    @property
+    def reason(self) -> np.ndarray:
+        """Why each replicate failed; empty for one that did not."""
+        return REASONS[self._outcome.status]
+
+    @property
+    def iterations(self) -> np.ndarray:
+        """Each replicate's Newton evaluations, summed over the blocks."""
+        return read_only(self._outcome.iterations)
+
+    def __repr__(self) -> str:
+        done = self.converged
+        columns = {
+            "mean estimate": pd.DataFrame(self._outcome.theta).mean(),
+            "sd": pd.DataFrame(self._outcome.theta).std(),
+            "mean se": pd.DataFrame(standard_errors(self.vcov)).mean(),
+        }
+        table = pd.DataFrame(columns).set_axis(self.names).to_string()
+        return f"{len(done):,} M-estimates, n = {self.n:,}, {(~done).sum():,} failed\n{table}"
+
+
+def mestimate_batch(
+    psi: Any,
+    theta0: Any,
+    data: Any,
+    *,
+    weights: Any = None,
+    cluster: Any = None,
+    names: Sequence[str] | None = None,
+    fixed: Sequence[str] | str | None = None,
+    fallback: bool = True,
+    devices: Sequence[Any] | None = None,
+) -> BatchFit:
+    """`mestimate` for many data sets of one size, on every core and device.
+
+    A replicate that fails is NaN, has `converged` False and a `reason`, and is counted in a
+    warning. The others are unaffected.
+
+    Args:
+        psi: As for `mestimate`.
+        theta0: One start for all replicates, or None for prebuilt equations.
+        data: A pytree of arrays of shape (replicates, n, ...).
+        weights: A key of `data`, or an array of shape (replicates, n) or (n,).
+        cluster: Likewise; a tuple of two for two-way clusters.
+        names: As for `mestimate`.
+        fixed: As for `mestimate`.
+        fallback: Try L-BFGS on replicates where Newton's method finds no root. It is compiled
+            only if there are any.
+        devices: The JAX devices to use. By default all of them, in every process.
+    """
+    with jax.enable_x64():
+        table = as_table(data, batched=True)
+        traced = trace_equation(psi, theta0, table, names, fixed)
+        jobs = Jobs.of([job_of(traced)])
+        loaded = [traced.table.load(at) for at in traced.used]
+    if weights is not None:
+        weights = checked_weights(table.lookup(weights, "weights"), "weights")
+        weights = np.broadcast_to(weights, table.leading)
+    clusters = [
+        np.broadcast_to(cluster_codes(table.lookup(way, "cluster")), table.leading)
+        for way in cluster_options(cluster, table.n)
+    ]
+    everything = Data([np.asarray(array) for array, _ in loaded], weights, clusters)
+    size = chunk_size(table.leading[0], table.n, traced.model.structure.row_width)
+
+    def run(replicates: np.ndarray, fallback: bool) -> Finished:
+        def program(chunk: np.ndarray, mesh: Any) -> list[Outcome]:
+            is_run = chunk[-1] - chunk[0] == len(chunk) - 1 and (np.diff(chunk) == 1).all()
+            rows = slice(chunk[0], chunk[-1] + 1) if is_run else chunk
+            part = jax.tree.map(lambda array: array[rows], everything)
+            typed = [np.asarray(x, kind) for x, (_, kind) in zip(part.columns, loaded, strict=True)]
+            return fit_given(jobs, part._replace(columns=typed), mesh=mesh, fallback=fallback)
+
+        return dispatch(program, replicates, size, chosen_devices(devices))
+
+    (outcome,) = run_with_fallback(run, table.leading[0], fallback).results
+    if failures := count_failures(outcome.status):
+        warn(f"Some replicates failed and are NaN: {failures}. See .converged and .reason.")
+    return BatchFit(outcome, traced.layout, traced.names, table.n)

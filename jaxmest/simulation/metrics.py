@@ -1,0 +1,45 @@
+"""Performance measures and their Monte Carlo errors (Morris, White and Crowther 2019)."""
+
+import numpy as np
+
+from jaxmest.inference.estimates import critical_value
+
+
+def accuracy(estimates: np.ndarray, truth: float) -> dict[str, float]:
+    """Bias, and the empirical standard error."""
+    count = len(estimates)
+    if count < 2:
+        return dict.fromkeys(("bias", "bias_mcse", "ese", "ese_mcse"), np.nan)
+    ese = estimates.std(ddof=1)
+    return {
+        "bias": estimates.mean() - truth,
+        "bias_mcse": ese / np.sqrt(count),
+        "ese": ese,
+        "ese_mcse": _mcse(_relative_influence_of_sd(estimates)) * ese,
+    }
+
+
+def calibration(
+    estimates: np.ndarray, errors: np.ndarray, truth: float, level: float
+) -> dict[str, float]:
+    """The average standard error, its ratio to the empirical one, and Wald intervals' coverage."""
+    z = critical_value(level)
+    names = [name + end for name in ("ase", "ser", "coverage") for end in ("", "_mcse")]
+    if len(estimates) < 2 or np.isnan(errors).any():
+        return dict.fromkeys(names, np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ase, ser = errors.mean(), errors.mean() / estimates.std(ddof=1)
+        ser_mcse = ser * _mcse(errors / ase - _relative_influence_of_sd(estimates))
+    covers = np.where(np.isnan(truth), np.nan, np.abs(estimates - truth) <= z * errors)
+    values = ase, _mcse(errors), ser, ser_mcse, covers.mean(), _mcse(covers)
+    return dict(zip(names, values, strict=True))
+
+
+def _mcse(values: np.ndarray) -> float:
+    return float(values.std() / np.sqrt(len(values)))
+
+
+def _relative_influence_of_sd(values: np.ndarray) -> np.ndarray:
+    # The usual 1/√(2R) holds only for normal estimates; heavy tails make the error larger.
+    squares = (values - values.mean()) ** 2
+    return squares / (2 * squares.mean()) if squares.any() else squares
