@@ -6,10 +6,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import logit
 
 from jaxmest.causal.sample import Sample
 from jaxmest.data.formulas import FittedFormula, Formula, fit_formula
 from jaxmest.data.orthonormal import Orthonormal, orthonormalize
+from jaxmest.equations.inputs import Variable
+from jaxmest.equations.working_models import Known
 from jaxmest.errors import DataError, IdentificationError, listed
 
 TREATMENT, RESPONSE = "treatment", "response"
@@ -27,6 +30,14 @@ class ModelDesign:
 def by_arm(name: str) -> Callable[[Any], Any]:
     """Read "<name> 1" or "<name> 0", as the observation's treatment says."""
     return lambda obs: jnp.where(obs[TREATMENT] == 1, obs[f"{name} 1"], obs[f"{name} 0"])
+
+
+def learned_model(role: str, family: str) -> Known:
+    """A working model that reads its predictions from "propensity", or "<role> 1" and 0."""
+    if role == "propensity":
+        return Known(Variable(role, "learned propensity"))
+    links: dict[str, Callable[[Any], Any]] = {"binomial": logit, "poisson": jnp.log}
+    return Known(Variable(by_arm(role), f"learned {role}"), links.get(family, jnp.asarray))
 
 
 def counterfactual_matrix(

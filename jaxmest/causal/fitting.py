@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmest.causal.designs import RESPONSE, TREATMENT, model_design, spans_arms
+from jaxmest.causal.designs import RESPONSE, TREATMENT, learned_model, model_design, spans_arms
 from jaxmest.causal.options import Settings
 from jaxmest.causal.overlap import warn_of_poor_overlap
 from jaxmest.causal.result import PointFit
@@ -42,6 +42,8 @@ class Estimator:
     stack: Callable[[PointTreatment, float], EffectEquation]
     has_outcome_model: bool = True
     needs_main_effects: bool = False
+    takes_learners: bool = False
+    is_targeted: bool = False
 
 
 @dataclass
@@ -53,11 +55,16 @@ class WorkingModels:
     columns: dict[str, Orthonormal] = field(default_factory=dict)
 
 
-def _working_models(estimator: Estimator, sample: Sample, settings: Settings) -> WorkingModels:
-    found = WorkingModels({TREATMENT: sample.x, RESPONSE: sample.y})
+def _working_models(
+    estimator: Estimator, sample: Sample, settings: Settings, learned: Mapping[str, np.ndarray]
+) -> WorkingModels:
+    found = WorkingModels({TREATMENT: sample.x, RESPONSE: sample.y, **learned})
 
     def add(formula: Formula, family: Family, fitted_on: np.ndarray) -> None:
         name = formula.role
+        if name in learned or f"{name} 1" in learned:
+            found.models[name] = learned_model(name, sample.family)
+            return
         design = model_design(sample, formula, fitted_on, settings.estimand)
         found.arrays |= design.arrays
         found.models[name] = Regression(name, Design(design.row), family)
@@ -155,7 +162,7 @@ def _before_clipping(estimate: Estimate) -> dict[str, np.ndarray]:
     return estimate.per_row(row) if study.propensity is not None else {}
 
 
-def _remarks(dropped: int, bounded: int, clipped: int) -> tuple[str, ...]:
+def effect_remarks(dropped: int, bounded: int, clipped: int) -> tuple[str, ...]:
     remarks = {
         "Incomplete rows dropped": dropped,
         "Propensities moved to their bounds": bounded,
@@ -164,9 +171,15 @@ def _remarks(dropped: int, bounded: int, clipped: int) -> tuple[str, ...]:
     return tuple(f"{text}: {count:,}." for text, count in remarks.items() if count)
 
 
-def fit_effect(estimator: Estimator, sample: Sample, settings: Settings) -> PointFit:
+def fit_effect(
+    estimator: Estimator,
+    sample: Sample,
+    settings: Settings,
+    learned: Mapping[str, np.ndarray] | None = None,
+) -> PointFit:
+    """Solve the stack. `learned` holds the predictions of models that were fitted outside it."""
     with jax.enable_x64():
-        working = _working_models(estimator, sample, settings)
+        working = _working_models(estimator, sample, settings, learned or {})
         estimate, diverging = solve_to_the_limit(
             lambda ridges: _solve(estimator, sample, settings, working, ridges)
         )
@@ -184,12 +197,13 @@ def fit_effect(estimator: Estimator, sample: Sample, settings: Settings) -> Poin
         clipped = int(raw["is_clipped"][sample.has_weight].sum()) if "is_clipped" in raw else 0
         return PointFit._of(
             estimate,
+            "sandwich" if learned is None else "influence",
             _estimator=estimator.title,
             _effects=("mu1", "mu0", settings.estimand),
             _models=tuple(working.columns),
             _predict=lambda: _predictions(estimate),
             _own_kinds={},
-            _remarks=_remarks(sample.dropped, bounded, clipped),
+            _remarks=effect_remarks(sample.dropped, bounded, clipped),
             _sample=sample,
             n_bounded=bounded,
             n_clipped=clipped,

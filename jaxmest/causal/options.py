@@ -20,6 +20,14 @@ class Options(TypedDict, total=False):
     observed: str | None
 
 
+class LearningOptions(Options, total=False):
+    outcome_learner: Any
+    propensity_learner: Any
+    folds: Any
+    repeats: int
+    seed: int
+
+
 @dataclass(frozen=True)
 class Settings:
     """`Options` with their defaults. `jm.aipw` documents them."""
@@ -35,6 +43,18 @@ class Settings:
     cluster: Any = None
     missing: str = "drop"
     observed: str | None = None
+    outcome_learner: Any = None
+    propensity_learner: Any = None
+    folds: Any = None
+    repeats: int = 1
+    seed: int = 0
+
+    @property
+    def learning(self) -> list[str]:
+        """The options in use that take a working model out of the stack."""
+        names = ("outcome_learner", "propensity_learner", "folds")
+        given = [name for name in names if getattr(self, name) is not None]
+        return given if self.repeats == 1 else [*given, "repeats"]
 
     @classmethod
     def of(cls, options: Options) -> "Settings":

@@ -1,9 +1,11 @@
 """The effect of one binary treatment, from a data frame and formulas."""
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 from jaxmest.causal.fitting import Estimator, fit_effect
-from jaxmest.causal.options import Options, Settings
+from jaxmest.causal.learned_effect import fit_learned_effect
+from jaxmest.causal.options import LearningOptions, Options, Settings
 from jaxmest.causal.result import PointFit
 from jaxmest.causal.sample import read_sample
 from jaxmest.equations.point_treatment import (
@@ -13,9 +15,9 @@ from jaxmest.equations.point_treatment import (
     weighted_regression_stack,
 )
 from jaxmest.equations.targeting import Targeting
-from jaxmest.errors import DataError
+from jaxmest.errors import DataError, listed
 
-_AIPW = Estimator("AIPW", lambda study, _: aipw_stack(study))
+_AIPW = Estimator("AIPW", lambda study, _: aipw_stack(study), takes_learners=True)
 _WR_AIPW = Estimator(
     "Weighted-regression AIPW",
     lambda study, _: weighted_regression_stack(study),
@@ -30,12 +32,19 @@ def _fit(
     settings = Settings.of(options)
     if propensity is None and estimator is not _GCOMP:
         raise DataError('propensity must be a formula such as "X ~ Z", or known probabilities.')
+    if not estimator.takes_learners and (given := settings.learning or {"seed"} & set(options)):
+        raise DataError(
+            f"{estimator.title} does not take {listed(given)}: its intervals hold only for "
+            "parametric models fitted to all rows. Use aipw, tmle or drtmle."
+        )
     modelled = estimator.has_outcome_model
     sample = read_sample(data, outcome, propensity, settings, outcome_model=modelled)
-    return fit_effect(estimator, sample, settings)
+    return (fit_learned_effect if settings.learning else fit_effect)(estimator, sample, settings)
 
 
-def aipw(data: Any, *, outcome: str, propensity: Any, **options: Unpack[Options]) -> PointFit:
+def aipw(
+    data: Any, *, outcome: str, propensity: Any, **options: Unpack[LearningOptions]
+) -> PointFit:
     """Augmented inverse probability weighting (Robins, Rotnitzky and Zhao 1994).
 
     μ¹ is the mean of a₁ + X(Y − a₁)/e, where e is the propensity and a₁ the outcome model's
@@ -61,6 +70,13 @@ def aipw(data: Any, *, outcome: str, propensity: Any, **options: Unpack[Options]
             `missing`: "drop" incomplete rows with a warning, or "raise".
             `observed`: a formula such as "~ X + Z" for whether the outcome was seen. Rows with
             a missing outcome are then kept, by inverse weighting.
+            `outcome_learner`, `propensity_learner`: a scikit-learn estimator, whose features are
+            the formula's columns. The variance is then "influence", and learned propensities
+            are bounded by default, at 0.01 and 0.99 unless an arm is rare.
+            `folds`: cross-fit both models (Chernozhukov et al. 2018). A number of folds, or a
+            column or array of each row's fold.
+            `repeats`: how many splits into folds to average over.
+            `seed`: fixes the folds, and any learner's `random_state` that is None.
     """
     return _fit(_AIPW, data, outcome, propensity, options)
 
@@ -80,21 +96,27 @@ def tmle(
     outcome: str,
     propensity: Any,
     targeting: str = "weighted",
-    **options: Unpack[Options],
+    **options: Unpack[LearningOptions],
 ) -> PointFit:
     """Targeted maximum likelihood (van der Laan and Rubin 2006). Other arguments are `aipw`'s.
 
     The outcome model's predictions are shifted on the logit scale until they solve the efficient
     influence function's equation, and μˣ is their mean. A Gaussian outcome is first scaled to
     [0, 1] by its range, so `nuisance["outcome"]` is on that scale. A Poisson outcome is shifted
-    on the log scale.
+    on the log scale. With `folds` this is CV-TMLE, with one shift for the pooled folds.
 
     Args:
         targeting: "weighted" (an intercept for each arm, with inverse probability weights),
             "clever" (a covariate for each arm) or "single" (one covariate for the contrast,
             which leaves the two arm means untargeted).
     """
-    estimator = Estimator("TMLE", lambda s, ridge: tmle_stack(s, Targeting(targeting, ridge)))
+    method = Targeting(targeting)
+    estimator = Estimator(
+        "TMLE",
+        lambda study, ridge: tmle_stack(study, replace(method, ridge=ridge)),
+        takes_learners=True,
+        is_targeted=True,
+    )
     return _fit(estimator, data, outcome, propensity, options)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from jax.scipy.special import logit
 
 from jaxmest.causal.overlap import balance_table
 from jaxmest.causal.sample import Sample
+from jaxmest.errors import DataError
 from jaxmest.inference.fit import Fit
 from jaxmest.inference.kinds import KINDS, VarianceKind
 
@@ -44,7 +45,7 @@ class CausalFit(Fit):
         """The working models' values for each row that was used, on the frame's index."""
         return self._predict()
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def _shown(self, level: float) -> pd.DataFrame:
         """The effects: `estimate`, `se`, `lower`, `upper` and `p_value`."""
         return self._table(level).loc[list(self._effects)]
 
@@ -75,18 +76,42 @@ class PointFit(CausalFit):
     _sample: Sample
     n_bounded: int
     n_clipped: int
+    # The tables of models fitted outside the stack; None if every model is in it.
+    _learned: Mapping[str, pd.DataFrame] | None = None
+
+    @property
+    def nuisance(self) -> dict[str, pd.DataFrame]:
+        """Each parametric model's coefficients, and each Super Learner's risks and weights.
+
+        A cross-fitted model's table has rows for every repeat and fold.
+        """
+        return super().nuisance | {k: table.copy() for k, table in (self._learned or {}).items()}
+
+    def with_variance(self, kind: str, **options: Any) -> Self:
+        """The same fit under another variance estimator, without solving again."""
+        # These kinds rest on the stack holding every model that was fitted.
+        if self._learned is not None and kind != "influence" and kind in list(KINDS):
+            raise DataError(self._refusal(kind))
+        return super().with_variance(kind, **options)
+
+    def _refusal(self, kind: str) -> str:
+        return (
+            f"The {kind!r} variance needs parametric working models fitted to all rows, and would "
+            'ignore how these were learned. Keep "influence", which needs both models to be '
+            "right, or use jm.drtmle, whose intervals need only one."
+        )
 
     @property
     def n_dropped(self) -> int:
         """How many incomplete rows were left out."""
         return self._sample.dropped
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def _shown(self, level: float) -> pd.DataFrame:
         """The arm means and their difference; for a binary outcome, their ratios too.
 
         A ratio's interval and p-value are on the log scale. It is NaN if a risk is 0 or 1.
         """
-        table = super().summary(level)
+        table = super()._shown(level)
         if self._sample.family != "binomial" or self._sample.levels is not None:
             return table
         risks = table.loc[["mu1", "mu0"], "estimate"]
@@ -96,6 +121,14 @@ class PointFit(CausalFit):
         ratios[["estimate", "lower", "upper"]] = np.exp(ratios[["estimate", "lower", "upper"]])
         ratios["se"] *= ratios["estimate"]
         return pd.concat([table, ratios])
+
+    def _shown_vcov(self, rows: list[str]) -> np.ndarray:
+        if set(rows).isdisjoint(_RATIOS):
+            return super()._shown_vcov(rows)
+        joint = self.transform(
+            lambda theta: (theta, _log_ratios(theta)), names=[*self.names, *_RATIOS]
+        )
+        return joint._shown_vcov(rows)
 
     def balance(self) -> pd.DataFrame:
         """Standardised mean differences before and after weighting, for each covariate.

@@ -28,6 +28,7 @@ class Sample:
         y: The outcome, NaN where it was not seen.
         levels: The two values of a binary outcome that is not coded 0 and 1.
         propensity: A formula, or each row's known probability.
+        folds: The user's own fold labels, a row of them for each split.
     """
 
     frame: pd.DataFrame
@@ -42,6 +43,7 @@ class Sample:
     outcome: Formula
     propensity: Formula | np.ndarray | None
     observed: Formula | None
+    folds: np.ndarray | None = None
 
     @property
     def has_weight(self) -> np.ndarray:
@@ -187,6 +189,25 @@ def _with_known(frame: pd.DataFrame, propensity: Any) -> pd.DataFrame:
     return extended
 
 
+def _with_folds(frame: pd.DataFrame, folds: Any) -> tuple[pd.DataFrame, list[str]]:
+    """The frame with any fold labels as columns, so that they leave with incomplete rows."""
+    labels = column(frame, folds, "folds") if isinstance(folds, str) else folds
+    labels = align(labels, frame.index, "folds")
+    try:
+        splits = np.asarray(labels.T if isinstance(labels, pd.DataFrame) else labels)
+    except ValueError:
+        splits = np.empty(0)
+    if splits.ndim == 0:
+        return frame, []
+    if splits.ndim > 2 or splits.shape[-1] != len(frame) or not splits.size:
+        raise DataError(
+            f"folds must be a number, a column, or a label for each of the {len(frame):,} rows "
+            "(a row of labels for each repeat)."
+        )
+    columns = {f"the fold in split {at}": x for at, x in enumerate(np.atleast_2d(splits))}
+    return frame.assign(**columns), list(columns)
+
+
 def _known_values(values: pd.Series, sampling: Sampling) -> np.ndarray:
     if not number_kind(values):
         raise DataError("Known propensities must be numbers.")
@@ -217,6 +238,8 @@ def read_sample(
     used = [name, *(column for formula in (response, *others) for column in formula.columns)]
     if assignment is None and propensity is not None:
         frame, used = _with_known(frame, propensity), [*used, _KNOWN]
+    frame, fold_columns = _with_folds(frame, settings.folds)
+    used += fold_columns
     covariates = {column for formula in (response, *others) for column in formula.covariates}
     optional = [c for c in response.response_columns if observed and c not in covariates]
     rows = complete_rows(
@@ -257,4 +280,5 @@ def read_sample(
         outcome=response,
         propensity=assignment or known,
         observed=observed,
+        folds=rows.frame[fold_columns].to_numpy().T if fold_columns else None,
     )

@@ -1,6 +1,6 @@
 """Cross-fitting: assign rows to folds, and predict each row from a model that never saw it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -69,6 +69,21 @@ def assign_folds(
     return fold[:, unit]
 
 
+def training_splits(
+    usable: np.ndarray, folds: np.ndarray | None, role: str
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each fold, masks of the usable rows outside it and of the rows in it."""
+    if folds is None:
+        splits = [(usable, np.ones(len(usable), dtype=bool))]
+    else:
+        splits = [(usable & (folds != fold), folds == fold) for fold in np.unique(folds)]
+    for number, (train, _) in enumerate(splits, start=1):
+        if not train.any():
+            where = role if folds is None else f"{role}, in fold {number} of {len(splits)},"
+            raise DataError(f"{where} has no rows to train on. Use other folds, or none.")
+    return splits
+
+
 def cross_predict(
     learner: Any,
     features: Any,
@@ -82,6 +97,7 @@ def cross_predict(
     seed: int = 0,
     role: str = "The learner",
     progress: Any = None,
+    on_fit: Callable[[Any], None] | None = None,
 ) -> list[np.ndarray]:
     """Estimate E[target | features] for every row, from copies of the learner.
 
@@ -99,6 +115,7 @@ def cross_predict(
         seed: Sets each `random_state` that the learner leaves at None.
         role: What messages call the learner, such as "outcome_learner".
         progress: A `progress_bar` shared between calls, advanced once for each model fitted.
+        on_fit: Called with each fitted copy.
 
     Returns:
         For each matrix of `at`, its n predictions in row order.
@@ -117,19 +134,13 @@ def cross_predict(
         weights = checked_weights(weights, n)
         usable = usable & (weights > 0)
 
-    if folds is None:
-        splits = [(np.flatnonzero(usable), np.arange(n))]
-    else:
-        held_out = (folds == fold for fold in np.unique(folds))
-        splits = [(np.flatnonzero(usable & ~mask), np.flatnonzero(mask)) for mask in held_out]
-
+    splits = training_splits(usable, folds, role)
     predictions = [np.empty(n) for _ in matrices]
     own_bar = progress is None and len(splits) > 1
     with progress_bar(len(splits), role) if own_bar else nullcontext(progress) as bar:
-        for number, (train, test) in enumerate(splits, start=1):
+        for number, masks in enumerate(splits, start=1):
+            train, test = map(np.flatnonzero, masks)
             where = role if folds is None else f"{role}, in fold {number} of {len(splits)},"
-            if len(train) == 0:
-                raise DataError(f"{where} has no rows to train on. Use other folds, or none.")
             try:
                 model = fit_copy(
                     learner,
@@ -146,6 +157,8 @@ def cross_predict(
                 raise
             except ValueError as error:
                 raise DataError(f"{where} failed: {error}") from error
+            if on_fit is not None:
+                on_fit(model)
             if bar is not None:
                 bar.update()
     return predictions

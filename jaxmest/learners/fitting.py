@@ -38,6 +38,17 @@ def check_learner(learner: Any, role: str) -> None:
         )
 
 
+def selects_columns(learner: Any) -> bool:
+    """Whether a ColumnTransformer is anywhere in the learner, which may then need column names."""
+    if isinstance(learner, dict):
+        return any(map(selects_columns, learner.values()))
+    if isinstance(learner, list | tuple):
+        return any(map(selects_columns, learner))
+    if isinstance(learner, type) or not hasattr(learner, "get_params"):
+        return False
+    return hasattr(learner, "transformers") or selects_columns(learner.get_params(deep=False))
+
+
 def seeded_copy(learner: Any, seed: int) -> Any:
     """An unfitted copy in which each `random_state` left at None is set from the seed."""
     copy = import_extra("sklearn.base", "learn").clone(learner, safe=False)

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxmest.errors import DataError, import_extra
 from jaxmest.learners.fitting import checked_weights
-from jaxmest.learners.kernel_grid import GridSmoother, grid_axes
-from jaxmest.learners.kernel_pairs import PairwiseSmoother
+from jaxmest.learners.smoother import Smoother
 
 import_extra("sklearn", "learn")
 
@@ -63,24 +62,8 @@ class KernelRegression(RegressorMixin, BaseEstimator):
             weights = checked_weights(sample_weight, len(y))
             X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
         unordered = self._unordered()
-        widths = self._given_widths(unordered)
-
-        columns = np.ascontiguousarray(X.T)
-        low, high = columns.min(axis=1), columns.max(axis=1)
-        # A spread no larger than rounding error is not information.
-        used = self._used = np.flatnonzero(high - low > 1e-14 * np.maximum(high, -low))
-        self._range = (y.min(), y.max())
-        self._mean = weights @ y / weights.sum()
-        chosen = np.full(len(columns), np.inf)
-        self._smoother: GridSmoother | PairwiseSmoother | None = None
-        if len(used) and self._range[0] < self._range[1]:
-            fixed = None if widths is None else widths[used]
-            axes = grid_axes(columns[used], unordered[used])
-            if axes is None:
-                self._smoother = PairwiseSmoother(X[:, used], unordered[used], y, weights, fixed)
-            else:
-                self._smoother = GridSmoother(axes, columns[used], y, weights, fixed)
-            chosen[used] = self._smoother.widths
+        self._smoother = Smoother(X, y, weights, self._given_widths(unordered), unordered)
+        chosen = self._smoother.widths.copy()
         chosen[unordered] = np.exp(-0.5 / chosen[unordered] ** 2)
         self.bandwidth_ = chosen
         return self
@@ -91,9 +74,7 @@ class KernelRegression(RegressorMixin, BaseEstimator):
             check_is_fitted(self, "bandwidth_")
         if not (self._is_plain(X) and X.shape[1] == self.n_features_in_):
             X = validate_data(self, X, dtype=np.float64, reset=False)
-        if self._smoother is None:
-            return np.full(len(X), self._mean).clip(*self._range)
-        return self._smoother.predict(X[:, self._used]).clip(*self._range)
+        return self._smoother.predict(X)
 
     def _is_plain(self, X: Any) -> bool:
         """Whether scikit-learn's validation, which costs as much as a small fit, can be skipped."""
