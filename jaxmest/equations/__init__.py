@@ -1,6 +1,52 @@
 """Prebuilt estimating functions. Each can be solved alone or be a block in a stack."""
 
+from jaxmest.equations.censored import aft, tobit
+from jaxmest.equations.clusters import by_cluster
 from jaxmest.equations.effects import aipw, gcomp, ipw, tmle, wr_aipw
-from jaxmest.equations.generalized_linear import glm
+from jaxmest.equations.generalized_linear import glm, ridge_regression
+from jaxmest.equations.instruments import two_stage_least_squares
+from jaxmest.equations.location import geometric_mean, mean, variance
+from jaxmest.equations.longitudinal_effects import longitudinal
+from jaxmest.equations.marginal_models import gee
+from jaxmest.equations.measurement import regression_calibration, rogan_gladen
+from jaxmest.equations.pooled import pooled_logistic
+from jaxmest.equations.quantiles import expectile_regression, quantile, quantile_regression
+from jaxmest.equations.robust import robust_mean, robust_regression
+from jaxmest.equations.shares import beta_regression, multinomial_regression
+from jaxmest.equations.structural import (
+    balancing_propensity,
+    g_estimation,
+    marginal_structural_model,
+)
 
-__all__ = ["aipw", "gcomp", "glm", "ipw", "tmle", "wr_aipw"]
+__all__ = [
+    "aft",
+    "aipw",
+    "balancing_propensity",
+    "beta_regression",
+    "by_cluster",
+    "expectile_regression",
+    "g_estimation",
+    "gcomp",
+    "gee",
+    "geometric_mean",
+    "glm",
+    "ipw",
+    "longitudinal",
+    "marginal_structural_model",
+    "mean",
+    "multinomial_regression",
+    "pooled_logistic",
+    "quantile",
+    "quantile_regression",
+    "regression_calibration",
+    "ridge_regression",
+    "robust_mean",
+    "robust_regression",
+    "rogan_gladen",
+    "tmle",
+    "tobit",
+    "two_stage_least_squares",
+    "variance",
+    "wr_aipw",
+]

@@ -1,5 +1,6 @@
 """Outcome distributions, each joined to a link."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -24,6 +25,7 @@ class Family:
         quasi_likelihood: One response's log quasi-likelihood, as a function of η and y.
         score: Its derivative in η, which is (y − μ) (dμ/dη) / V(μ).
         is_canonical: Whether the score is y − μ.
+        is_concave: Whether the quasi-likelihood is concave and defined for every η.
     """
 
     name: str
@@ -33,6 +35,7 @@ class Family:
     quasi_likelihood: OfResponse
     score: OfResponse
     is_canonical: bool
+    is_concave: bool
 
     def mean(self, eta: Any) -> jax.Array:
         return self.link.mean(eta)
@@ -45,11 +48,15 @@ _FAMILY_LINKS = {
     "binomial": (*PROBABILITY_LINKS, "log", "identity"),
     "poisson": _POSITIVE_LINKS,
     "negative_binomial": _POSITIVE_LINKS,
-    "gamma": _POSITIVE_LINKS,
-    "inverse_gaussian": _POSITIVE_LINKS,
+    "gamma": ("inverse", "log", "identity", "sqrt", "inverse_squared"),
+    "inverse_gaussian": ("inverse_squared", "log", "identity", "sqrt", "inverse"),
     "tweedie": _POSITIVE_LINKS,
 }
 _CANONICAL = {("gaussian", "identity"), ("binomial", "logit"), ("poisson", "log")}
+_CONCAVE = {
+    *(("binomial", link) for link in ("probit", "cloglog", "loglog")),
+    *((name, "log") for name in ("negative_binomial", "gamma", "tweedie")),
+}
 _POWERS = {"poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
 _Parts = tuple[Domain | None, Function, OfResponse]
 
@@ -75,11 +82,15 @@ def _power(link: Link, power: float) -> _Parts:
     return NOT_NEGATIVE if power < 2 else POSITIVE, lambda mean: mean**power, quasi_likelihood
 
 
+def negative_binomial_kernel(log_mean: Any, log_dispersion: Any, y: Any) -> jax.Array:
+    """The terms of the log-likelihood that hold the mean. Large counts cost it no digits."""
+    odds = log_mean + log_dispersion
+    return y * jax.nn.log_sigmoid(odds) + jnp.exp(-log_dispersion) * jax.nn.log_sigmoid(-odds)
+
+
 def _negative_binomial(link: Link, dispersion: float) -> _Parts:
     def quasi_likelihood(eta: Any, y: Any) -> jax.Array:
-        return y * link.log_mean(eta) - (y + 1 / dispersion) * jnp.log1p(
-            dispersion * link.mean(eta)
-        )
+        return negative_binomial_kernel(link.log_mean(eta), math.log(dispersion), y)
 
     return NOT_NEGATIVE, lambda mean: mean + dispersion * mean**2, quasi_likelihood
 
@@ -95,6 +106,9 @@ def _family(name: str, link: Link, shape: float) -> Family:
     else:
         domain, variance, quasi_likelihood = _power(link, shape)
     is_canonical = (name, link.name) in _CANONICAL
+    is_concave = is_canonical or (
+        (name, link.name) in _CONCAVE and (name != "tweedie" or shape <= 2)
+    )
 
     def score(eta: Any, y: Any) -> jax.Array:
         if is_canonical:
@@ -103,7 +117,7 @@ def _family(name: str, link: Link, shape: float) -> Family:
         # The logarithm of a negative mean has a derivative, which would lead to false roots.
         return jnp.where(jnp.isnan(value), jnp.nan, slope)
 
-    return Family(name, link, domain, variance, quasi_likelihood, score, is_canonical)
+    return Family(name, link, domain, variance, quasi_likelihood, score, is_canonical, is_concave)
 
 
 def glm_family(

@@ -1,61 +1,49 @@
-"""Generalized linear models."""
+"""Generalized linear models, with or without a ridge penalty."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
 
 from jaxmest.equations.base import Equation
-from jaxmest.equations.families import GAUSSIAN, LOGISTIC, Family, glm_family
-from jaxmest.equations.inputs import Design, DesignLike, Variable, VariableLike
-from jaxmest.equations.starts import average, finite, least_squares
+from jaxmest.equations.families import glm_family, negative_binomial_kernel
+from jaxmest.equations.inputs import NOT_NEGATIVE, DesignLike, VariableLike, checked_number
+from jaxmest.equations.linear_model import LinearModel
+from jaxmest.equations.starts import average, positive
+from jaxmest.errors import DataError
+
+# From this shape on, a difference of log-gamma functions is less exact than Stirling's series.
+_LARGE_SHAPE = 1e3
+# Beyond this one the dispersion's score is only rounding error, which has roots of its own.
+_LARGEST_SHAPE = 1e11
 
 
-@dataclass(frozen=True)
-class LinearModel:
-    """A response whose mean is a family's function of design @ β + offset."""
+def _log_rising_factorial(shape: jax.Array, y: jax.Array) -> jax.Array:
+    """log Γ(shape + y) − log Γ(shape)."""
+    small, large = jnp.minimum(shape, 2 * _LARGE_SHAPE), jnp.maximum(shape, _LARGE_SHAPE / 2)
+    stirling = (large + y - 0.5) * jnp.log1p(y / large) + y * (jnp.log(large) - 1)
+    stirling -= y / (12 * large * (large + y))
+    return jnp.where(shape < _LARGE_SHAPE, gammaln(small + y) - gammaln(small), stirling)
 
-    design: Design
-    response: Variable
-    family: Family
-    offset: Variable | None = None
 
-    @classmethod
-    def of(
-        cls,
-        design: DesignLike,
-        response: VariableLike,
-        family: Family,
-        offset: VariableLike | None = None,
-    ) -> "LinearModel":
-        return cls(
-            Design(design),
-            Variable(response, f"{family.name} response", family.domain),
-            family,
-            None if offset is None else Variable(offset, "offset"),
-        )
+def _negative_binomial(model: LinearModel) -> Equation:
+    def log_likelihood(eta: jax.Array, log_dispersion: jax.Array, obs: Any) -> jax.Array:
+        y, shape = model.response(obs), jnp.exp(-log_dispersion)
+        log_mean = model.family.link.log_mean(eta)
+        value = negative_binomial_kernel(log_mean, log_dispersion, y)
+        value += _log_rising_factorial(shape, y)
+        return value * jnp.where(shape < _LARGEST_SHAPE, 1, jnp.nan)
 
-    def predictor(self, beta: jax.Array, obs: Any) -> jax.Array:
-        eta = self.design(obs) @ beta
-        return eta if self.offset is None else eta + self.offset(obs)
+    def guess(data: Any, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        y = model.response.column(data)
+        excess = average((y / average(y, weights) - 1) ** 2, weights)
+        return model.level_fit(data, weights), jnp.log(jnp.clip(positive(excess), 1e-8, 1))
 
-    def score(self, beta: jax.Array, obs: Any) -> jax.Array:
-        return self.family.score(self.predictor(beta, obs), self.response(obs)) * self.design(obs)
-
-    def start(self, data: Any, weights: jax.Array) -> Any:
-        """Coefficients that predict about the mean response in every row."""
-        if self.family is GAUSSIAN or (self.family is LOGISTIC and self.offset is None):
-            return self.design.zeros(data)
-        x, y = self.design.matrix(data), self.response.column(data)
-        offset = jnp.zeros_like(y) if self.offset is None else self.offset.column(data)
-        level = finite(self.family.link.predictor(average(y, weights)))
-        return least_squares(x, level - offset, weights)
-
-    def equation(self) -> Equation:
-        return Equation(
-            self.score, self.start, self.design.labels(), requirements=self.response.requirements
-        )
+    return model.likelihood_equation("log_dispersion", log_likelihood, guess)
 
 
 def glm(
@@ -68,6 +56,84 @@ def glm(
     power: float | None = None,
     dispersion: float | None = None,
 ) -> Equation:
-    """A generalized linear model: ψ = x (y − μ) (dμ/dη) / V(μ), with η = xᵀβ + offset."""
+    """A generalized linear model (Nelder and Wedderburn 1972).
+
+    ψ = x (y − μ) (dμ/dη) / V(μ), where η = xᵀβ + offset. θ is the array β. A negative binomial
+    whose dispersion is estimated has the keys "beta" and "log_dispersion". No other family
+    needs a dispersion, because it cancels from the estimate and from the sandwich.
+
+    Args:
+        design: The design row: a list of columns with 1 for the intercept, a matrix column's
+            name, or a function of `obs`.
+        response: A column's name, or a function of `obs`.
+        family: "gaussian", "binomial", "poisson", "negative_binomial", "gamma",
+            "inverse_gaussian" or "tweedie".
+        link: "identity", "log", "logit", "probit", "cloglog", "loglog", "cauchit", "inverse",
+            "inverse_squared" or "sqrt". By default the canonical one, but "log" for the
+            negative binomial and Tweedie families.
+        offset: A term of the linear predictor whose coefficient is one.
+        power: For "tweedie", the p in V(μ) = μᵖ.
+        dispersion: For "negative_binomial", a known α in V(μ) = μ + αμ². By default it is
+            estimated by maximum likelihood.
+    """
+    is_estimated = family == "negative_binomial" and dispersion is None
+    distribution = glm_family(
+        family, link, power=power, dispersion=1.0 if is_estimated else dispersion
+    )
+    model = LinearModel.of(design, response, distribution, offset)
+    return _negative_binomial(model) if is_estimated else model.equation()
+
+
+def _penalties(penalty: Any, model: LinearModel) -> np.ndarray:
+    if np.ndim(penalty):
+        return np.array([checked_number("penalty", x, NOT_NEGATIVE) for x in penalty])
+    if not (labels := model.design.labels()):
+        raise DataError(
+            "Give one penalty for each column of this design, with 0 for the intercept. A single "
+            "number needs a list of columns, which shows where the intercept is."
+        )
+    is_slope = np.array([name != "Intercept" for name in labels[()]])
+    return checked_number("penalty", penalty, NOT_NEGATIVE) * is_slope
+
+
+def ridge_regression(
+    *,
+    design: DesignLike,
+    response: VariableLike,
+    penalty: float | Sequence[float],
+    center: float | Sequence[float] = 0.0,
+    family: str = "gaussian",
+    link: str | None = None,
+    offset: VariableLike | None = None,
+    power: float | None = None,
+    dispersion: float | None = None,
+) -> Equation:
+    """A GLM with a ridge penalty (Hoerl and Kennard 1970): ψ = score − λ(β − center).
+
+    θ is the array β. Intervals are for the penalized coefficients, which are biased towards
+    `center`. Columns are not standardized. Other arguments are `glm`'s; a negative binomial
+    needs its `dispersion`.
+
+    Args:
+        penalty: λ, on the scale of the mean loss, so that it does not change with n or with the
+            scale of the weights. One number leaves the intercept free; or give one a column.
+        center: What the coefficients are shrunk towards.
+    """
     distribution = glm_family(family, link, power=power, dispersion=dispersion)
-    return LinearModel.of(design, response, distribution, offset).equation()
+    model = LinearModel.of(design, response, distribution, offset)
+    penalties = _penalties(penalty, model)
+    centers = np.array([checked_number("center", x) for x in np.ravel(center).tolist()])
+
+    def psi(beta: jax.Array, obs: Any) -> jax.Array:
+        return model.score(beta, obs) - penalties * (beta - centers)
+
+    def start(data: Any, weights: jax.Array) -> Any:
+        beta = model.start(data, weights)
+        if len(penalties) != len(beta) or len(centers) not in (1, len(beta)):
+            raise DataError(
+                f"The design has {len(beta)} columns, but penalty has {len(penalties)} entries "
+                f"and center {len(centers)}. Give one for each column."
+            )
+        return beta
+
+    return replace(model.equation(), function=psi, start=start)

@@ -1,6 +1,6 @@
 """How prebuilt equations read design rows and variables from an observation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -52,6 +52,13 @@ class Variable:
     role: str
     domain: Domain | None = None
 
+    def __post_init__(self) -> None:
+        if not (callable(self.source) or isinstance(self.source, str | Real)):
+            raise DataError(
+                f"The {self.role} must be a column's name, a function of obs or a number, not "
+                f"{type(self.source).__name__}. Put the values in the data, and name the column."
+            )
+
     def raw(self, obs: Any) -> jax.Array:
         source = self.source
         if isinstance(source, Real):
@@ -94,6 +101,14 @@ class Design:
 
     source: DesignLike
 
+    def __post_init__(self) -> None:
+        source = self.source
+        if not callable(source) and (not isinstance(source, Sized) or not len(source)):
+            raise DataError(
+                "A design is a list of columns with 1 for the intercept, a matrix column's name, "
+                f"or a function of obs, not {source!r}."
+            )
+
     def __call__(self, obs: Any) -> jax.Array:
         source = self.source
         if callable(source):
@@ -115,6 +130,11 @@ class Design:
         if callable(self.source) or isinstance(self.source, str):
             return {}
         return {path: ["Intercept" if x in (1, "1") else str(x) for x in self.source]}
+
+
+def provided(requirement: Requirement, obs: Any, value: jax.Array) -> jax.Array:
+    """The value, or NaN in a row that breaks the requirement."""
+    return jnp.where(requirement.holds(obs), value, jnp.nan)
 
 
 def with_value(obs: Any, name: str, value: Any) -> Any:

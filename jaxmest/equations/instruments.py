@@ -1,0 +1,69 @@
+"""Instrumental-variable regression."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmest.equations.base import Equation, Path
+from jaxmest.equations.inputs import Design, DesignLike, Variable, VariableLike
+from jaxmest.errors import DataError, listed
+
+
+def two_stage_least_squares(
+    *,
+    treatment: str | Sequence[str],
+    instruments: DesignLike,
+    response: VariableLike,
+    design: DesignLike = (1,),
+) -> Equation:
+    """Two-stage least squares (Theil 1953), as a stack of both stages.
+
+    The first stage regresses each treatment a on the design w and the instruments, which gives â.
+    The second is ψ = (â, w)(y − aᵀδ − wᵀβ). θ has the keys "first_stage" (by treatment), "effect"
+    (δ, one for each treatment) and "beta".
+
+    With more instruments than treatments, the sandwich stays valid when the instruments identify
+    different effects (Lee 2018). It then differs a little from the textbook robust variance.
+
+    Args:
+        treatment: The endogenous column, or a list of them.
+        instruments: The excluded instruments, given as a design.
+        design: The exogenous covariates, with the intercept.
+    """
+    names = [treatment] if isinstance(treatment, str) else list(treatment)
+    exposures = {name: Variable(name, "treatment") for name in names}
+    covariates, excluded, y = Design(design), Design(instruments), Variable(response, "response")
+    known, extra = covariates.labels().get(()), excluded.labels().get(())
+    if not names:
+        raise DataError("treatment must name at least one column.")
+    if clash := set(names).intersection([*(known or ()), *(extra or ())]):
+        raise DataError(f"A treatment cannot be in design or instruments. Remove {listed(clash)}.")
+
+    def psi(theta: Any, obs: Any) -> dict[str, Any]:
+        w = covariates(obs)
+        z = jnp.concatenate([w, excluded(obs)])
+        actual = {name: exposure(obs) for name, exposure in exposures.items()}
+        fitted = {name: z @ theta["first_stage"][name] for name in exposures}
+        residual = y(obs) - jnp.stack(list(actual.values())) @ theta["effect"] - w @ theta["beta"]
+        return {
+            "first_stage": {name: (actual[name] - fitted[name]) * z for name in exposures},
+            "effect": jnp.stack([residual * value for value in fitted.values()]),
+            "beta": residual * w,
+        }
+
+    def start(data: Any, weights: jax.Array) -> dict[str, Any]:
+        beta, count = covariates.zeros(data), len(excluded.zeros(data))
+        if count < len(exposures):
+            raise DataError(
+                f"{len(exposures)} treatments need as many instruments, but there are {count}."
+            )
+        first = {name: np.zeros(len(beta) + count) for name in exposures}
+        return {"first_stage": first, "effect": np.zeros(len(exposures)), "beta": beta}
+
+    labels: dict[Path, list[str]] = {("effect",): list(exposures), **covariates.labels("beta")}
+    if known and extra:
+        labels |= {("first_stage", name): known + extra for name in exposures}
+    return Equation(psi, start, labels)

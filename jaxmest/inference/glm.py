@@ -1,0 +1,180 @@
+"""`glm`: a generalized linear model from a data frame and a formula."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmest import equations
+from jaxmest.data.binary import as_indicator
+from jaxmest.data.complete import complete_rows
+from jaxmest.data.formulas import Formula, fit_formula, model_frame, parse, response_values
+from jaxmest.data.frames import align, as_frame, as_numbers, number_kind
+from jaxmest.data.orthonormal import orthonormalize
+from jaxmest.data.sampling import Sampling
+from jaxmest.data.table import as_table
+from jaxmest.engine.solution import MAX_ITERATIONS
+from jaxmest.equations.families import Family, glm_family
+from jaxmest.equations.inputs import Domain
+from jaxmest.errors import ConvergenceError, DataError, IdentificationError, listed
+from jaxmest.inference.fit import Fit
+from jaxmest.inference.problem import Estimate, Problem, join
+from jaxmest.inference.solving import solve_problem
+from jaxmest.inference.tracing import trace_equation
+
+_OFFSET = "the offset"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GlmFit(Fit):
+    """A fit whose heading names its family and link."""
+
+    _family: Family
+
+    def _title(self) -> str:
+        return f"GLM ({self._family.name}, {self._family.link.name} link)"
+
+
+def _model_formula(text: Any, frame: pd.DataFrame) -> Formula:
+    formula = parse(text, frame, "GLM")
+    if formula.response is None:
+        raise DataError(f'The formula {text!r} needs a response on its left, as in "y ~ x".')
+    if formula.response_name in formula.factors:
+        raise DataError(f"{formula.response_name!r} is on both sides of {text!r}. Remove one.")
+    for factor in formula.factors:
+        if factor.startswith("offset("):
+            raise DataError(f"Remove {factor} from the formula, and pass offset={factor[7:-1]!r}.")
+    return formula
+
+
+def _with_offset(frame: pd.DataFrame, offset: Any) -> tuple[pd.DataFrame, Formula]:
+    """The offset as the left side of a formula, and a frame that holds what it reads."""
+    if not isinstance(offset, str):
+        values = align(offset, frame.index, "offset")
+        if np.shape(values) not in ((), (len(frame),)):
+            raise DataError("offset must be a column, an expression, or one number for each row.")
+        frame, offset = frame.copy(deep=False), _OFFSET
+        frame[_OFFSET] = getattr(values, "array", values)
+    left = f"`{offset}`" if offset in frame.columns else f"I({offset})"
+    return frame, parse(f"{left} ~ 1", frame, "offset")
+
+
+def _numbers(values: pd.Series, role: str, domain: Domain | None, sampling: Sampling) -> np.ndarray:
+    numbers = as_numbers(values) if number_kind(values) else as_indicator(values)
+    if numbers is None:
+        levels = values.unique().tolist()
+        raise DataError(
+            f"The {role} {values.name!r} is not numbers, or no/yes: {listed(levels)}. Code it, "
+            f"as in I({values.name} == {levels[0]!r})."
+        )
+    numbers = np.asarray(numbers, dtype=float)
+    is_valid = np.isfinite(numbers) & (True if domain is None else domain.contains(numbers))
+    if len(bad := np.flatnonzero(~is_valid & (sampling.weight > 0))):
+        wanted = "finite" if domain is None else f"finite and {domain.description}"
+        raise DataError(
+            f"The {role} {values.name!r} must be {wanted}, but is {numbers[bad[0]]} in "
+            f"{sampling.row_name(bad[0])}. Mend the value, or change the model."
+        )
+    return numbers
+
+
+def _solve(problem: Problem, family: Family, max_iterations: int) -> Estimate:
+    try:
+        return solve_problem(problem, max_iterations)
+    except (ConvergenceError, IdentificationError) as error:
+        if "'log_dispersion'" in str(error):
+            raise ConvergenceError(
+                "The negative binomial's dispersion has no estimate, as when the counts vary no "
+                'more than Poisson counts would. Use family="poisson", whose sandwich holds '
+                "whatever the dispersion, or give dispersion=."
+            ) from error
+        if type(error) is ConvergenceError and not family.is_concave:
+            remedy = 'family="poisson" for risk ratios, or family="gaussian" for differences'
+            raise ConvergenceError(
+                f"The {family.name} model with the {family.link.name} link has no estimate at "
+                "which every fitted mean is possible, or none was found. Use "
+                f"{remedy if family.name == 'binomial' else 'another link'}."
+            ) from error
+        raise
+
+
+def glm(
+    data: Any,
+    formula: str,
+    *,
+    family: str = "gaussian",
+    link: str | None = None,
+    offset: Any = None,
+    power: float | None = None,
+    dispersion: float | None = None,
+    weights: Any = None,
+    frequency: Any = None,
+    cluster: Any = None,
+    missing: str = "drop",
+    max_iterations: int = MAX_ITERATIONS,
+) -> Fit:
+    """A generalized linear model with sandwich standard errors.
+
+    It solves `jm.equations.glm`, which describes `family`, `link`, `power` and `dispersion`.
+    `theta` is the array of coefficients; for a negative binomial whose dispersion is estimated,
+    it has the keys "beta" and "log_dispersion".
+
+    Args:
+        data: A pandas or polars frame, or a dict of columns.
+        formula: Such as "y ~ x + C(site)". It is evaluated as Python.
+        offset: A column's name, an expression such as "np.log(years)", or an array.
+        weights: Sampling weights, as a column's name or an array. Their scale does not matter.
+        frequency: How many observations each row stands for.
+        cluster: Labels, as a column's name or an array; a tuple of two for two-way clusters.
+        missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
+        max_iterations: The most Newton evaluations.
+
+    Raises:
+        DataError: The data or an option cannot be used as given.
+        SeparationError: Some coefficients are infinite.
+        ConvergenceError: The model has no estimate for another reason.
+    """
+    is_estimated = family == "negative_binomial" and dispersion is None
+    distribution = glm_family(
+        family, link, power=power, dispersion=1.0 if is_estimated else dispersion
+    )
+    frame = as_frame(data)
+    formulas = [_model_formula(formula, frame)]
+    if offset is not None:
+        frame, shift = _with_offset(frame, offset)
+        formulas.append(shift)
+    rows = complete_rows(
+        frame,
+        [name for each in formulas for name in each.columns],
+        missing=missing,
+        weights=weights,
+        frequency=frequency,
+        cluster=cluster,
+    )
+    sampling, working = rows.sampling, model_frame(rows.frame, formulas)
+    y = response_values(formulas[0], working)
+    arrays = {"response": _numbers(y, f"{family} response", distribution.domain, sampling)}
+    if offset is not None:
+        arrays["offset"] = _numbers(response_values(shift, working), "offset", None, sampling)
+    fitted, matrix = fit_formula(formulas[0], working, sampling.index)
+    columns = orthonormalize(matrix, fitted.names, sampling.weight > 0, "GLM")
+    columns.report("GLM")
+    arrays["design"] = columns.apply(matrix)
+    del matrix
+    equation = equations.glm(
+        design="design",
+        response="response",
+        family=family,
+        link=link,
+        offset=None if offset is None else "offset",
+        power=power,
+        dispersion=dispersion,
+    )
+    path = ("beta",) if is_estimated else ()
+    names = [*columns.names, *(["log_dispersion"] if is_estimated else [])]
+    with jax.enable_x64():
+        traced = trace_equation(equation, None, as_table(arrays), names)
+        problem = join(traced, sampling, designs={path: columns.transform})
+        return GlmFit._of(_solve(problem, distribution, max_iterations), _family=distribution)
