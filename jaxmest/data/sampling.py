@@ -19,12 +19,18 @@ class Sampling:
         weight: Each row's share of the estimating equations. The shares sum to one.
         frequency: How many observations each row stands for, if not one.
         clusters: For each way of clustering, every row's cluster number.
+        pooled_rows: Where each row is a whole cluster, how many rows of the data they hold.
     """
 
     weight: np.ndarray
     frequency: np.ndarray | None
     clusters: tuple[np.ndarray, ...]
     index: pd.Index | None
+    pooled_rows: int = 0
+
+    @property
+    def unit(self) -> str:
+        return "cluster" if self.pooled_rows else "row"
 
     @property
     def n(self) -> int:
@@ -46,6 +52,8 @@ class Sampling:
         return int(np.count_nonzero(np.bincount(codes, self.weight)))
 
     def row_name(self, at: int) -> str:
+        if self.pooled_rows and self.index is not None:
+            return f"cluster {self.index[at : at + 1].tolist()[0]!r}"
         return row_name(self.index, at)
 
 

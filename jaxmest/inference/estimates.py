@@ -1,6 +1,6 @@
 """Named estimates with a covariance: tables, the delta method and Wald tests."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from html import escape
 from numbers import Real
@@ -15,8 +15,9 @@ from jaxmest.engine import programs
 from jaxmest.engine.graph import trace
 from jaxmest.engine.layout import Layout, as_parameters, concatenate, written_leaves
 from jaxmest.engine.linalg import covariance
-from jaxmest.errors import DataError, IdentificationError
+from jaxmest.errors import DataError, IdentificationError, check_count, suggestion
 from jaxmest.inference.names import flat_names
+from jaxmest.inference.simultaneous import SupT
 from jaxmest.inference.tracing import explained
 from jaxmest.inference.variance import Variance
 
@@ -98,9 +99,57 @@ class Estimates:
         draws = self._variance.draws
         return 0 if draws is None else int(np.isnan(draws).any(axis=1).sum())
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A table of `estimate`, `se`, `lower`, `upper` and `p_value`, indexed by name."""
+    def summary(
+        self,
+        level: float = 0.95,
+        *,
+        simultaneous: bool | str | Sequence[str] = False,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """A table of `estimate`, `se`, `lower`, `upper` and `p_value`, indexed by name.
+
+        Args:
+            level: The intervals' coverage.
+            simultaneous: True for sup-t intervals, which cover all the rows at once, and
+                p-values adjusted to agree. Or names of rows, or keys of `theta`, for a table of
+                those alone.
+            seed: Seeds the simulation of the sup-t critical value.
+        """
+        table = self._shown(level)
+        if isinstance(simultaneous, bool | np.bool_):
+            if not simultaneous:
+                return table
+        else:
+            table = table.loc[self._chosen(simultaneous, list(table.index), "simultaneous")]
+        check_count("seed", seed, least=0)
+        family = list(table.index[table["se"] > 0])
+        sup_t = SupT.simulate(self._shown_vcov(family), self._variance.df, seed)
+        table = self._shown(sup_t.pointwise_level(level)).loc[table.index]
+        return table.assign(p_value=sup_t.adjusted(table["p_value"].to_numpy()))
+
+    def _shown(self, level: float) -> pd.DataFrame:
+        """The rows of `summary`, with pointwise intervals."""
         return self._table(level)
+
+    def _shown_vcov(self, rows: list[str]) -> np.ndarray:
+        """The covariance of some of those rows, on the scales of their intervals."""
+        positions = [self._names.index(row) for row in rows]
+        return self.vcov[np.ix_(positions, positions)]
+
+    def _chosen(self, chosen: Any, known: list[str], option: str) -> list[str]:
+        """The names in `known` that are in `chosen`, or lie under a key of θ that is."""
+        asked = [chosen] if isinstance(chosen, str) else chosen
+        if not np.iterable(asked) or not (asked := list(asked)):
+            raise DataError(f"{option} must name at least one parameter, not {chosen!r}.")
+        names: list[str] = []
+        for name in asked:
+            under = (self._names[at] for at in self._layout.positions((name,)))
+            found = [name] if name in known else [x for x in under if x in known]
+            if not found:
+                hint = suggestion(name, known)
+                raise DataError(f"{option} names {name!r}, which is not in the table. {hint}")
+            names += found
+        return list(dict.fromkeys(names))
 
     def _table(self, level: float) -> pd.DataFrame:
         from scipy.special import ndtr, stdtr

@@ -1,17 +1,19 @@
 """The result of a fit."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxmest.engine.linalg import covariance
 from jaxmest.engine.solution import Status
-from jaxmest.errors import DataError, check_choice, listed
-from jaxmest.inference.estimates import Estimates, read_only
+from jaxmest.errors import DataError, check_choice, check_count, listed
+from jaxmest.inference.deletion import most_influential
+from jaxmest.inference.estimates import Estimates, read_only, standard_errors
 from jaxmest.inference.kinds import KINDS, VarianceKind
 from jaxmest.inference.problem import Estimate
 
@@ -30,7 +32,7 @@ class Fit(Estimates):
 
     @property
     def n(self) -> int:
-        """The number of observations: rows, or the sum of `frequency`."""
+        """The number of observations: rows, the sum of `frequency`, or ψ's whole clusters."""
         return self._estimate.problem.sampling.n
 
     @property
@@ -68,6 +70,26 @@ class Fit(Estimates):
         values = self.n * source.scores() @ source.score_to_step.T
         return values if frequency is None else values / np.maximum(frequency, 1)[:, None]
 
+    def most_influential(
+        self, parameters: str | Sequence[str] | None = None, *, rows: int = 10
+    ) -> pd.DataFrame:
+        """The rows that move the estimates most, largest first, on the data's index.
+
+        A parameter's column is its estimate minus its estimate without the row, by one Newton
+        step (DFBETA). `shift_in_se` is the largest of these in standard errors. It is infinite,
+        and they are NaN, for a row without which some parameter is not determined.
+
+        Args:
+            parameters: Names, or keys of `theta`. By default, the parameters in `summary`.
+            rows: How many rows to show.
+        """
+        check_count("rows", rows)
+        if parameters is None:
+            parameters = [name for name in self.summary().index if name in self._names]
+        positions = list(map(self._names.index, self._chosen(parameters, self.names, "parameters")))
+        se = standard_errors(self.vcov)[positions]
+        return most_influential(self._source, positions, se, rows)
+
     def _kinds(self) -> Mapping[str, VarianceKind]:
         return KINDS
 
@@ -91,4 +113,6 @@ class Fit(Estimates):
         sampling = self._estimate.problem.sampling
         counts = " × ".join(f"{sampling.cluster_count(codes):,}" for codes in sampling.clusters)
         clusters = f" in {counts} clusters" if counts else ""
+        if sampling.pooled_rows:
+            clusters = f" clusters with {sampling.pooled_rows:,} rows"
         return f"{self._title()}, n = {self.n:,}{clusters}, {self.variance} variance"

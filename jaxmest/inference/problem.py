@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmest.data.sampling import Sampling, read_sampling
-from jaxmest.data.table import as_table
+from jaxmest.data.sampling import Sampling
 from jaxmest.engine import programs
 from jaxmest.engine.basis import Basis, rebase
 from jaxmest.engine.devices import mesh_of
@@ -18,6 +17,7 @@ from jaxmest.engine.model import Model
 from jaxmest.engine.rows import Rows, bucket, rows_from_host
 from jaxmest.engine.solution import Solution
 from jaxmest.errors import DataError
+from jaxmest.inference.grouping import read_units
 from jaxmest.inference.tracing import TracedEquation, trace_equation
 
 # With fewer rows, talking between devices costs more than it saves.
@@ -75,13 +75,18 @@ class Problem:
     def assess(self, theta: np.ndarray) -> Solution:
         return jax.device_get(programs.assess(self.rows, self.model, theta))
 
-    def row_derivatives(self, theta: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Slabs of rows, with each row's unweighted internal ψ and bread."""
-        columns, n = self.host_columns(), len(self.sampling.weight)
-        size = min(1024, max(1, _SLAB_NUMBERS // len(theta) ** 2))
+    def row_derivatives(
+        self, theta: np.ndarray, order: np.ndarray | None = None
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Slabs of the rows, or of those in `order`, with their unweighted internal ψ and bread."""
+        order = np.arange(len(self.sampling.weight)) if order is None else order
+        columns, n = self.host_columns(), len(order)
+        width = max(len(theta) ** 2, self.model.structure.row_width)
+        size = min(1024, max(1, _SLAB_NUMBERS // width))
         for first in range(0, n, size):
-            rows = np.minimum(np.arange(first, first + size), n - 1)
-            found = programs.row_derivatives(self.model, theta, [x[rows] for x in columns])
+            rows = order[np.minimum(np.arange(first, first + size), n - 1)]
+            with jax.enable_x64():
+                found = programs.row_derivatives(self.model, theta, [x[rows] for x in columns])
             psi, bread = (np.asarray(x)[: n - first] for x in found)
             yield slice(first, first + len(psi)), psi, bread
 
@@ -102,14 +107,14 @@ def chosen_devices(devices: Sequence[Any] | None) -> list[Any]:
     return list(devices)
 
 
-def check_model(model: Model, rows: int) -> None:
+def check_model(model: Model, rows: int, unit: str = "row") -> None:
     if not model.columns:
         raise DataError("ψ never reads the data. Use its second argument, obs, for one row.")
     largest = max(len(block.positions) for block in model.structure.blocks)
     if rows <= largest:
         raise DataError(
-            f"There are too few rows: {rows} with weight, for {largest} parameters that are "
-            "estimated together. Use more rows or a smaller model."
+            f"There are too few {unit}s: {rows} with weight, for {largest} parameters that are "
+            f"estimated together. Use more {unit}s or a smaller model."
         )
 
 
@@ -126,8 +131,7 @@ def prepare(
     devices: Sequence[Any] | None = None,
 ) -> Problem:
     """Check a user's inputs and join them into a problem."""
-    table = as_table(data)
-    sampling = read_sampling(table, weights, frequency, cluster)
+    psi, table, sampling = read_units(psi, data, weights, frequency, cluster)
     return join(trace_equation(psi, theta0, table, names, fixed), sampling, devices)
 
 
@@ -144,7 +148,7 @@ def join(
             hold as X @ T. Results are then reported for X.
     """
     table = traced.table
-    check_model(traced.model, int(sampling.counts.sum()))
+    check_model(traced.model, int(sampling.counts.sum()), sampling.unit)
     shared = chosen_devices(devices)
     is_sharded = devices is not None or (len(shared) > 1 and table.n >= _ROWS_WORTH_SHARDING)
     rows = rows_from_host(

@@ -1,0 +1,120 @@
+"""Objectives that are sums over rows, and the compiled programs that minimise them.
+
+Each program moves from an origin along given axes, θ = origin + axes @ x. The axes leave out
+fixed parameters and put the others on a common scale.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmest.engine import fallback
+from jaxmest.engine.devices import compiled
+from jaxmest.engine.graph import Traced
+from jaxmest.engine.newton import newton
+from jaxmest.engine.rows import Chunk, Rows
+from jaxmest.engine.sums import Linearization
+
+Move = Callable[[jax.Array], jax.Array]
+
+
+def _chunk_sum(function: Traced, theta: jax.Array, chunk: Chunk) -> jax.Array:
+    values = jax.vmap(lambda row: function([theta, *row])[0], axis_size=len(chunk.weight))
+    return chunk.weight @ values(chunk.columns).astype(theta.dtype)
+
+
+def _total(rows: Rows, summand: Callable[[Chunk], Any]) -> Any:
+    return rows.summation(lambda chunk: chunk)(summand)
+
+
+class MeanLoss(NamedTuple):
+    """The weighted mean of `loss(theta, *row)`."""
+
+    loss: Traced
+
+    def value_and_gradient(self, rows: Rows, move: Move, x: jax.Array) -> Any:
+        part = jax.value_and_grad(lambda x, chunk: _chunk_sum(self.loss, move(x), chunk))
+        return _total(rows, lambda chunk: part(x, chunk))
+
+
+class MomentDistance(NamedTuple):
+    """Half the squared length of `root` times the weighted mean of `moments(theta, *row)`."""
+
+    moments: Traced
+    root: Any
+
+    def value_and_gradient(self, rows: Rows, move: Move, x: jax.Array) -> Any:
+        def part(x: jax.Array, chunk: Chunk) -> jax.Array:
+            return self.root @ _chunk_sum(self.moments, move(x), chunk)
+
+        mean = _total(rows, lambda chunk: part(x, chunk))
+        gradient = _total(rows, lambda chunk: jax.grad(lambda x: mean @ part(x, chunk))(x))
+        return mean @ mean / 2, gradient
+
+
+Objective = MeanLoss | MomentDistance
+
+
+class Curvature(NamedTuple):
+    value: Any
+    gradient: Any
+    hessian: Any
+
+
+def _curvature(rows: Rows, objective: Objective, move: Move, x: jax.Array) -> Curvature:
+    def gradient(x: jax.Array) -> Any:
+        found = objective.value_and_gradient(rows, move, x)
+        return found[1], found
+
+    hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
+    return Curvature(value, slope, (hessian + hessian.T) / 2)
+
+
+@compiled()
+def curvature(rows: Rows, objective: Objective, origin: Any, axes: Any) -> Curvature:
+    """The objective and its derivatives along the axes, at the origin."""
+
+    def program(rows: Rows, objective: Objective, origin: Any, axes: Any) -> Curvature:
+        return _curvature(rows, objective, lambda x: origin + axes @ x, jnp.zeros(axes.shape[1]))
+
+    return rows.distribute(program, objective, origin, axes)
+
+
+@compiled()
+def descend(rows: Rows, objective: Objective, origin: Any, axes: Any, unit: Any) -> jax.Array:
+    """The θ that L-BFGS reaches, with the objective measured in `unit`s."""
+
+    def program(rows: Rows, objective: Objective, origin: Any, axes: Any, unit: Any) -> jax.Array:
+        def scaled(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+            value, gradient = objective.value_and_gradient(rows, lambda x: origin + axes @ x, x)
+            return value / unit, gradient / unit
+
+        return origin + axes @ fallback.descend(scaled, jnp.zeros(axes.shape[1]), 1e-6)
+
+    return rows.distribute(program, objective, origin, axes, unit)
+
+
+@compiled()
+def polish(rows: Rows, objective: Objective, origin: Any, axes: Any, max_iterations: Any) -> Any:
+    """Newton's method on the gradient, for an objective on the scale of a log-likelihood."""
+
+    def program(rows: Rows, objective: Objective, origin: Any, axes: Any, most: Any) -> Any:
+        def linearize(x: jax.Array) -> Linearization:
+            _, gradient, hessian = _curvature(rows, objective, lambda x: origin + axes @ x, x)
+            return Linearization(-gradient, hessian, jnp.abs(jnp.diagonal(hessian)))
+
+        return origin + axes @ newton(linearize, jnp.zeros(axes.shape[1]), most, thorough=True)[0]
+
+    return rows.distribute(program, objective, origin, axes, max_iterations)
+
+
+@compiled()
+def mean_jacobian(rows: Rows, moments: Traced, theta: Any) -> jax.Array:
+    """The derivative of the weighted mean of `moments(theta, *row)`."""
+
+    def program(rows: Rows, moments: Traced, theta: Any) -> jax.Array:
+        return _total(rows, lambda chunk: jax.jacfwd(_chunk_sum, 1)(moments, theta, chunk))
+
+    return rows.distribute(program, moments, theta)

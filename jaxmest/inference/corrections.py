@@ -1,0 +1,172 @@
+"""Sandwiches corrected for small samples, few clusters or serial correlation."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+
+from jaxmest.data.sampling import Sampling
+from jaxmest.engine.model import Structure
+from jaxmest.errors import DataError, check_count, listed
+from jaxmest.inference.leverage import Leverage, Units, cluster_units, free_positions, row_units
+from jaxmest.inference.problem import Estimate
+from jaxmest.inference.variance import Variance, cluster_terms, from_meat
+
+
+def _check_no_clusters(kind: str, sampling: Sampling) -> None:
+    if sampling.clusters:
+        raise DataError(
+            f"The {kind!r} variance corrects row by row, and would ignore this fit's clusters. "
+            "Use 'cr1', 'cr3' or 'fay-graubard', or fit without cluster=."
+        )
+
+
+def _check_clusters(kind: str, sampling: Sampling) -> None:
+    if not sampling.clusters:
+        raise DataError(
+            f"The {kind!r} variance corrects cluster by cluster, but this fit has no clusters. "
+            "Fit with cluster=, or use 'hc1', 'hc2' or 'hc3' for independent rows."
+        )
+
+
+def _reads_data(structure: Structure) -> np.ndarray:
+    """Which parameters are estimated, rather than fixed or defined from the others."""
+    flags = np.zeros(structure.size, dtype=bool)
+    for term in filter(structure.varies_by_row, structure.terms):
+        flags[term.start : term.start + term.size] = True
+    flags[sorted(structure.fixed)] = False
+    return flags
+
+
+def _degrees_of_freedom(estimate: Estimate) -> int:
+    from scipy.sparse.csgraph import connected_components
+
+    sampling, structure = estimate.problem.sampling, estimate.problem.model.structure
+    if sampling.clusters:
+        return min(map(sampling.cluster_count, sampling.clusters)) - 1
+    # A stack can have more parameters than rows, but none of its models can.
+    models = connected_components(structure.reads(), connection="strong")[1]
+    largest = np.bincount(models, _reads_data(structure)).max()
+    return int(sampling.counts.sum() - largest)
+
+
+def _with_t(kind: str, estimate: Estimate, meat: np.ndarray) -> Variance:
+    df = _degrees_of_freedom(estimate)
+    note = f"Intervals and p-values use t with {df:,} degrees of freedom."
+    return replace(from_meat(kind, estimate, meat, df), notes=(note,))
+
+
+def _meat(
+    estimate: Estimate, slabs: Iterable[Units], corrected: Callable[[Units], np.ndarray]
+) -> np.ndarray:
+    meat, free = np.zeros_like(estimate.solution.meat), free_positions(estimate)
+    for units in slabs:
+        scores = corrected(units)
+        meat[np.ix_(free, free)] += scores.T @ scores
+    return meat
+
+
+def _cluster_meat(estimate: Estimate, corrected: Callable[[Units], np.ndarray]) -> np.ndarray:
+    terms = cluster_terms(estimate.problem.sampling)
+    parts = [sign * _meat(estimate, cluster_units(estimate, x), corrected) for sign, x in terms]
+    return np.sum(parts, axis=0)
+
+
+def _inflater(kind: str, estimate: Estimate, power: float) -> Callable[[Units], np.ndarray]:
+    leverage, sampling = Leverage(estimate), estimate.problem.sampling
+
+    def inflated(units: Units) -> np.ndarray:
+        scores = leverage.inflated(units, power)
+        for at in np.flatnonzero(np.isnan(scores).any(axis=1)):
+            value, names = leverage.largest(units.breads[at])
+            unit = sampling.row_name(units.rows[at])
+            if sampling.clusters and sampling.unit == "row":
+                unit = f"the cluster of {unit}"
+            others = "'cr1' or 'fay-graubard'" if sampling.clusters else "'hc1'"
+            raise DataError(
+                f"The {kind!r} variance needs every leverage below 1, but {unit} has a leverage "
+                f"of {value:.4g}: without it the data do not determine {listed(names)}. "
+                f"Remove or merge the terms that rest on it alone, or use {others}."
+            )
+        return scores
+
+    return inflated
+
+
+def hc1(estimate: Estimate) -> Variance:
+    """The sandwich times n / (n − p). See MacKinnon and White (1985)."""
+    sampling = estimate.problem.sampling
+    _check_no_clusters("hc1", sampling)
+    n, p = int(sampling.counts.sum()), int(_reads_data(estimate.problem.model.structure).sum())
+    if n <= p:
+        raise DataError(
+            f"The 'hc1' variance multiplies by n / (n − p), but there are {n} observations for "
+            f"{p} parameters. Use 'hc2' or 'hc3', which correct each model by its own leverages."
+        )
+    return _with_t("hc1", estimate, estimate.solution.meat * n / (n - p))
+
+
+def _by_row(kind: str, estimate: Estimate, power: float) -> Variance:
+    sampling = estimate.problem.sampling
+    _check_no_clusters(kind, sampling)
+    inflated, copies = _inflater(kind, estimate, power), np.sqrt(sampling.counts)[:, None]
+    meat = _meat(estimate, row_units(estimate), lambda units: inflated(units) * copies[units.rows])
+    return _with_t(kind, estimate, meat)
+
+
+def hc2(estimate: Estimate) -> Variance:
+    """Each row's ψ times (I − AᵢA⁻¹)^−½. See Kauermann and Carroll (2001)."""
+    return _by_row("hc2", estimate, 0.5)
+
+
+def hc3(estimate: Estimate) -> Variance:
+    """Each row's ψ times (I − AᵢA⁻¹)⁻¹, which is one Newton step of the jackknife."""
+    return _by_row("hc3", estimate, 1)
+
+
+def cr1(estimate: Estimate) -> Variance:
+    """The cluster sandwich times G / (G − 1), with its own G for each term of a two-way one."""
+    sampling = estimate.problem.sampling
+    _check_clusters("cr1", sampling)
+    meat = np.zeros_like(estimate.solution.meat)
+    for sign, codes in cluster_terms(sampling):
+        scores, count = estimate.scores(codes), sampling.cluster_count(codes)
+        meat += sign * count / (count - 1) * scores.T @ scores
+    return _with_t("cr1", estimate, meat)
+
+
+def cr3(estimate: Estimate) -> Variance:
+    """Each cluster's ψ times (I − A_g A⁻¹)⁻¹. See Mancl and DeRouen (2001)."""
+    _check_clusters("cr3", estimate.problem.sampling)
+    return _with_t("cr3", estimate, _cluster_meat(estimate, _inflater("cr3", estimate, 1)))
+
+
+def fay_graubard(estimate: Estimate, *, b: float = 0.75) -> Variance:
+    """Entry j of each cluster's ψ over √(1 − min(b, [A_g A⁻¹]ⱼⱼ)). See Fay and Graubard (2001)."""
+    _check_clusters("fay-graubard", estimate.problem.sampling)
+    if not isinstance(b, Real) or not 0 <= float(b) < 1:
+        raise DataError(f"b caps a leverage, so it must be at least 0 and below 1, not {b!r}.")
+    leverage = Leverage(estimate)
+    meat = _cluster_meat(estimate, lambda units: leverage.capped(units, float(b)))
+    return _with_t("fay-graubard", estimate, meat)
+
+
+def newey_west(estimate: Estimate, *, lags: int) -> Variance:
+    """Adds the autocovariances of ψ, weighted 1 − l / (lags + 1). See Newey and West (1987)."""
+    sampling = estimate.problem.sampling
+    check_count("lags", lags, least=0)
+    if sampling.clusters or sampling.frequency is not None:
+        option = "cluster" if sampling.clusters else "frequency"
+        raise DataError(
+            "The 'newey-west' variance takes the rows as one series, a row for each time, which "
+            f"a fit with {option}= is not. Fit without it, or use 'sandwich'."
+        )
+    if lags >= sampling.n:
+        raise DataError(f"lags must be fewer than the {sampling.n:,} rows, not {lags:,}.")
+    scores = estimate.scores()
+    meat = scores.T @ scores
+    for lag in range(1, lags + 1):
+        products = scores[lag:].T @ scores[:-lag]
+        meat += (1 - lag / (lags + 1)) * (products + products.T)
+    return from_meat("newey-west", estimate, meat)

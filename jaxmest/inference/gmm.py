@@ -1,0 +1,285 @@
+"""The generalized method of moments."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmest.engine import objectives
+from jaxmest.engine.graph import Traced, trace
+from jaxmest.engine.layout import concatenate, written_leaves
+from jaxmest.engine.objectives import MomentDistance
+from jaxmest.engine.solution import MAX_ITERATIONS
+from jaxmest.errors import (
+    ConvergenceError,
+    DataError,
+    IdentificationError,
+    check_choice,
+    check_count,
+    listed,
+)
+from jaxmest.inference.descent import Descent, curves_upward, is_no_higher
+from jaxmest.inference.diagnosis import check_equation
+from jaxmest.inference.estimates import WaldTest, read_only
+from jaxmest.inference.fit import Fit
+from jaxmest.inference.grouping import read_units
+from jaxmest.inference.minimize import check_finite_rows, row_values
+from jaxmest.inference.problem import Problem, join
+from jaxmest.inference.solving import solve_problem
+from jaxmest.inference.tracing import trace_equation
+from jaxmest.inference.variance import cluster_terms
+
+# In standard errors: the step that is left at a minimum, and the last change of an iteration.
+_AT_THE_MINIMUM, _SETTLED = 1e-6, 1e-8
+_SINGULAR = 1e-14
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GmmFit(Fit):
+    """A GMM estimate. Its ψ is GᵀW times the moments, so its bread is GᵀWG.
+
+    Attributes:
+        j_test: Hansen's test that all the moments have mean zero. With no moments to spare it has
+            no degrees of freedom, and its p-value is NaN.
+        weight_matrix: W in the last step: the inverse of the moments' covariance. None with no
+            moments to spare, where it plays no part.
+    """
+
+    j_test: WaldTest
+    weight_matrix: np.ndarray | None
+    _method: str
+
+    def _title(self) -> str:
+        return f"GMM ({self._method})"
+
+    def _notes(self) -> tuple[str, ...]:
+        statistic, df, p_value = self.j_test
+        note = f"Hansen's J = {statistic:.4g} on {df} degrees of freedom, p = {p_value:.4g}."
+        return (note, *super()._notes()) if df else super()._notes()
+
+
+def _flat(psi: Callable[[Any, Any], Any], theta: Any, obs: Any) -> jax.Array:
+    leaves = [jnp.asarray(leaf) for leaf in written_leaves(psi(theta, obs), theta)]
+    if not leaves or any(map(jnp.iscomplexobj, leaves)):
+        raise DataError("ψ must return the moments as real numbers.")
+    return concatenate(leaves).astype(float)
+
+
+def _given_root(matrix: Any, count: int) -> np.ndarray:
+    """L with LᵀL = `matrix`."""
+    try:
+        matrix = np.asarray(matrix, dtype=float)
+        if matrix.shape == (count, count) and np.isfinite(matrix).all():
+            root = np.linalg.cholesky(matrix).T
+            lengths = np.sqrt(np.diag(matrix))
+            if (np.abs(matrix - matrix.T) <= 1e-6 * np.outer(lengths, lengths)).all():
+                return root
+    except (TypeError, ValueError, np.linalg.LinAlgError):
+        pass
+    raise DataError(
+        f"weight_matrix must be a symmetric positive definite {count} × {count} matrix, with a "
+        "row for each moment."
+    )
+
+
+@dataclass(frozen=True)
+class _Moments:
+    """The moments of a problem's rows. A weight matrix is held as its root, L with LᵀL = W."""
+
+    problem: Problem
+    function: Traced
+    max_iterations: int
+
+    @property
+    def free(self) -> np.ndarray:
+        return self.problem.model.structure.whole.positions
+
+    def values(self, theta: np.ndarray) -> np.ndarray:
+        values = row_values(self.problem, self.function, theta)
+        where = "at theta0" if theta is self.problem.start else "at the estimate"
+        check_finite_rows(self.problem, values, "ψ", where)
+        return values
+
+    def jacobian(self, theta: np.ndarray) -> np.ndarray:
+        found = objectives.mean_jacobian(self.problem.rows, self.function, theta)
+        return np.asarray(found)[:, self.free]
+
+    def covariance(self, theta: np.ndarray) -> np.ndarray:
+        """The covariance of the moments' mean, about zero."""
+        sampling, values = self.problem.sampling, self.values(theta)
+        if not sampling.clusters:
+            spread = sampling.weight if sampling.spread is None else sampling.spread
+            scores = values * spread[:, None]
+            return scores.T @ scores
+        total = np.zeros(values.shape[1:] * 2)
+        for sign, codes in cluster_terms(sampling):
+            sums = np.array([np.bincount(codes, x * sampling.weight) for x in values.T])
+            total += sign * sums @ sums.T
+        return total
+
+    def efficient_root(self, theta: np.ndarray) -> np.ndarray:
+        covariance = self.covariance(theta)
+        scale = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
+        values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+        if (is_null := values <= _SINGULAR * values[-1]).any():
+            involved = np.flatnonzero(np.abs(vectors[:, is_null]).max(axis=1) > 1e-4)
+            raise IdentificationError(
+                f"The moments at positions {listed(involved)} have a covariance that is not "
+                "positive definite, so they cannot be weighted. Remove a moment that the others "
+                "imply or that has no noise, and use more clusters or rows than moments."
+            )
+        return (vectors / np.sqrt(values)).T / scale
+
+    def _axes(self, root: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """Axes along which the weighted moments move at right angles, if they all move."""
+        axes, weighted = np.eye(len(theta))[:, self.free], root @ self.jacobian(theta)
+        lengths = np.linalg.norm(weighted, axis=0)
+        if not (np.isfinite(lengths) & (lengths > 0)).all():
+            return axes
+        _, values, directions = np.linalg.svd(weighted / lengths, full_matrices=False)
+        return axes if values[-1] < _SINGULAR else axes / lengths @ directions.T / values
+
+    def minimum(self, root: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """The θ that minimises the weighted moments, whose variance must be about one."""
+        rows, objective = self.problem.rows, MomentDistance(self.function, root)
+        theta = start
+        for theta, reached in Descent(rows, objective, self._axes(root, start)).candidates(start):
+            axes = self._axes(root, theta)
+            found = np.asarray(objectives.polish(rows, objective, theta, axes, self.max_iterations))
+            value, gradient, hessian = Descent(rows, objective, axes).at(found)
+            if curves_upward(hessian) and is_no_higher(value, reached + _AT_THE_MINIMUM):
+                step = np.linalg.lstsq(hessian, gradient)[0]
+                is_rounding = (np.abs(axes @ step) <= 1e-12 * np.abs(found)).all()
+                if is_rounding or step @ gradient < _AT_THE_MINIMUM**2:
+                    self.check_identified(found)
+                    return found
+        self.check_identified(theta)
+        raise ConvergenceError(
+            f"No minimum of the weighted moments was found by L-BFGS and Newton's method "
+            f"(max_iterations={self.max_iterations}). Try another start, or a weight_matrix that "
+            "puts the moments on a common scale."
+        )
+
+    def check_identified(self, theta: np.ndarray) -> None:
+        jacobian = self.jacobian(theta)
+        if not np.isfinite(jacobian).all():
+            raise DataError(
+                "The derivative of ψ is not finite. Look for a logarithm, root or division that "
+                "is undefined for some row or at theta0."
+            )
+        for axis in (0, 1, 0, 1, 0):
+            lengths = np.linalg.norm(jacobian, axis=axis, keepdims=True)
+            jacobian = jacobian / np.where(lengths > 0, lengths, 1)
+        _, values, directions = np.linalg.svd(jacobian, full_matrices=False)
+        if len(null := directions[values <= 10 * _SINGULAR]):
+            names = np.array(self.problem.names, dtype=object)[self.free]
+            raise IdentificationError(
+                f"The data do not determine {listed(names[np.abs(null).max(axis=0) > 1e-4])}: the "
+                "moments do not change in that direction. Remove a collinear column or a "
+                "parameter that ψ does not need, or try another start."
+            )
+
+    def first_step(self, weight_matrix: Any) -> np.ndarray:
+        start = self.problem.start
+        covariance = self.covariance(start)
+        root = np.eye(len(covariance))
+        if weight_matrix is not None:
+            root = _given_root(weight_matrix, len(covariance))
+        variance = np.abs(np.sum(root @ covariance * root)) / len(root)
+        return self.minimum(root / np.sqrt(variance or 1), start)
+
+    def reweighted(self, theta: np.ndarray, method: str) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate after the steps with efficient weights, and the last weights' root."""
+        for _ in range(self.max_iterations):
+            root = self.efficient_root(theta)
+            previous, theta = theta, self.minimum(root, theta)
+            change = (theta - previous) * (np.abs(theta - previous) > 1e-12 * np.abs(theta))
+            moved = np.linalg.norm(root @ self.jacobian(theta) @ change[self.free])
+            if method == "two-step" or moved < _SETTLED:
+                return theta, root
+        raise ConvergenceError(
+            f"Iterated GMM still moves by {moved:.2g} standard errors after max_iterations="
+            f"{self.max_iterations} reweightings, as it can when the moments contradict each "
+            "other. Use method='two-step', and look at Hansen's J."
+        )
+
+
+def gmm(
+    psi: Callable[[Any, Any], Any],
+    theta0: Any,
+    data: Any,
+    *,
+    method: str = "two-step",
+    weight_matrix: Any = None,
+    weights: Any = None,
+    frequency: Any = None,
+    cluster: Any = None,
+    names: Sequence[str] | None = None,
+    fixed: Sequence[str] | str | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    devices: Sequence[Any] | None = None,
+) -> GmmFit:
+    """Minimise ψ̄ᵀWψ̄, where ψ has more entries than θ and W is the inverse of its covariance.
+
+    The variance is the sandwich of GᵀWψ, with G the mean of ∂ψ/∂θ. See Hansen (1982), Large
+    sample properties of generalized method of moments estimators.
+
+    Args:
+        psi: A JAX function `psi(theta, obs)` that returns the moments of one observation.
+        method: "two-step" estimates W once, after a first step. "iterated" repeats that until θ
+            settles, and so does not depend on the first step.
+        weight_matrix: W for the first step; by default the identity. The other arguments are
+            those of `mestimate`.
+
+    Raises:
+        DataError: The data or ψ cannot be used as given.
+        ConvergenceError: No minimum was found.
+        IdentificationError: The moments do not determine θ, or their covariance is singular.
+    """
+    from scipy.special import chdtrc
+
+    check_choice("method", method, ("two-step", "iterated"))
+    check_count("max_iterations", max_iterations)
+    if not callable(psi):
+        raise DataError(f"psi must be one function psi(theta, obs), not {type(psi).__name__}.")
+    with jax.enable_x64():
+        psi, table, sampling = read_units(psi, data, weights, frequency, cluster)
+
+        def combined(matrix: np.ndarray | None) -> Any:
+            def equations(theta: Any, obs: Any) -> jax.Array:
+                values, size = _flat(psi, theta, obs), sum(map(np.size, jax.tree.leaves(theta)))
+                return (np.ones((size, len(values))) if matrix is None else matrix) @ values
+
+            return trace_equation(equations, theta0, table, names, fixed)
+
+        # Until W is known, any combination of the moments shows what they read.
+        traced = combined(None)
+        check_equation(traced)
+        problem, layout = join(traced, sampling, devices), traced.layout
+        function = trace(
+            lambda flat, *row: [_flat(psi, layout.unravel(flat), traced.observation(row))],
+            [jax.ShapeDtypeStruct((layout.size,), jnp.float64), *problem.row_shapes],
+        )
+        moments = _Moments(problem, function, max_iterations)
+        count = function.graph.size(function.graph.results[0])
+        if (spare := count - len(moments.free)) < 0:
+            raise IdentificationError(
+                f"ψ returns {count} moments for {len(moments.free)} parameters. Give at least one "
+                "moment for each parameter, or hold some with fixed=."
+            )
+        matrix = np.zeros((layout.size, count))
+        theta, test, weighting = problem.start, WaldTest(0.0, 0, np.nan), None
+        if spare:
+            theta, root = moments.reweighted(moments.first_step(weight_matrix), method)
+            weighting = read_only(root.T @ root / sampling.n)
+            matrix[moments.free] = -(root @ moments.jacobian(theta)).T @ root / sampling.n
+            statistic = float(np.sum((root @ (sampling.weight @ moments.values(theta))) ** 2))
+            test = WaldTest(statistic, spare, float(chdtrc(spare, statistic)))
+        else:
+            matrix[moments.free] = np.eye(count)
+        final = replace(problem.traced, model=combined(matrix).model)
+        estimate = solve_problem(replace(problem, traced=final, start=theta), max_iterations)
+        return GmmFit._of(estimate, j_test=test, weight_matrix=weighting, _method=method)

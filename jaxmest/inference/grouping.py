@@ -1,0 +1,130 @@
+"""Read a fit's data, regrouped to one row a cluster if its equations are of whole clusters."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmest.data.frames import as_numbers, number_kind
+from jaxmest.data.sampling import Sampling, cluster_options, read_sampling
+from jaxmest.data.table import Table, as_table
+from jaxmest.equations.base import Equation, Requirement
+from jaxmest.equations.clusters import Cluster, OfCluster, OfClusteredRow
+from jaxmest.errors import DataError
+
+# Padding is refused when it is both this many times the data and this many rows.
+_MOST_GROWTH, _HARMLESS_ROWS = 10, 2_000_000
+
+
+def _functions(psi: Any) -> Iterator[Any]:
+    if isinstance(psi, Mapping):
+        for member in psi.values():
+            yield from _functions(member)
+    else:
+        yield psi.function if isinstance(psi, Equation) else psi
+
+
+def _for_clusters(psi: Any) -> Any:
+    """Any form of ψ, for data with a `Cluster` in each row."""
+    if isinstance(psi, Mapping):
+        return {key: _for_clusters(member) for key, member in psi.items()}
+    if isinstance(psi, OfCluster) or not callable(psi):
+        return psi
+    if not isinstance(psi, Equation):
+        return OfCluster(lambda theta, cluster: cluster.sum(lambda obs: psi(theta, obs)))
+
+    def start(clusters: Cluster, weights: jax.Array) -> Any:
+        rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), clusters._rows)
+        row_weights = (weights[:, None] * clusters._is_real).ravel()
+        return psi.start(rows, row_weights / row_weights.sum())
+
+    def in_every_row(rule: Requirement) -> Requirement:
+        return rule._replace(holds=lambda cluster: cluster.sum(rule.holds) == cluster.size)
+
+    return replace(
+        psi,
+        function=_for_clusters(psi.function),
+        start=psi.start and start,
+        requirements=tuple(map(in_every_row, psi.requirements)),
+    )
+
+
+@dataclass(frozen=True)
+class _Gathered:
+    """A column by cluster and member, which takes no memory unless ψ reads it."""
+
+    values: Any
+    members: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.members.shape, *self.values.shape[1:])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype({"i": int, "b": bool}.get(number_kind(self.values) or "f", float))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(as_numbers(self.values))[self.members]
+
+
+def _members(sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
+    """Each cluster's row numbers, padded with its first, and its size."""
+    codes, counts = sampling.clusters[0], sampling.counts.astype(int)
+    sizes = np.bincount(codes, counts).astype(int)
+    sizes = sizes[sizes > 0]
+    padded = len(sizes) * int(sizes.max())
+    if padded > max(_MOST_GROWTH * np.count_nonzero(counts), _HARMLESS_ROWS):
+        raise DataError(
+            f"Equations of a whole cluster pad all {len(sizes):,} clusters to the {sizes.max():,} "
+            f"rows of the largest, which would take {padded:,} rows; the median cluster has "
+            f"{np.median(sizes):,.0f}. Check that no label stands for 'unknown', or use an "
+            "equation of one row with cluster=, such as gee(correlation='independent')."
+        )
+    order = np.argsort(codes, kind="stable")
+    order, places = np.repeat(order, counts[order]), np.arange(sizes.max())
+    return order[(np.cumsum(sizes) - sizes)[:, None] + places * (places < sizes[:, None])], sizes
+
+
+def _grouped(table: Table, sampling: Sampling, labels: Any) -> tuple[Table, Sampling]:
+    members, sizes = _members(sampling)
+    index = pd.Index(np.asarray(labels)[members[:, 0]], name=getattr(labels, "name", None))
+    weights = (sampling.weight / np.maximum(sampling.counts, 1))[members]
+    weight = weights[:, 0] / weights[:, 0].sum()
+    by_cluster = Sampling(weight, None, (np.arange(len(sizes)),), index, int(sizes.sum()))
+    if len(uneven := np.flatnonzero(np.ptp(weights, axis=1) > 1e-9 * weights[:, 0])):
+        raise DataError(
+            f"An equation of a whole cluster takes one weight a cluster, but the weights differ "
+            f"within {by_cluster.row_name(uneven[0])}. Use the cluster's own weight in all its "
+            "rows, or an equation of one row, such as gee(correlation='independent')."
+        )
+    observation, length = table.observation, members.shape[1]
+
+    def cluster(values: Sequence[Any]) -> Cluster:
+        return Cluster(observation(values[:-1]), values[-1], length)
+
+    arrays = (*(_Gathered(values, members) for values in table.arrays), sizes.astype(float))
+    return Table(arrays, (*table.labels, "size"), cluster, (len(sizes),), index, {}), by_cluster
+
+
+def read_units(
+    psi: Any, data: Any, weights: Any, frequency: Any, cluster: Any
+) -> tuple[Any, Table, Sampling]:
+    """ψ, the data and their sampling, with a row of the table for each call of ψ."""
+    table = as_table(data)
+    sampling = read_sampling(table, weights, frequency, cluster)
+    functions = list(_functions(psi))
+    if not sampling.clusters and any(isinstance(f, OfCluster | OfClusteredRow) for f in functions):
+        raise DataError("This equation is for clustered data. Name the clusters with cluster=.")
+    if not any(isinstance(f, OfCluster) for f in functions):
+        return psi, table, sampling
+    if len(sampling.clusters) > 1:
+        raise DataError(
+            "An equation of a whole cluster needs each row in one cluster, so it cannot take "
+            "two-way clusters. Cluster by one way."
+        )
+    labels = table.lookup(cluster_options(cluster, table.n)[0], "cluster")
+    return _for_clusters(psi), *_grouped(table, sampling, labels)

@@ -1,0 +1,148 @@
+"""`minimize`: the M-estimator of a loss."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmest.engine import programs
+from jaxmest.engine.graph import Traced, trace
+from jaxmest.engine.objectives import MeanLoss
+from jaxmest.engine.solution import MAX_ITERATIONS
+from jaxmest.errors import ConvergenceError, DataError, JaxmestError, check_count
+from jaxmest.inference.descent import Descent, curves_upward, is_no_higher
+from jaxmest.inference.diagnosis import check_equation
+from jaxmest.inference.fit import Fit
+from jaxmest.inference.grouping import read_units
+from jaxmest.inference.problem import Estimate, Problem, join, to_host
+from jaxmest.inference.solving import solve_problem
+from jaxmest.inference.tracing import TracedEquation, trace_equation
+
+
+def _scalar(loss: Callable[[Any, Any], Any]) -> Callable[[Any, Any], jax.Array]:
+    def scalar(theta: Any, obs: Any) -> jax.Array:
+        leaves = jax.tree.leaves(loss(theta, obs))
+        if (count := sum(map(np.size, leaves))) != 1:
+            raise DataError(
+                f"loss returns {count} numbers for one observation, but must return one. "
+                "Add them up, or use jm.mestimate if they are estimating functions."
+            )
+        return jnp.asarray(leaves[0], dtype=float).reshape(())
+
+    return scalar
+
+
+def _with_loss(traced: TracedEquation, loss: Any) -> tuple[TracedEquation, Traced]:
+    """The traced loss, which may read columns that its gradient does not."""
+    table, layout = traced.table, traced.layout
+    theta = jax.ShapeDtypeStruct((layout.size,), jnp.float64)
+    found = trace(
+        lambda flat, *row: [loss(layout.unravel(flat), table.observation(row))],
+        [theta, *table.shapes()],
+        keep=1,
+    )
+    columns = [at - 1 for at in found.used[1:]]
+    used = list(dict.fromkeys([*traced.used, *columns]))
+    return traced.reading(used), replace(found, used=(0, *(used.index(at) + 1 for at in columns)))
+
+
+def check_finite_rows(problem: Problem, values: np.ndarray, name: str, where: str) -> None:
+    """Refuse the first row with weight in which a loss or a moment is not finite."""
+    is_finite = np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    for at in np.flatnonzero(~is_finite & (problem.sampling.weight > 0))[:1]:
+        labels = [problem.traced.table.labels[column] for column in problem.traced.used]
+        columns = zip(labels, problem.host_columns(), strict=True)
+        gaps = [label for label, column in columns if not np.isfinite(column[at]).all()]
+        advice = "Look for a logarithm, root or division that is undefined there."
+        if gaps:
+            advice = (
+                f"There is a missing or infinite value in {' and '.join(gaps)}. "
+                "Drop or impute such rows, or give them a weight of zero."
+            )
+        raise DataError(
+            f"{name} is not finite in {problem.sampling.row_name(at)} {where}. {advice}"
+        )
+
+
+def row_values(problem: Problem, function: Traced, theta: np.ndarray) -> np.ndarray:
+    """`function(theta, *row)`, rows first."""
+    values = to_host(programs.row_values(problem.rows, function, theta)[0])
+    return values.reshape(-1, *values.shape[2:])[: len(problem.sampling.weight)]
+
+
+def _is_minimum(estimate: Estimate, descent: Descent, reached: float) -> bool:
+    """Whether a root of the gradient curves upward, and Newton did not climb to get there."""
+    basis, solution = estimate.problem.basis, estimate.solution
+    free = estimate.problem.model.structure.whole.positions
+    hessian = (basis.parameters.T @ basis.equations @ solution.bread)[np.ix_(free, free)]
+    # A loss near zero is not rounded in proportion, so allow what a negligible move would cost.
+    move = 1e-3 * np.sqrt(np.abs(np.diag(solution.vcov))) + 1e-10 * np.abs(solution.theta)
+    highest = reached + move[free] @ np.abs(hessian) @ move[free]
+    return curves_upward(hessian) and is_no_higher(descent.at(estimate.theta).value, highest)
+
+
+def _minimum(problem: Problem, loss: Traced, max_iterations: int) -> Estimate:
+    free = problem.model.structure.whole.positions
+    descent = Descent(problem.rows, MeanLoss(loss), np.eye(len(problem.start))[:, free])
+    first = reached = descent.at(problem.start).value
+    if not np.isfinite(first):
+        values = row_values(problem, loss, problem.start)
+        check_finite_rows(problem, values, "The loss", "at theta0")
+    for theta, reached in descent.candidates(problem.start):
+        with suppress(JaxmestError):
+            estimate = solve_problem(replace(problem, start=theta), max_iterations)
+            if _is_minimum(estimate, descent, reached):
+                return estimate
+    # Separation and collinearity are recognised by the way from the start.
+    estimate = solve_problem(problem, max_iterations)
+    if _is_minimum(estimate, descent, reached):
+        return estimate
+    raise ConvergenceError(
+        f"No minimum was found: the mean loss went from {first:.6g} to {reached:.6g}, and the only "
+        "root of its gradient that was found is a maximum, a saddle or higher than that. Check "
+        "the sign (minimise minus a log-likelihood) and that the loss is bounded below."
+    )
+
+
+def minimize(
+    loss: Callable[[Any, Any], Any],
+    theta0: Any,
+    data: Any,
+    *,
+    weights: Any = None,
+    frequency: Any = None,
+    cluster: Any = None,
+    names: Sequence[str] | None = None,
+    fixed: Sequence[str] | str | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    devices: Sequence[Any] | None = None,
+) -> Fit:
+    """Minimise Σ loss(θ, obs), with the sandwich variance of ψ = −∂loss/∂θ.
+
+    L-BFGS goes downhill from `theta0` and Newton's method finishes. The result is a local minimum
+    with a positive definite Hessian, which is the bread. See Huber (1967), The behavior of maximum
+    likelihood estimates under nonstandard conditions.
+
+    Args:
+        loss: A JAX function `loss(theta, obs)` of one observation that returns one number and
+            is twice differentiable in `theta`. The other arguments are those of `mestimate`.
+
+    Raises:
+        DataError: The data or the loss cannot be used as given.
+        ConvergenceError: No minimum was found.
+        IdentificationError: The Hessian is singular.
+    """
+    check_count("max_iterations", max_iterations)
+    if not callable(loss):
+        raise DataError(f"loss must be a function loss(theta, obs), not {type(loss).__name__}.")
+    with jax.enable_x64():
+        loss, table, sampling = read_units(loss, data, weights, frequency, cluster)
+        scalar = _scalar(loss)
+        psi = jax.grad(lambda theta, obs: -scalar(theta, obs))
+        traced, traced_loss = _with_loss(trace_equation(psi, theta0, table, names, fixed), scalar)
+        check_equation(traced)
+        return Fit._of(_minimum(join(traced, sampling, devices), traced_loss, max_iterations))
