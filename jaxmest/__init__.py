@@ -3,6 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 from jaxmest import equations
+from jaxmest.causal.drtmle import drtmle
+from jaxmest.causal.longitudinal.api import longitudinal
 from jaxmest.causal.point import aipw, gcomp, ipw, tmle, wr_aipw
 from jaxmest.errors import (
     ConvergenceError,
@@ -15,6 +17,9 @@ from jaxmest.errors import (
 )
 from jaxmest.inference.api import mestimate, sandwich, solve
 from jaxmest.inference.batch import mestimate_batch
+from jaxmest.inference.glm import glm
+from jaxmest.inference.gmm import gmm
+from jaxmest.inference.minimize import minimize
 from jaxmest.simulation.run import simulate
 
 if TYPE_CHECKING:
@@ -32,11 +37,16 @@ __all__ = [
     "PositivityWarning",
     "SeparationError",
     "aipw",
+    "drtmle",
     "equations",
     "gcomp",
+    "glm",
+    "gmm",
     "ipw",
+    "longitudinal",
     "mestimate",
     "mestimate_batch",
+    "minimize",
     "sandwich",
     "simulate",
     "solve",

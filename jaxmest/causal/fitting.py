@@ -11,6 +11,7 @@ import pandas as pd
 from jaxmest.causal.designs import RESPONSE, TREATMENT, learned_model, model_design, spans_arms
 from jaxmest.causal.options import Settings
 from jaxmest.causal.overlap import warn_of_poor_overlap
+from jaxmest.causal.point_kinds import point_kinds
 from jaxmest.causal.result import PointFit
 from jaxmest.causal.sample import Sample
 from jaxmest.causal.separation import check_not_determined, report_limits, solve_to_the_limit
@@ -202,7 +203,7 @@ def fit_effect(
             _effects=("mu1", "mu0", settings.estimand),
             _models=tuple(working.columns),
             _predict=lambda: _predictions(estimate),
-            _own_kinds={},
+            _own_kinds=point_kinds(estimator.title, sample, settings.estimand),
             _remarks=effect_remarks(sample.dropped, bounded, clipped),
             _sample=sample,
             n_bounded=bounded,

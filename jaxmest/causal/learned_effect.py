@@ -10,6 +10,7 @@ import numpy as np
 from jaxmest.causal.fitting import Estimator, effect_remarks, fit_effect
 from jaxmest.causal.learning import Learned, learn, learned_bounds
 from jaxmest.causal.options import Settings
+from jaxmest.causal.point_kinds import kinds_of_splits
 from jaxmest.causal.result import PointFit
 from jaxmest.causal.sample import Sample
 from jaxmest.causal.small_fits import Contributions, solve_means
@@ -91,7 +92,7 @@ def fit_learned_effect(estimator: Estimator, sample: Sample, settings: Settings)
                 _effects=fit._effects,
                 _models=(),
                 _predict=fit._predict,
-                _own_kinds={},
+                _own_kinds=kinds_of_splits(fits),
                 _remarks=(),
                 _sample=sample,
                 n_bounded=bounded,

@@ -90,7 +90,7 @@ def fit_copy(
 ) -> Any:
     """Fit a seeded copy of the learner and return it; the original is not touched."""
     model = seeded_copy(learner, seed)
-    if _is_classifier(model):
+    if is_classifier(model):
         _check_classification(model, target, role)
         target = target.astype(np.int64)
     arguments = {}
@@ -106,7 +106,7 @@ def fit_copy(
 
 def predict_mean(model: Any, features: Any, role: str) -> np.ndarray:
     """The probability of a 1 from a classifier, or a regressor's prediction."""
-    if _is_classifier(model):
+    if is_classifier(model):
         values = np.asarray(model.predict_proba(features), dtype=np.float64)
         values = values[:, list(getattr(model, "classes_", (0, 1))).index(1)]
     else:
@@ -130,7 +130,7 @@ def _describe(learner: Any) -> str:
     return f"a pipeline ending in {_describe(steps[-1][1])}" if steps else type(learner).__name__
 
 
-def _is_classifier(model: Any) -> bool:
+def is_classifier(model: Any) -> bool:
     try:
         kind = model.__sklearn_tags__().estimator_type
     except AttributeError:

@@ -1,0 +1,1 @@
+"""Treatments given at several times, and variances that hold up when positivity is poor."""
