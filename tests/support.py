@@ -3,9 +3,11 @@
 import os
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+from jax.flatten_util import ravel_pytree
 from scipy.special import expit
 
 ROOT = Path(__file__).parent.parent
@@ -50,3 +52,48 @@ def jackknife_se(estimate, frame):
     """The delete-one jackknife's standard error of `estimate(frame)`."""
     values = np.array([estimate(frame.drop(label)) for label in frame.index])
     return np.sqrt((len(frame) - 1) * values.var(axis=0))
+
+
+def logistic_psi(theta, obs):
+    return (obs["y"] - jax.nn.sigmoid(obs["x"] @ theta)) * obs["x"]
+
+
+def linear_psi(theta, obs):
+    return (obs["y"] - obs["x"] @ theta) * obs["x"]
+
+
+def mean_psi(theta, y):
+    return y - theta
+
+
+def regression_data(n=300, seed=0, binary=False):
+    """An intercept and two covariates in "x", and an outcome "y"."""
+    rng = np.random.default_rng(seed)
+    x = np.column_stack([np.ones(n), rng.normal(size=(n, 2))])
+    index = x @ [0.3, 0.8, -0.5]
+    y = rng.binomial(1, expit(index)) if binary else index + rng.normal(size=n) * (1 + x[:, 1] ** 2)
+    return {"x": x, "y": y.astype(float)}
+
+
+def plain_sandwich(psi, theta, data):
+    """Bread, meat and covariance by nothing but jacfwd and vmap, flat in JAX's own order."""
+    with jax.enable_x64():
+        flat, unravel = ravel_pytree(theta)
+
+        def values(flat):
+            return jax.vmap(lambda obs: ravel_pytree(psi(unravel(flat), obs))[0])(data)
+
+        scores, slopes = jax.jit(lambda x: (values(x), jax.jacfwd(lambda x: values(x).mean(0))(x)))(
+            flat
+        )
+    scores, bread = np.asarray(scores), -np.asarray(slopes)
+    meat, inverse = scores.T @ scores / len(scores), np.linalg.inv(bread)
+    return bread, meat, inverse @ meat @ inverse.T / len(scores)
+
+
+def birth_weights(n=800, seed=0):
+    """One draw from the design of Shook-Sa et al. (2024)."""
+    from jaxmest.studies.dr_variance import generate
+
+    with jax.enable_x64():
+        return jax.device_get(jax.jit(generate, static_argnums=1)(jax.random.key(seed), n))

@@ -1,4 +1,4 @@
-"""L-BFGS, for starts from which Newton's method finds nothing."""
+"""Quasi-Newton searches, for starts from which Newton's method finds nothing."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmest.engine.newton import Linearize
+from jaxmest.engine.linalg import invert
+from jaxmest.engine.newton import Linearize, newton
 
 _MAX_STEPS = 300
 
@@ -66,3 +67,70 @@ def approach_root(linearize: Linearize, start: jax.Array) -> jax.Array:
     # A start with a singular Jacobian is often a saddle point, so begin a little off it.
     offset = np.random.default_rng(0).uniform(0.05, 0.15, len(start))
     return start + unit * descend(value_and_gradient, jnp.asarray(offset, start.dtype), 1e-9)
+
+
+def _turning_point(slope: Callable[[jax.Array], jax.Array], dtype: Any) -> jax.Array:
+    """About where `slope`, positive at zero, stops being so: by expanding, then bisecting."""
+
+    def narrow(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        low, high, steps = carry
+        trial = jnp.where(jnp.isinf(high), jnp.maximum(4 * low, 1), (low + high) / 2)
+        rises = slope(trial) > 0
+        return jnp.where(rises, trial, low), jnp.where(rises, high, trial), steps + 1
+
+    def is_wide(carry: tuple[Any, ...]) -> jax.Array:
+        low, high, steps = carry
+        return (high > low * (1 + 1e-6)) & (steps < 60)
+
+    first = (jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), 0)
+    _, high, _ = lax.while_loop(is_wide, narrow, first)
+    return jnp.where(jnp.isinf(high), jnp.nan, high)
+
+
+def leave_plateau(linearize: Linearize, start: jax.Array) -> jax.Array:
+    """Climb along ψ as if it were a score, for a start where its derivative vanishes.
+
+    Huber's ψ is flat when every residual is clipped. Its square is flat too, so that L-BFGS has
+    nothing to follow. This is BFGS with a line search that needs ψ alone.
+    """
+    residual, _, noise = linearize(start)
+    identity = jnp.eye(len(start), dtype=start.dtype)
+
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        theta, residual, metric, steps, _ = carry
+        direction = metric @ residual
+        step = direction * _turning_point(
+            lambda t: direction @ linearize(theta + t * direction).residual, start.dtype
+        )
+        reached, _, noise = linearize(theta + step)
+        curvature = step @ (residual - reached)
+        projection = identity - jnp.outer(step, residual - reached) / curvature
+        metric = projection @ metric @ projection.T + jnp.outer(step, step) / curvature
+        has_moved = jnp.isfinite(metric.sum())
+        goes_on = has_moved & jnp.any(reached**2 > 1e-6 * noise) & (steps < 20 + 5 * len(start))
+        return jnp.where(has_moved, theta + step, theta), reached, metric, steps + 1, goes_on
+
+    metric = identity / jnp.where(noise > 0, noise, 1)
+    return lax.while_loop(lambda carry: carry[-1], advance, (start, residual, metric, 0, True))[0]
+
+
+def persist(linearize: Linearize, start: jax.Array, max_iterations: Any) -> tuple[jax.Array, Any]:
+    """Newton's method from the start, then from wherever each search leads, until a root."""
+    searches = [
+        lambda: start,
+        lambda: approach_root(linearize, start),
+        lambda: leave_plateau(linearize, start),
+    ]
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        number, best, total, _ = carry
+        theta, count = newton(
+            linearize, lax.switch(number, searches), max_iterations, thorough=True
+        )
+        residual, bread, noise = linearize(theta)
+        is_root = jnp.all(residual**2 <= 1e-12 * noise) & jnp.isfinite(invert(bread).sum())
+        goes_on = ~is_root & (number + 1 < len(searches))
+        return number + 1, jnp.where(is_root | (number < 2), theta, best), total + count, goes_on
+
+    _, theta, count, _ = lax.while_loop(lambda c: c[-1], attempt, (0, start, jnp.int32(0), True))
+    return theta, count

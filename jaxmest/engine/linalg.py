@@ -1,32 +1,51 @@
 """Small dense linear algebra that does not depend on units."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-# Up to this many entries, XLA's fused matrix-vector loop beats a call to a matrix product.
-_SMALL_PRODUCT = 64
+_TINY_PIVOT = 1e-30
 
 
 def cross(left: jax.Array, right: jax.Array) -> jax.Array:
     """left @ right.T, for two wide matrices."""
-    a, b = len(left), len(right)
-    if a * b > _SMALL_PRODUCT or min(a, b) == 1:
-        return jnp.einsum("an,bn->ab", left, right)
-    products = (left[:, None] * right[None]).reshape(a * b, -1)
-    return (products @ jnp.ones(left.shape[1], left.dtype)).reshape(a, b)
+    if len(left) <= 2:  # a matrix product has a fixed cost that so few rows do not repay
+        return jnp.stack([right @ row for row in left])
+    return lax.dot_general(left, right, (((1,), (1,)), ((), ())))
 
 
-def invert(matrix: jax.Array) -> jax.Array:
-    """The inverse, with pivots chosen on a common scale. Not finite if the matrix is singular."""
-    if len(matrix) == 1:
+def times(matrix: Any, vector: Any) -> Any:
+    """matrix @ vector, in a form that XLA fuses with its neighbours instead of compiling apart."""
+    return (matrix * vector).sum(axis=1)
+
+
+def invert(matrix: jax.Array, *, stay_finite: bool = False) -> jax.Array:
+    """The inverse, with pivots chosen on a common scale.
+
+    It factors the transpose, so that no pivot crosses the blocks of a block lower triangular
+    matrix. A singular matrix gives values that are not finite; with `stay_finite`, huge ones
+    that spare the blocks before the singular one.
+    """
+    size = len(matrix)
+    identity = np.eye(size, dtype=matrix.dtype)
+    if size == 1 and not stay_finite:
         return 1 / matrix
-    diagonal = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
-    scale = jnp.where(diagonal > 0, 1 / diagonal, 1)[None]
-    return jnp.linalg.inv(matrix * scale.T) * scale
+    if size == 2 and not stay_finite:
+        a, b, c, d = matrix[0, 0], matrix[0, 1], matrix[1, 0], matrix[1, 1]
+        return jnp.where(identity, matrix[::-1, ::-1], -matrix) / (a * d - b * c)
+    diagonal = jnp.abs((matrix * identity).sum(axis=0))
+    scale = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
+    factors, _, order = lax.linalg.lu((matrix * scale).T)
+    if stay_finite:
+        factors = jnp.where((factors == 0) & (identity == 1), _TINY_PIVOT, factors)
+    solve = partial(lax.linalg.triangular_solve, factors, left_side=True)
+    right_side = jnp.where(order[:, None] == np.arange(size, dtype=order.dtype), scale, 0)
+    return solve(solve(right_side, lower=True, unit_diagonal=True), lower=False).T
 
 
 def inflation(matrix: Any, inverse: Any) -> Any:
@@ -34,7 +53,9 @@ def inflation(matrix: Any, inverse: Any) -> Any:
 
     It is at least one, and rescaling an equation or a parameter leaves it unchanged.
     """
-    return abs(inverse * matrix.T).sum(axis=1)
+    products = inverse * matrix.T
+    # The products sum to one unless the matrix is singular.
+    return jnp.where(abs(products.sum(axis=1) - 1) < 0.5, abs(products).sum(axis=1), jnp.inf)
 
 
 def covariance(inverse_bread: Any, meat: Any) -> Any:

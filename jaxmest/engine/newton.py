@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmest.engine.linalg import invert
+from jaxmest.engine.linalg import invert, times
 from jaxmest.engine.sums import Linearization
 
 Linearize = Callable[[jax.Array], Linearization]
@@ -28,14 +28,17 @@ class _State(NamedTuple):
 def rounding_error(inverse: Any, bread: Any, theta: Any) -> Any:
     """A generous bound on a step that is only rounding. It stands in where there is no noise."""
     precision = jnp.finfo(theta.dtype)
-    return 64 * precision.eps * (abs(inverse) @ (abs(bread) @ abs(theta))) + precision.tiny**0.5
+    return (
+        64 * precision.eps * times(abs(inverse), times(abs(bread), abs(theta)))
+        + precision.tiny**0.5
+    )
 
 
 def one_step(linearize: Linearize, start: jax.Array) -> jax.Array:
     """The root of affine equations, or `start` if there is none."""
     # From zero, a start far from the root cannot cost any digits.
     residual, bread, _ = linearize(jnp.zeros_like(start))
-    root = invert(bread) @ residual
+    root = times(invert(bread), residual)
     return jnp.where(jnp.isfinite(root.sum()), root, start)
 
 
@@ -54,10 +57,12 @@ def newton(
         trial = state.theta + state.damping * state.step
         residual, bread, noise = linearize(trial)
         inverse = invert(bread)
-        step = inverse @ residual
-        scale = jnp.sqrt(inverse**2 @ noise) + rounding_error(inverse, bread, trial) / tolerance
+        step = times(inverse, residual)
+        scale = (
+            jnp.sqrt(times(inverse**2, noise)) + rounding_error(inverse, bread, trial) / tolerance
+        )
         size = jnp.sqrt(jnp.sum((step / scale) ** 2))
-        remaining = jnp.sqrt(jnp.sum((state.scaled_inverse @ residual) ** 2)) / state.size
+        remaining = jnp.sqrt(jnp.sum(times(state.scaled_inverse, residual) ** 2)) / state.size
         accept = jnp.isfinite(size + scale.sum()) & (
             remaining <= 1 - _REQUIRED_PROGRESS * state.damping
         )

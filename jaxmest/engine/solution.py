@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmest.engine.fallback import approach_root
-from jaxmest.engine.linalg import assemble, covariance, inflation, invert, take
+from jaxmest.engine.fallback import persist
+from jaxmest.engine.linalg import assemble, covariance, inflation, invert, take, times
 from jaxmest.engine.model import Block, Model, Structure
 from jaxmest.engine.newton import newton, one_step, rounding_error
 from jaxmest.engine.point import Point
@@ -56,18 +56,9 @@ def solve_block(
         return one_step(linearize, start), 1
     if not fallback:
         return newton(linearize, start, max_iterations)
-    theta, count = newton(linearize, start, max_iterations, thorough=True)
     if block.is_affine:
-        return theta, count
-
-    def restart() -> tuple[jax.Array, jax.Array]:
-        closer = approach_root(linearize, start)
-        polished, more = newton(linearize, closer, max_iterations, thorough=True)
-        return polished, count + more
-
-    residual, _, noise = linearize(theta)
-    is_root = jnp.all(jnp.abs(residual) <= 1e-6 * jnp.sqrt(noise))
-    return lax.cond(is_root & (count > 1), lambda: (theta, count), restart)
+        return newton(linearize, start, max_iterations, thorough=True)
+    return persist(jax.jit(linearize), start, max_iterations)
 
 
 def find_root(
@@ -90,81 +81,68 @@ def _finite(array: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(array), array, 0)
 
 
-def _submatrix(matrix: jax.Array, positions: np.ndarray) -> jax.Array:
-    first, count = positions[0], len(positions)
-    if np.array_equal(positions, np.arange(first, first + count)):
-        return matrix[first : first + count, first : first + count]
-    return take(matrix.ravel(), positions[:, None] * len(matrix) + positions)
+def _reorder(matrix: jax.Array, order: np.ndarray) -> jax.Array:
+    if np.array_equal(order, np.arange(len(order))):
+        return matrix
+    return take(matrix.ravel(), order[:, None] * len(matrix) + order)
 
 
-def _expand(array: jax.Array, positions: np.ndarray, size: int) -> jax.Array:
-    """A vector or square matrix placed at `positions` among zeros."""
-    indices = positions if array.ndim == 1 else positions[:, None] * size + positions
-    return assemble((size,) * array.ndim, [(indices, array)], array.dtype)
+def _with_fixed(structure: Structure, free: Solution) -> Solution:
+    """A solution for the free parameters, with the fixed ones put back."""
+    positions, size = structure.whole.positions, structure.size
 
+    def expand(array: jax.Array) -> jax.Array:
+        indices = positions if array.ndim == 1 else positions[:, None] * size + positions
+        return assemble((size,) * array.ndim, [(indices, array)], array.dtype)
 
-def _invert_bread(structure: Structure, bread: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The inverse by block substitution, and each parameter's inflation within its block."""
-    size, dtype = structure.size, bread.dtype
-    blocks = [block.positions for block in structure.blocks]
-    if structure.fixed:
-        blocks.append(np.array(sorted(structure.fixed)))
-    parts, level = [], np.zeros(size, dtype=int)
-    for number, positions in enumerate(blocks):
-        is_fixed = number == len(structure.blocks)
-        inverse = jnp.eye(len(positions)) if is_fixed else invert(_submatrix(bread, positions))
-        parts.append((positions[:, None] * size + positions, inverse))
-        level[positions] = number
-    diagonal = assemble((size, size), parts, dtype)
-    inflations = inflation(jnp.where(level[:, None] == level, bread, 0), diagonal)
-    diagonal = _finite(diagonal)
-    if len(structure.blocks) == 1:
-        return diagonal, inflations
-    order = np.concatenate(blocks)
-    coupling = diagonal @ jnp.where(level[:, None] > level, _finite(bread), 0)
-    inverse = lax.linalg.triangular_solve(
-        _submatrix(coupling, order),
-        _submatrix(diagonal, order),
-        left_side=True,
-        lower=True,
-        unit_diagonal=True,
+    unit = np.diag([at in structure.fixed for at in range(size)])
+    return free._replace(
+        residual=expand(free.residual),
+        bread=expand(free.bread) + unit,
+        meat=expand(free.meat),
+        inverse_bread=expand(free.inverse_bread) + unit,
+        vcov=expand(free.vcov),
+        inflation=expand(free.inflation) + unit.diagonal(),
+        statuses=expand(free.statuses),
     )
-    return _submatrix(inverse, np.argsort(order)), inflations
 
 
 def assess(rows: Rows, model: Model, point: Point) -> Solution:
     """The sandwich at `point`, and whether `point` is a root that the data determine."""
-    structure, theta = model.structure, point.vector()
+    structure = model.structure
+    free = structure.whole.positions
+    level = np.zeros(structure.size, dtype=int)
+    for number, block in enumerate(structure.blocks):
+        level[block.positions] = number
+    level = level[free]
+    order = np.argsort(level, kind="stable")
+
     residual, bread, meat = moments(model, point, rows)
-    if structure.fixed:
-        free, size = structure.whole.positions, structure.size
-        residual, bread, meat = (_expand(x, free, size) for x in (residual, bread, meat))
-        bread += np.diag([float(at in structure.fixed) for at in range(size)]).astype(theta.dtype)
-    inverse, inflations = _invert_bread(structure, bread)
+    is_finite = jnp.isfinite(residual + (bread + jnp.where(np.eye(len(free)), meat, 0)).sum(axis=1))
+    inverse = invert(_reorder(_finite(bread), order), stay_finite=True)
+    inverse = _reorder(inverse, np.argsort(order))
+    inflations = inflation(jnp.where(level[:, None] == level, _finite(bread), 0), inverse)
     vcov = covariance(inverse, _finite(meat))
-    epsilon = float(jnp.finfo(theta.dtype).eps)
-    allowed = epsilon**0.35 * jnp.sqrt(jnp.abs(jnp.diagonal(vcov)))
-    allowed += rounding_error(inverse, _finite(bread), _finite(theta))
-    statuses = jnp.where(
-        ~jnp.isfinite(residual + bread.sum(axis=1) + jnp.diagonal(meat)),
-        Status.NOT_FINITE,
-        jnp.where(
-            inflations < epsilon**-0.75,
-            jnp.where(jnp.abs(inverse @ _finite(residual)) <= allowed, 0, Status.NO_ROOT),
-            Status.SINGULAR,
-        ),
+
+    epsilon = float(jnp.finfo(point.dtype).eps)
+    allowed = epsilon**0.35 * jnp.sqrt(jnp.abs(jnp.where(np.eye(len(free)), vcov, 0).sum(axis=1)))
+    allowed += rounding_error(inverse, _finite(bread), _finite(point.take(free)))
+    is_root = jnp.abs(times(inverse, _finite(residual))) <= allowed
+    statuses = jnp.where(is_root, Status.CONVERGED, Status.NO_ROOT)
+    statuses = jnp.where(inflations < epsilon**-0.75, statuses, Status.SINGULAR)
+    statuses = jnp.where(is_finite, statuses, Status.NOT_FINITE)
+    precedence = len(Status) * (level.max() - level)
+    status = lax.rem(jnp.max(jnp.where(statuses > 0, statuses + precedence, 0)), len(Status))
+    solution = Solution(
+        point.vector(), residual, bread, meat, inverse, vcov, inflations, statuses, status, 0
     )
-    rank = np.zeros(structure.size, dtype=int)
-    for number, block in enumerate(reversed(structure.blocks)):
-        rank[block.positions] = len(Status) * number
-    status = jnp.max(jnp.where(statuses > 0, statuses + rank, 0)) % len(Status)
-    return Solution(theta, residual, bread, meat, inverse, vcov, inflations, statuses, status, 0)
+    return _with_fixed(structure, solution) if structure.fixed else solution
 
 
 def finish(rows: Rows, model: Model, point: Point, iterations: Any) -> Solution:
     """Assess a root, and take the last Newton step, which comes for free."""
     solution = assess(rows, model, point)
-    step = jnp.where(solution.status == 0, solution.inverse_bread @ solution.residual, 0)
+    step = jnp.where(solution.status == 0, times(solution.inverse_bread, solution.residual), 0)
     return solution._replace(theta=solution.theta + step, iterations=jnp.int32(iterations))
 
 

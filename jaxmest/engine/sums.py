@@ -12,14 +12,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxmest.engine.linalg import assemble, cross
 from jaxmest.engine.model import Block, Model, SourceGroup
 from jaxmest.engine.point import Point
 from jaxmest.engine.rows import Chunk, Rows
-from jaxmest.engine.terms import Term
+from jaxmest.engine.terms import Term, stacked_entries
 
 Known = dict[int, Any]
+
+_PASSES_NAN = {"add", "sub", "neg", "mul", "div", "exp", "log", "logistic", "integer_pow"}
 
 
 class Linearization(NamedTuple):
@@ -34,7 +37,7 @@ class _Prepared(NamedTuple):
     """What a chunk contributes that does not change with the block's parameters. Rows are last."""
 
     frozen: Known
-    designs: Known
+    designs: dict[SourceGroup, jax.Array]
     weight: jax.Array
     spread: jax.Array
 
@@ -62,34 +65,67 @@ class BlockSums:
         known = dict(zip(self.graph.closed, self.model.constants, strict=True))
         return known | {var: point.take(selections[var]) for var in sorted(read & set(selections))}
 
-    def _frozen_variables(self) -> list[int]:
-        """The last per-row values on the way to the terms that the block's parameters miss."""
-        moving = {source.var for group in self.groups for source in group.sources}
-        depends_on, by_row = self.dependence.depends_on, self.dependence.varies_by_row
+    def _last_values(self, ends: Sequence[int], stops: Callable[[int], bool]) -> list[int]:
+        """Walking back from `ends`, the first per-row values that `stops` is true of."""
 
-        def is_frozen(var: int) -> bool:
-            return by_row[var] and moving.isdisjoint(depends_on[var])
+        def is_last(var: int) -> bool:
+            return self.dependence.varies_by_row[var] and stops(var)
 
-        ends = [var for term in self.block.terms for var in (term.value, *term.variables)]
-        inputs = [var for node in self.graph.path(ends, is_frozen) for var in node.inputs]
-        return sorted(filter(is_frozen, {*ends, *inputs}))
+        inputs = [var for node in self.graph.path(ends, is_last) for var in node.inputs]
+        return sorted(filter(is_last, {*ends, *inputs}))
 
-    def prepare(self, chunk: Chunk) -> _Prepared:
-        wanted = self._frozen_variables()
+    def _by_row(self, given: Known, axis: int, wanted: Sequence[int], rows: int) -> Known:
+        """`wanted` with rows last, from per-row values whose rows lie along `axis`."""
         shared = self._shared(self.point, wanted)
 
-        def one_row(row: list[jax.Array]) -> Known:
-            known = shared | dict(zip(self.graph.arguments[1:], row, strict=True))
-            return dict(zip(wanted, self.graph.evaluate(known, wanted), strict=True))
+        def one_row(row: Known) -> Known:
+            return dict(zip(wanted, self.graph.evaluate(shared | row, wanted), strict=True))
 
-        columns = [chunk.columns[at] for at in self.model.columns]
-        frozen = jax.vmap(one_row, out_axes=-1, axis_size=len(chunk.weight))(columns)
-        # ψ may mask a missing value. Its slope is then zero, and zero times NaN must stay zero.
-        designs = {
-            group.design: jnp.where(jnp.isfinite(frozen[group.design]), frozen[group.design], 0)
-            for group in self.groups
-            if group.design is not None
+        return jax.vmap(one_row, in_axes=axis, out_axes=-1, axis_size=rows)(given)
+
+    def _features(self, chunk: Chunk, wanted: Sequence[int]) -> Known:
+        """Values that depend on the data alone.
+
+        A design row is stacked after its entries are computed for all rows, since `vmap` would
+        stack them with rows first and then have to transpose the result.
+        """
+        graph = self.graph
+        entries = {var: stacked_entries(graph, var) for var in wanted}
+        columns = (chunk.columns[at] for at in self.model.columns)
+        given = dict(zip(graph.arguments[1:], columns, strict=True))
+        rows = len(chunk.weight)
+        values = self._by_row(given, 0, sorted(set().union(*entries.values())), rows)
+        return {
+            var: lax.concatenate([values[x].reshape(-1, rows) for x in parts], 0).reshape(
+                *graph.shapes[var], rows
+            )
+            for var, parts in entries.items()
         }
+
+    def _can_mask(self, group: SourceGroup) -> bool:
+        """Whether ψ might hide a missing value in the group's design."""
+        if any(term.has_instrument and term.value == group.design for term in self.block.terms):
+            return False
+        source, depends_on = group.sources[0].var, self.dependence.depends_on
+        ends = [var for term in group.terms for var in term.variables]
+        path = self.graph.path(ends, lambda var: var == source or source not in depends_on[var])
+        return any(node.primitive.name not in _PASSES_NAN for node in path)
+
+    def prepare(self, chunk: Chunk) -> _Prepared:
+        moving = {source.var for group in self.groups for source in group.sources}
+        depends_on = self.dependence.depends_on
+        ends = [var for term in self.block.terms for var in (term.value, *term.variables)]
+        wanted = self._last_values(ends, lambda var: moving.isdisjoint(depends_on[var]))
+        features = self._features(chunk, self._last_values(wanted, lambda var: not depends_on[var]))
+        frozen = self._by_row(features, -1, wanted, len(chunk.weight))
+        designs = {}
+        for group in self.groups:
+            if group.design is not None:
+                design = frozen[group.design]
+                # A masked row's slope is zero, and zero times NaN must stay zero.
+                designs[group] = (
+                    jnp.where(jnp.isfinite(design), design, 0) if self._can_mask(group) else design
+                )
         return _Prepared(frozen, designs, chunk.weight, chunk.spread)
 
     def _residuals(self, terms: Sequence[Term], known: Known) -> list[jax.Array]:
@@ -202,7 +238,7 @@ class ChunkTerms(NamedTuple):
     def derivatives(self) -> list[jax.Array]:
         weight, parts = self.chunk.weight, []
         for group in self.sums.groups:
-            design = None if group.design is None else self.chunk.designs[group.design]
+            design = self.chunk.designs.get(group)
             for bundle in self.sums.bundles(group.terms):
                 slopes = jnp.concatenate([self.slopes[group, term] for term in bundle])
                 if bundle[0].has_instrument:

@@ -69,9 +69,9 @@ def _split(dependence: Dependence, term: Term) -> list[Term]:
 
 def _parts(graph: Graph, node: Node, term: Term) -> Iterator[Term]:
     """Terms that add up to `term`, from looking through the operation that made it."""
-    name, params, inputs = node.primitive.name, node.params, node.inputs
+    name, inputs = node.primitive.name, node.inputs
     whole = [graph.size(var) == term.size for var in inputs]
-    if name in ("concatenate", "stack") and params.get("dimension", params.get("axis")) == 0:
+    if _is_end_to_end(node):
         start = term.start
         for var in inputs:
             yield replace(term, start=start, size=graph.size(var), value=var)
@@ -90,6 +90,28 @@ def _parts(graph: Graph, node: Node, term: Term) -> Iterator[Term]:
             if graph.size(vector) == term.size and (scalar := _scalar(graph, factor)) is not None:
                 yield replace(term, value=vector, multipliers=(*term.multipliers, scalar))
                 return
+
+
+def stacked_entries(graph: Graph, var: int) -> list[int]:
+    """The values that `var` lays end to end, or else `var` itself."""
+    node = graph.producer(var)
+    if node is None or not graph.size(var):
+        return [var]
+    if _is_end_to_end(node) or (
+        _keeps_order(node) and graph.size(node.inputs[0]) == graph.size(var)
+    ):
+        return [
+            entry
+            for part in node.inputs
+            if graph.size(part)
+            for entry in stacked_entries(graph, part)
+        ]
+    return [var]
+
+
+def _is_end_to_end(node: Node) -> bool:
+    axis = node.params.get("dimension", node.params.get("axis"))
+    return node.primitive.name in ("concatenate", "stack") and axis == 0
 
 
 def _keeps_order(node: Node) -> bool:

@@ -56,11 +56,6 @@ def _study(
         assignment = known_propensity(propensity)
     elif propensity is not None:
         assignment = Regression("propensity", Design(propensity), link)
-    if isinstance(outcome, str) or (isinstance(outcome, list | tuple) and treatment not in outcome):
-        raise DataError(
-            f"The outcome design must read the treatment {treatment!r}, so that it can be set to "
-            "1 and 0. Give a function of obs, or a list of columns that includes it."
-        )
     return PointTreatment(
         treatment,
         Variable(response, f"{family} outcome", distribution.domain),

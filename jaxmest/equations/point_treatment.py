@@ -9,13 +9,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from jaxmest.engine.graph import trace
 from jaxmest.equations.base import Equation, Psi, hold
+from jaxmest.equations.inputs import with_value
 from jaxmest.equations.targeting import OUTCOME_RANGE, Targeting
-from jaxmest.equations.working_models import PointTreatment, Unit
+from jaxmest.equations.working_models import PointTreatment, Regression, Unit
+from jaxmest.errors import DataError
 
 PseudoOutcomes = Callable[[Any, Any], Sequence[Any]]
 
@@ -130,6 +134,23 @@ def _efficient(study: PointTreatment, pseudo_outcomes: PseudoOutcomes) -> Psi:
     return efficient
 
 
+def _check_reads_treatment(study: PointTreatment, data: Any) -> None:
+    if not isinstance(study.outcome, Regression):
+        return
+    design = study.outcome.design
+    columns, treedef = jax.tree.flatten(data)
+
+    def row(x: jax.Array, *values: jax.Array) -> list[jax.Array]:
+        return [design(with_value(jax.tree.unflatten(treedef, values), study.treatment, x))]
+
+    shapes = [jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for column in columns]
+    if 0 not in trace(row, [0.0, *shapes]).used:
+        raise DataError(
+            f"The outcome design must read the treatment {study.treatment!r}, so that it can be "
+            "set to 1 and 0. Give a function of obs, or a list of columns that includes it."
+        )
+
+
 def _equation(
     study: PointTreatment,
     psi: Psi,
@@ -140,6 +161,7 @@ def _equation(
     held = targeting.held(study) if targeting else ()
 
     def start(data: Any, weights: Any) -> dict[str, Any]:
+        _check_reads_treatment(study, data)
         theta: dict[str, Any] = {}
         if held:
             y = study.response.column(data)

@@ -1,0 +1,94 @@
+"""Several devices, several processes, and programs for a GPU."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmest as jm
+from jaxmest.data.table import as_table
+from jaxmest.engine import dispatch, replicates, solution
+from jaxmest.inference.batch import job_of
+from jaxmest.inference.problem import prepare
+from jaxmest.inference.tracing import trace_equation
+from jaxmest.studies import dr_variance
+from tests.engine.device_worker import results
+from tests.support import ROOT, birth_weights, logistic_psi, regression_data
+
+
+def run_workers(*argument_lists):
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    command = [sys.executable, "-m", "tests.engine.device_worker"]
+    workers = [
+        subprocess.Popen([*command, *arguments], cwd=ROOT, env=environment, stdout=subprocess.PIPE)
+        for arguments in argument_lists
+    ]
+    try:
+        outputs = [worker.communicate(timeout=300)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    return [json.loads(next(x for x in out.splitlines() if x.startswith(b"{"))) for out in outputs]
+
+
+def assert_one_device_answer(found, devices):
+    assert found.pop("row devices") == devices
+    expected = results()
+    for name, values in found.items():
+        assert_allclose(values, expected[name], rtol=1e-10, err_msg=name)
+
+
+def test_three_cpu_devices():
+    assert_one_device_answer(*run_workers(["3"]), devices=3)
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    for found in run_workers(["1", address, "0"], ["1", address, "1"]):
+        assert_one_device_answer(found, devices=2)
+
+
+def test_the_accelerator_layout_gives_the_same_answer(monkeypatch):
+    sets = [regression_data(200, seed, binary=True) for seed in range(5)]
+    batch = jax.tree.map(lambda *arrays: np.stack(arrays), *sets)
+    expected = jm.mestimate(logistic_psi, np.zeros(3), sets[4])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert dispatch.chunk_size(5, 200, 20) == 8
+    assert_allclose(jm.mestimate_batch(logistic_psi, np.zeros(3), batch).vcov[4], expected.vcov)
+
+
+@pytest.mark.parametrize("program", ["fit", "batch"])
+def test_programs_export_for_cuda_with_no_host_callback(program, x64, monkeypatch):
+    g, h = dr_variance.SCENARIOS["CS"]
+    psi, data = (
+        jm.equations.tmle(propensity=g, outcome=h, treatment="X", response="Y"),
+        birth_weights(),
+    )
+    if program == "fit":
+        problem = prepare(psi, None, data)
+        function, arguments = solution.fit, (problem.rows, problem.model, problem.start)
+    else:
+        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+        table = as_table({name: np.stack([x] * 4) for name, x in data.items()}, batched=True)
+        traced = trace_equation(psi, None, table)
+        function = partial(replicates.fit_given.__wrapped__, mesh=None, fallback=False)
+        columns = [table.arrays[at] for at in traced.used]
+        arguments = (replicates.Jobs.of([job_of(traced)]), replicates.Data(columns, None, []))
+    leaves, treedef = jax.tree.flatten(arguments)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*treedef.unflatten(leaves))))
+    exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
+    module = exported.mlir_module()
+    assert exported.platforms == ("cuda",)
+    assert "cusolver" in module
+    assert "callback" not in module
+    assert "lapack" not in module
