@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmest.equations.base import Psi
+from jaxmest.equations.base import Equation, Psi
 from jaxmest.errors import DataError
 
 OfRow = Callable[[Any], Any]
@@ -83,7 +83,7 @@ class Cluster:
             raise DataError("variance and covariance must each return one number.")
         diagonal = jnp.where(self._is_real, diagonal, 1.0)
         matrix = jnp.where(jnp.eye(self._length, dtype=bool), diagonal, pairs)
-        lefts, rights = (self._each(lambda obs, f=f: jnp.asarray(f(obs))) for f in (left, right))
+        lefts, rights = (jnp.asarray(self._each(f), dtype=float) for f in (left, right))
         factor = jax.scipy.linalg.cho_factor(matrix)
         return jnp.tensordot(lefts, jax.scipy.linalg.cho_solve(factor, rights), axes=(0, 0))
 
@@ -97,9 +97,15 @@ class Cluster:
 
 @dataclass(frozen=True)
 class OfCluster:
-    """Marks a ψ whose second argument is a `Cluster`."""
+    """Marks a ψ whose second argument is a `Cluster`.
+
+    Attributes:
+        pilot: An equation of one row that is solved first. Its root is the start of the keys of
+            θ that it has, and its failure is the fit's.
+    """
 
     function: Psi
+    pilot: Equation | None = None
 
     def __call__(self, theta: Any, cluster: Any) -> Any:
         if not isinstance(cluster, Cluster):

@@ -1,24 +1,18 @@
 """Generalized estimating equations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from jaxmest.engine.newton import newton
-from jaxmest.engine.sums import Linearization
 from jaxmest.equations.base import Equation
 from jaxmest.equations.clusters import Cluster, OfCluster, OfClusteredRow
 from jaxmest.equations.families import glm_family
-from jaxmest.equations.generalized_linear import LinearModel
 from jaxmest.equations.inputs import DesignLike, VariableLike
-from jaxmest.equations.starts import average, positive
+from jaxmest.equations.linear_model import LinearModel
 from jaxmest.errors import check_choice
-
-# Enough for an ordinary GLM, and too few to hide a separated one from the fit that follows.
-_START_ITERATIONS = 10
 
 
 @dataclass(frozen=True)
@@ -73,24 +67,8 @@ class _MarginalModel:
             "correlation": (pearson**2 - squares - size * (size - 1) * alpha * scale) / 2,
         }
 
-    def independent_start(self, data: Any, weights: jax.Array) -> dict[str, Any]:
+    def start(self, data: Any, weights: jax.Array) -> dict[str, Any]:
         return {"beta": self.model.start(data, weights), "scale": 1.0}
-
-    def exchangeable_start(self, data: Any, weights: jax.Array) -> dict[str, Any]:
-        """The GLM's fit. Residuals from a worse one share its error, and seem correlated."""
-        model = self.model
-
-        def totals(beta: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-            scores = jax.vmap(model.score, (None, 0))(beta, data)
-            return -weights @ scores, (weights @ scores, weights**2 @ scores**2)
-
-        def linearize(beta: jax.Array) -> Linearization:
-            bread, (residual, noise) = jax.jacfwd(totals, has_aux=True)(beta)
-            return Linearization(residual, bread, noise)
-
-        beta, _ = newton(linearize, jnp.asarray(model.start(data, weights)), _START_ITERATIONS)
-        squares = jax.vmap(self.pearson, (None, 0))(beta, data) ** 2
-        return {"beta": beta, "scale": positive(average(squares, weights)), "correlation": 0.0}
 
 
 def gee(
@@ -117,12 +95,19 @@ def gee(
     check_choice("correlation", correlation, ("exchangeable", "independent"))
     distribution = glm_family(family, link, power=power, dispersion=dispersion)
     model = LinearModel.of(design, response, distribution, offset)
-    marginal, is_independent = _MarginalModel(model), correlation == "independent"
-    return Equation(
-        OfClusteredRow(marginal.independent)
-        if is_independent
-        else OfCluster(marginal.exchangeable),
-        marginal.independent_start if is_independent else marginal.exchangeable_start,
+    marginal = _MarginalModel(model)
+    independent = Equation(
+        OfClusteredRow(marginal.independent),
+        marginal.start,
         model.design.labels("beta"),
         requirements=model.response.requirements,
+    )
+    if correlation == "independent":
+        return independent
+    # Residuals from a poor start share its error and seem correlated. And under separation the
+    # exchangeable equations can have a finite root that means nothing.
+    return replace(
+        independent,
+        function=OfCluster(marginal.exchangeable, pilot=independent),
+        start=lambda data, weights: marginal.start(data, weights) | {"correlation": 0.0},
     )

@@ -14,7 +14,7 @@ def most_influential(
 ) -> pd.DataFrame:
     """The rows whose (A − Aᵢ)⁻¹ψᵢ is largest against `se`, for the parameters at `positions`."""
     problem, leverage = estimate.problem, Leverage(estimate)
-    to_change = estimate.score_to_step[np.ix_(positions, free_positions(estimate))]
+    to_change = estimate.score_to_step[np.ix_(np.array(positions), free_positions(estimate))]
     scale = np.where(se > 0, se, np.inf)
     rows, table = np.zeros(0, dtype=int), np.zeros((0, 1 + len(positions)))
     for units in row_units(estimate):

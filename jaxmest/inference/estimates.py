@@ -213,9 +213,11 @@ class Estimates:
     def _notes(self) -> tuple[str, ...]:
         return self._variance.notes
 
+    def _text(self, table: pd.DataFrame) -> str:
+        return "\n".join([self._heading(), table.to_string(float_format=_readable), *self._notes()])
+
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format=_readable)
-        return "\n".join([self._heading(), table, *self._notes()])
+        return self._text(self.summary())
 
     def _repr_html_(self) -> str:
         table = self.summary().to_html(float_format=_readable, escape=True)

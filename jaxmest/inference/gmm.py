@@ -251,7 +251,7 @@ def gmm(
         def combined(matrix: np.ndarray | None) -> Any:
             def equations(theta: Any, obs: Any) -> jax.Array:
                 values, size = _flat(psi, theta, obs), sum(map(np.size, jax.tree.leaves(theta)))
-                return (np.ones((size, len(values))) if matrix is None else matrix) @ values
+                return jnp.dot(np.ones((size, len(values))) if matrix is None else matrix, values)
 
             return trace_equation(equations, theta0, table, names, fixed)
 

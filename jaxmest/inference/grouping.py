@@ -1,6 +1,6 @@
 """Read a fit's data, regrouped to one row a cluster if its equations are of whole clusters."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from jaxmest.data.table import Table, as_table
 from jaxmest.equations.base import Equation, Requirement
 from jaxmest.equations.clusters import Cluster, OfCluster, OfClusteredRow
 from jaxmest.errors import DataError
+from jaxmest.inference.tracing import trace_equation
 
 # Padding is refused when it is both this many times the data and this many rows.
 _MOST_GROWTH, _HARMLESS_ROWS = 10, 2_000_000
@@ -27,26 +28,39 @@ def _functions(psi: Any) -> Iterator[Any]:
         yield psi.function if isinstance(psi, Equation) else psi
 
 
-def _for_clusters(psi: Any) -> Any:
+def _pilot_root(pilot: Equation, table: Table, sampling: Sampling) -> Any:
+    # These modules read their data through this one.
+    from jaxmest.inference.problem import join
+    from jaxmest.inference.solving import solve_problem
+
+    traced = trace_equation(pilot, None, table)
+    return traced.layout.unravel(solve_problem(join(traced, sampling)).theta)
+
+
+def _for_clusters(psi: Any, root_of: Callable[[Equation], Any]) -> Any:
     """Any form of ψ, for data with a `Cluster` in each row."""
     if isinstance(psi, Mapping):
-        return {key: _for_clusters(member) for key, member in psi.items()}
+        return {key: _for_clusters(member, root_of) for key, member in psi.items()}
     if isinstance(psi, OfCluster) or not callable(psi):
         return psi
     if not isinstance(psi, Equation):
         return OfCluster(lambda theta, cluster: cluster.sum(lambda obs: psi(theta, obs)))
+    pilot = psi.function.pilot if isinstance(psi.function, OfCluster) else None
+    known = {} if pilot is None else root_of(pilot)
 
     def start(clusters: Cluster, weights: jax.Array) -> Any:
         rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), clusters._rows)
         row_weights = (weights[:, None] * clusters._is_real).ravel()
-        return psi.start(rows, row_weights / row_weights.sum())
+        assert psi.start is not None
+        theta = psi.start(rows, row_weights / row_weights.sum())
+        return theta | known if known else theta
 
     def in_every_row(rule: Requirement) -> Requirement:
         return rule._replace(holds=lambda cluster: cluster.sum(rule.holds) == cluster.size)
 
     return replace(
         psi,
-        function=_for_clusters(psi.function),
+        function=_for_clusters(psi.function, root_of),
         start=psi.start and start,
         requirements=tuple(map(in_every_row, psi.requirements)),
     )
@@ -77,7 +91,7 @@ def _members(sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
     sizes = np.bincount(codes, counts).astype(int)
     sizes = sizes[sizes > 0]
     padded = len(sizes) * int(sizes.max())
-    if padded > max(_MOST_GROWTH * np.count_nonzero(counts), _HARMLESS_ROWS):
+    if padded > max(_MOST_GROWTH * int(np.count_nonzero(counts)), _HARMLESS_ROWS):
         raise DataError(
             f"Equations of a whole cluster pad all {len(sizes):,} clusters to the {sizes.max():,} "
             f"rows of the largest, which would take {padded:,} rows; the median cluster has "
@@ -127,4 +141,5 @@ def read_units(
             "two-way clusters. Cluster by one way."
         )
     labels = table.lookup(cluster_options(cluster, table.n)[0], "cluster")
-    return _for_clusters(psi), *_grouped(table, sampling, labels)
+    grouped = _grouped(table, sampling, labels)
+    return _for_clusters(psi, lambda pilot: _pilot_root(pilot, table, sampling)), *grouped

@@ -92,7 +92,8 @@ def _minimum(problem: Problem, loss: Traced, max_iterations: int) -> Estimate:
     if not np.isfinite(first):
         values = row_values(problem, loss, problem.start)
         check_finite_rows(problem, values, "The loss", "at theta0")
-    for theta, reached in descent.candidates(problem.start):
+    for theta, value in descent.candidates(problem.start):
+        reached = value
         with suppress(JaxmestError):
             estimate = solve_problem(replace(problem, start=theta), max_iterations)
             if _is_minimum(estimate, descent, reached):
