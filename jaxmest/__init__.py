@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxmest import equations
+from jaxmest import equations, plot
 from jaxmest.causal.drtmle import drtmle
 from jaxmest.causal.longitudinal.api import longitudinal
 from jaxmest.causal.point import aipw, gcomp, ipw, tmle, wr_aipw
@@ -47,6 +47,7 @@ __all__ = [
     "mestimate",
     "mestimate_batch",
     "minimize",
+    "plot",
     "sandwich",
     "simulate",
     "solve",

@@ -1,1 +1,19 @@
-"""Pictures of results."""
+"""Pictures of results. Each function takes a result and an optional `ax`, and returns the axes.
+
+They need the `plot` extra.
+"""
+
+from jaxmest.plot.causal import balance, overlap
+from jaxmest.plot.fits import bread, estimates, influence, meat
+from jaxmest.plot.studies import coverage, variance_ratios
+
+__all__ = [
+    "balance",
+    "bread",
+    "coverage",
+    "estimates",
+    "influence",
+    "meat",
+    "overlap",
+    "variance_ratios",
+]

@@ -1,0 +1,139 @@
+"""Pictures of any fit."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmest.errors import DataError, suggestion
+from jaxmest.inference.estimates import Estimates
+from jaxmest.inference.fit import Fit
+from jaxmest.plot.style import COLORS, GUIDE, axes, label_ticks, legend, offset, require, row_axes
+
+
+def _check_name(name: Any, known: Sequence[str]) -> None:
+    if name not in known:
+        raise DataError(f"There is no parameter {name!r}. {suggestion(name, known)}")
+
+
+def estimates(
+    fits: Any,
+    *,
+    parameters: Sequence[str] | str | None = None,
+    kinds: Sequence[str] | str | None = None,
+    level: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """Estimates with their intervals, across fits and variance kinds.
+
+    Args:
+        fits: A fit, a list of them, or a dict of them by name.
+        parameters: Rows of the summaries to show. By default all.
+        kinds: Variance kinds to compare. By default each fit's own.
+        level: The intervals' level.
+        ax: Matplotlib axes to draw on.
+    """
+    if isinstance(fits, list | tuple):
+        fits = {f"fit {at + 1}": fit for at, fit in enumerate(fits)}
+    named = fits if isinstance(fits, Mapping) else {"": fits}
+    tables: dict[str, dict[Any, Any]] = {}
+    for name, fit in named.items():
+        require(fit, Fit if kinds else Estimates, "estimates", "fits")
+        for shown in map(fit.with_variance, np.atleast_1d(kinds).tolist()) if kinds else [fit]:
+            tables.setdefault(shown.variance, {})[name] = shown.summary(level)
+    known = list(
+        dict.fromkeys(x for by_fit in tables.values() for t in by_fit.values() for x in t.index)
+    )
+    chosen = known if parameters is None else np.atleast_1d(parameters).tolist()
+    for parameter in chosen:
+        _check_name(parameter, known)
+    rows = [(parameter, name) for parameter in chosen for name in named]
+    is_one = len(chosen) == 1 and len(named) > 1
+    labels = [name if is_one else f"{x}: {name}" if name != "" else x for x, name in rows]
+    ax, handles = row_axes(ax, labels, len(tables)), []
+    for series, by_fit in enumerate(tables.values()):
+        found = [
+            (at + offset(series, len(tables)), *by_fit[name].loc[x, ["estimate", "lower", "upper"]])
+            for at, (x, name) in enumerate(rows)
+            if name in by_fit and x in by_fit[name].index
+        ]
+        y, estimate, lower, upper = np.reshape(found, (-1, 4)).T
+        color = COLORS[series % len(COLORS)]
+        ax.hlines(y, lower, upper, color=color)
+        handles += ax.plot(estimate, y, "o", color=color, markersize=4.5)
+    low, high = ax.get_xlim()
+    if low < 0 < high:
+        ax.axvline(0, **GUIDE)
+    ax.set_xlabel(
+        f"{chosen[0] if is_one else 'Estimate'} with {100 * level:g}% interval", parse_math=False
+    )
+    legend(ax, handles, tables)
+    return ax
+
+
+def influence(fit: Fit, parameter: str | None = None, *, label: int = 3, ax: Any = None) -> Any:
+    """How far each row moves one estimate, in standard errors.
+
+    Args:
+        fit: Any fit.
+        parameter: Its name. By default the last.
+        label: How many of the most influential rows to name.
+        ax: Matplotlib axes to draw on.
+    """
+    require(fit, Fit, "influence", "a fit")
+    parameter = fit.names[-1] if parameter is None else parameter
+    _check_name(parameter, fit.names)
+    at = fit.names.index(parameter)
+    shift = fit.influence()[:, at] / fit.n / (np.sqrt(fit.vcov[at, at]) or 1)
+    index = fit._estimate.problem.sampling.index
+    ax = axes(ax)
+    ax.axhline(0, **GUIDE)
+    ax.plot(shift, ".", color=COLORS[0], markersize=3, rasterized=len(shift) > 5000)
+    for row in np.argsort(-np.abs(shift))[:label]:
+        name = str(row if index is None else index[row])
+        offsets = {"xytext": (4, 0), "textcoords": "offset points", "va": "center"}
+        ax.annotate(name, (row, shift[row]), fontsize=8, parse_math=False, **offsets)
+    ax.set_xlabel("Row")
+    ax.set_ylabel(f"Influence on {parameter}, in standard errors", parse_math=False)
+    return ax
+
+
+def _heat_map(matrix: np.ndarray, names: list[str], title: str, scaled: bool, ax: Any) -> Any:
+    side = 2.8 + 0.27 * min(len(names), 40)
+    ax = axes(ax, side + 1, side)
+    if scaled:
+        unit = np.sqrt(np.abs(np.diag(matrix)))
+        matrix, title = matrix / np.outer(*[np.where(unit > 0, unit, 1)] * 2), f"{title}, scaled"
+    limit = np.abs(matrix).max() or 1
+    image = ax.imshow(np.ma.masked_equal(matrix, 0), cmap="RdBu_r", vmin=-limit, vmax=limit)
+    ax.set_facecolor("0.85")
+    ax.figure.colorbar(image, ax=ax, shrink=0.8)
+    if len(names) <= 60:
+        size = 9 if len(names) <= 30 else 6
+        label_ticks(ax.xaxis, names, rotation=90, fontsize=size)
+        label_ticks(ax.yaxis, names, fontsize=size)
+    if len(names) <= 6:
+        for (row, column), value in np.ndenumerate(matrix):
+            color = "white" if abs(value) > 0.6 * limit else "black"
+            ax.text(column, row, f"{value + 0:.2g}", ha="center", va="center", color=color, size=9)
+    ax.set_title(title)
+    return ax
+
+
+def bread(fit: Fit, *, scaled: bool = True, ax: Any = None) -> Any:
+    """The bread as a heat map: equations down, parameters across, exact zeros grey.
+
+    Args:
+        fit: Any fit.
+        scaled: Divide rows and columns by the root of the diagonal, so that units do not hide
+            the pattern.
+        ax: Matplotlib axes to draw on.
+    """
+    require(fit, Fit, "bread", "a fit")
+    return _heat_map(fit.bread, fit.names, "Bread", scaled, ax)
+
+
+def meat(fit: Fit, *, scaled: bool = True, ax: Any = None) -> Any:
+    """The meat as a heat map; when `scaled`, the correlations of the equations."""
+    require(fit, Fit, "meat", "a fit")
+    return _heat_map(fit.meat, fit.names, "Meat", scaled, ax)

@@ -1,0 +1,70 @@
+"""Pictures of a simulation study."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmest.errors import DataError, suggestion
+from jaxmest.plot.style import COLORS, GUIDE, legend, offset, require, row_axes
+from jaxmest.simulation.study import Study
+
+_SUFFIXES = {"sandwich": "", "influence": "_influence"}
+_RATIO_QUANTILES = (0.025, 0.25, 0.75, 0.975)
+
+
+def coverage(study: Study, truth: Any, *, level: float = 0.95, ax: Any = None) -> Any:
+    """Each estimator's coverage, ± two Monte Carlo errors. `truth` is as for `Study.summary`."""
+    require(study, Study, "coverage", "the result of jm.simulate")
+    table = study.summary(truth, level=level)
+    is_one = table.index.get_level_values("parameter").nunique() == 1
+    kinds = {kind: f"coverage{end}" for kind, end in _SUFFIXES.items() if f"coverage{end}" in table}
+    ax = row_axes(
+        ax, [key if is_one else f"{key}: {name}" for key, name in table.index], len(kinds)
+    )
+    ax.axvline(level, **GUIDE)
+    handles = [
+        ax.errorbar(
+            table[column],
+            np.arange(len(table)) + offset(series, len(kinds)),
+            xerr=2 * table[f"{column}_mcse"],
+            fmt="o",
+            markersize=4.5,
+            color=COLORS[series],
+        )
+        for series, column in enumerate(kinds.values())
+    ]
+    ax.set_xlabel(f"Coverage of {100 * level:g}% intervals")
+    legend(ax, handles, kinds)
+    return ax
+
+
+def variance_ratios(study: Study, parameter: str | None = None, *, ax: Any = None) -> Any:
+    """Each replicate's standard error over the empirical one, as in Shook-Sa et al. (2024).
+
+    Thick bars hold the middle half of the replicates and thin ones 95%; squares mark the mean.
+
+    Args:
+        study: The result of `simulate`.
+        parameter: Its name. By default the last.
+        ax: Matplotlib axes to draw on.
+    """
+    require(study, Study, "variance_ratios", "the result of jm.simulate")
+    results = study.results
+    parameter = results["parameter"].iloc[-1] if parameter is None else parameter
+    rows = results[results["parameter"] == parameter]
+    if rows.empty:
+        hint = suggestion(parameter, results["parameter"].unique())
+        raise DataError(f"No estimator has a parameter {parameter!r}. {hint}")
+    groups = rows.groupby("estimator", sort=False)
+    kinds = {kind: f"se{end}" for kind, end in _SUFFIXES.items() if rows[f"se{end}"].notna().any()}
+    ax, handles = row_axes(ax, list(rows["estimator"].unique()), len(kinds)), []
+    ax.axvline(1, **GUIDE)
+    for series, column in enumerate(kinds.values()):
+        ese, y = groups["estimate"].std(), np.arange(groups.ngroups) + offset(series, len(kinds))
+        low, first, third, high = (groups[column].quantile(q) / ese for q in _RATIO_QUANTILES)
+        ax.hlines(y, low, high, color=COLORS[series], linewidth=1)
+        handles.append(ax.hlines(y, first, third, color=COLORS[series], linewidth=6))
+        ax.plot(groups[column].mean() / ese, y, "s", color="black", markersize=3.5)
+    ax.set_xlabel(f"Estimated over empirical standard error of {parameter}", parse_math=False)
+    legend(ax, handles, kinds)
+    return ax
