@@ -1,6 +1,6 @@
 """From a sample's working models to a solved stack and its result."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from jaxmest.causal.sample import Sample
 from jaxmest.causal.separation import check_not_determined, report_limits, solve_to_the_limit
 from jaxmest.data.formulas import Formula
 from jaxmest.data.orthonormal import Orthonormal
-from jaxmest.data.table import as_table
+from jaxmest.data.table import Table, as_table
 from jaxmest.equations.effects import known_propensity
 from jaxmest.equations.families import LOGISTIC, Family, outcome_family, propensity_family
 from jaxmest.equations.inputs import Design, Variable
@@ -32,7 +32,7 @@ from jaxmest.equations.working_models import (
 from jaxmest.errors import warn
 from jaxmest.inference.problem import Estimate, join
 from jaxmest.inference.solving import solve_problem
-from jaxmest.inference.tracing import trace_equation
+from jaxmest.inference.tracing import TracedEquation, trace_equation
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,20 @@ def _working_models(
     return found
 
 
+_TRACES: dict[Hashable, TracedEquation] = {}
+_MOST_TRACES = 32
+
+
+def _traced(recipe: Hashable, equation: EffectEquation, table: Table) -> TracedEquation:
+    """Tracing is most of a small fit. This ψ holds no user code, so `recipe` settles its trace."""
+    if (traced := _TRACES.get(recipe)) is None:
+        if len(_TRACES) >= _MOST_TRACES:
+            _TRACES.clear()
+        traced = trace_equation(equation, None, table)
+        _TRACES[recipe] = replace(traced, table=traced.table.abstract())
+    return replace(traced, table=table)
+
+
 def _solve(
     estimator: Estimator,
     sample: Sample,
@@ -117,7 +131,19 @@ def _solve(
     equation = estimator.stack(study, targeting_ridge)
     labels = {(name,): columns.names for name, columns in working.columns.items()}
     equation = replace(equation, labels={**equation.labels, **labels})
-    traced = trace_equation(equation, None, as_table(working.arrays))
+    recipe: Any = (
+        estimator,
+        sample.family,
+        settings.propensity_link,
+        (study.estimand, study.propensity_bounds, study.levels),
+        tuple((name, type(model)) for name, model in models.items()),
+        tuple(ridges.items()),
+        tuple((path, tuple(names)) for path, names in labels.items()),
+        tuple((name, array.shape, array.dtype) for name, array in working.arrays.items()),
+        # A known propensity is checked inside ψ, and a learned one is bounded there instead.
+        isinstance(sample.propensity, Formula),
+    )
+    traced = _traced(recipe, equation, as_table(working.arrays))
     transforms = {(name,): columns.transform for name, columns in working.columns.items()}
     return solve_problem(join(traced, sample.sampling, designs=transforms))
 

@@ -1,6 +1,7 @@
 """The effect of one binary treatment, from a data frame and formulas."""
 
 from dataclasses import replace
+from functools import cache
 from typing import Any, Unpack
 
 from jaxmest.causal.fitting import Estimator, fit_effect
@@ -24,6 +25,21 @@ _WR_AIPW = Estimator(
     needs_main_effects=True,
 )
 _GCOMP = Estimator("G-computation", lambda study, _: weighted_regression_stack(study))
+
+
+@cache
+def _tmle(targeting: Targeting) -> Estimator:
+    return Estimator(
+        "TMLE",
+        lambda study, ridge: tmle_stack(study, replace(targeting, ridge=ridge)),
+        takes_learners=True,
+        is_targeted=True,
+    )
+
+
+@cache
+def _ipw(normalize: bool) -> Estimator:
+    return Estimator("IPW", lambda study, _: ipw_stack(study, normalize), has_outcome_model=False)
 
 
 def _fit(
@@ -110,14 +126,7 @@ def tmle(
             "clever" (a covariate for each arm) or "single" (one covariate for the contrast,
             which leaves the two arm means untargeted).
     """
-    method = Targeting(targeting)
-    estimator = Estimator(
-        "TMLE",
-        lambda study, ridge: tmle_stack(study, replace(method, ridge=ridge)),
-        takes_learners=True,
-        is_targeted=True,
-    )
-    return _fit(estimator, data, outcome, propensity, options)
+    return _fit(_tmle(Targeting(targeting)), data, outcome, propensity, options)
 
 
 def gcomp(data: Any, *, outcome: str, **options: Unpack[Options]) -> PointFit:
@@ -139,5 +148,4 @@ def ipw(
         outcome: The outcome's column. The other arguments are `aipw`'s.
         normalize: Divide by the sum of the weights (Hájek), not by n (Horvitz and Thompson).
     """
-    estimator = Estimator("IPW", lambda s, _: ipw_stack(s, normalize), has_outcome_model=False)
-    return _fit(estimator, data, outcome, propensity, options)
+    return _fit(_ipw(bool(normalize)), data, outcome, propensity, options)
