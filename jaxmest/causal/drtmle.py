@@ -49,7 +49,9 @@ class DoublyRobustFit(PointFit):
         """Whether targeting brought every score mean within the tolerance."""
         return self._converged
 
-    def _refusal(self, kind: str) -> str:
+    def _refusal(self, kind: str) -> str | None:
+        if kind == "influence":
+            return None
         return (
             f'DR-TMLE has no {kind!r} variance. Its own, "influence", already allows for a '
             "wrong working model. For the sandwich, use tmle or aipw with parametric models."
@@ -88,6 +90,7 @@ def _correct(
     bounds: tuple[float, float] | None,
     folds: np.ndarray | None,
     seed: int,
+    bar: Any,
 ) -> _Split:
     """Both arms of one split. They are corrected on [0, 1], and returned in the outcome's units."""
     seen, is_binomial = sample.is_seen & sample.has_weight, sample.family == "binomial"
@@ -120,6 +123,7 @@ def _correct(
         means = span * fit.score_means
         arms.append(fit._replace(contributions=terms, q=low + span * fit.q, score_means=means))
         weight += a / g
+        bar.update()
     columns = {"treatment": sample.x, "propensity": e, "weight": weight}
     if sample.observed is not None:
         columns["observed"] = np.where(sample.x == 1, found["observed 1"], found["observed 0"])
@@ -178,11 +182,10 @@ def drtmle(
     with jax.enable_x64():
         learned = learn(sample, settings, ("propensity", "observed", "outcome"))
         bounds, splits = learned_bounds(sample, settings, learned.splits), []
-        with progress_bar(len(learned.splits), "Targeting") as bar:
+        with progress_bar(2 * len(learned.splits), "Targeted arms") as bar:
             for repeat, found in enumerate(learned.splits):
                 folds = None if learned.folds is None else learned.folds[repeat]
-                splits.append(_correct(method, sample, found, bounds, folds, settings.seed))
-                bar.update()
+                splits.append(_correct(method, sample, found, bounds, folds, settings.seed, bar))
         terms = [[arm.contributions for arm in split.arms] for split in splits]
         effects = [sample.sampling.weight @ (one.value - zero.value) for one, zero in terms]
         means = np.array([[arm.score_means for arm in split.arms] for split in splits])

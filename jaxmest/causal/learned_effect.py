@@ -58,7 +58,8 @@ def mean_of_splits(
 
 def fold_remarks(learned: Learned, effects: Sequence[float]) -> tuple[str, ...]:
     if learned.folds is None:
-        return ()
+        caution = "The learners were not cross-fitted. If they overfit, intervals are too narrow."
+        return (caution,) if learned.has_learner else ()
     remark = f"Cross-fitted in {learned.folds.max() + 1} folds"
     if len(effects) > 1:
         remark += (

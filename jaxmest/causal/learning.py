@@ -36,6 +36,7 @@ class Learned:
     folds: np.ndarray | None
     splits: list[dict[str, np.ndarray]]
     tables: dict[str, pd.DataFrame]
+    has_learner: bool
 
     def with_folds(self, predictions: list[pd.DataFrame]) -> pd.DataFrame:
         """The splits' mean predictions, with each row's folds."""
@@ -153,7 +154,7 @@ def _folds(sample: Sample, settings: Settings) -> np.ndarray | None:
             "Folds cannot keep clusters whole in two ways at once. Cluster by one way, or leave "
             "out folds."
         )
-    return assign_folds(
+    folds = assign_folds(
         len(sample.x),
         settings.folds if sample.folds is None else sample.folds,
         repeats=settings.repeats,
@@ -161,6 +162,14 @@ def _folds(sample: Sample, settings: Settings) -> np.ndarray | None:
         strata=sample.x + 2 * ~(sample.has_weight & sample.is_seen),
         clusters=clusters[0] if clusters else None,
     )
+    for arm in (0, 1):
+        in_arm = folds[:, (sample.x == arm) & sample.has_weight & sample.is_seen]
+        if not np.ptp(in_arm, axis=1).all():
+            raise DataError(
+                "One arm lies wholly in one fold, so that fold's models would learn from only one "
+                "arm. Use other folds, or none."
+            )
+    return folds
 
 
 def learn(sample: Sample, settings: Settings, roles: Collection[str]) -> Learned:
@@ -185,7 +194,7 @@ def learn(sample: Sample, settings: Settings, roles: Collection[str]) -> Learned
         for m in models
         if m.tables
     }
-    return Learned(folds, splits, tables)
+    return Learned(folds, splits, tables, any(m.learner is not None for m in models))
 
 
 def default_bounds(sample: Sample) -> tuple[float, float]:

@@ -1,13 +1,14 @@
 """DR-TMLE's reduced regressions, whose only covariates are the working models' predictions."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxmest.causal.small_fits import fit_glm
+from jaxmest.causal.small_fits import fit_glm, refit_glm
 from jaxmest.data.sampling import Sampling
-from jaxmest.equations.families import GAUSSIAN, LOGISTIC
+from jaxmest.equations.families import GAUSSIAN, LOGISTIC, Family
 from jaxmest.errors import DataError
 from jaxmest.learners.crossfit import cross_predict, training_splits
 from jaxmest.learners.fitting import check_learner
@@ -60,17 +61,25 @@ class Reducer:
             return cross_predict(
                 self.method, features, response, subset=usable, role="reduced", **options
             )[0]
-        values = np.empty(len(response))
         if self.method == "glm":
-            features = np.column_stack([np.ones(len(features)), features])
+            return self._glm(name, response, features, usable, LOGISTIC if is_binary else GAUSSIAN)
+        values = np.empty(len(response))
         for number, (train, test) in enumerate(training_splits(usable, self.folds, name)):
-            model: Any
-            if self.method == "glm":
-                family, terms = LOGISTIC if is_binary else GAUSSIAN, "1ab"[: features.shape[1]]
-                model = fit_glm(family, features, response, self.sampling, train, terms, name)
-            else:
-                widths = self._widths.get((name, number))
-                model = Smoother(features[train], response[train], weight[train], widths)
-                self._widths[name, number] = model.widths
+            widths = self._widths.get((name, number))
+            model = Smoother(features[train], response[train], weight[train], widths)
+            self._widths[name, number] = model.widths
             values[test] = model.predict(features[test])
+        return values
+
+    def _glm(
+        self, name: str, y: np.ndarray, features: np.ndarray, usable: np.ndarray, family: Family
+    ) -> np.ndarray:
+        design = np.column_stack([np.ones(len(y)), features])
+        terms = ["Intercept", *(f"prediction {at}" for at in range(features.shape[1]))]
+        fit = partial(fit_glm, family, design, y, self.sampling, names=terms, role=name)
+        whole = fit(usable)
+        values = whole.predict(design)
+        if self.folds is not None:
+            for train, test in training_splits(usable, self.folds, name):
+                values[test] = (refit_glm(whole, train) or fit(train)).predict(design[test])
         return values

@@ -89,12 +89,14 @@ class PointFit(CausalFit):
 
     def with_variance(self, kind: str, **options: Any) -> Self:
         """The same fit under another variance estimator, without solving again."""
-        # These kinds rest on the stack holding every model that was fitted.
-        if self._learned is not None and kind != "influence" and kind in list(KINDS):
-            raise DataError(self._refusal(kind))
+        if refusal := self._refusal(kind):
+            raise DataError(refusal)
         return super().with_variance(kind, **options)
 
-    def _refusal(self, kind: str) -> str:
+    def _refusal(self, kind: str) -> str | None:
+        # The general kinds rest on the stack holding every model that was fitted.
+        if self._learned is None or kind == "influence" or kind not in list(KINDS):
+            return None
         return (
             f"The {kind!r} variance needs parametric working models fitted to all rows, and would "
             'ignore how these were learned. Keep "influence", which needs both models to be '

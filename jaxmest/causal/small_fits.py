@@ -12,6 +12,8 @@ from jaxmest.causal.separation import solve_to_the_limit
 from jaxmest.data.orthonormal import Orthonormal, orthonormalize
 from jaxmest.data.sampling import Sampling
 from jaxmest.data.table import as_table
+from jaxmest.engine import programs
+from jaxmest.engine.solution import MAX_ITERATIONS, Status
 from jaxmest.equations import predicted
 from jaxmest.equations.base import Equation
 from jaxmest.equations.families import GAUSSIAN, LOGISTIC, POISSON, PROBIT, Family
@@ -89,6 +91,19 @@ def fit_glm(
 
     estimate, diverging = solve_to_the_limit(solve)
     return FittedGLM(family, columns, estimate, diverging.get(role, ()))
+
+
+def refit_glm(whole: FittedGLM, rows: np.ndarray) -> FittedGLM | None:
+    """The same model on some of its rows, or None if that needs the care of `fit_glm`."""
+    problem = whole.estimate.problem
+    weight = problem.sampling.weight * rows
+    padded = problem.rows.with_column(weight / weight.sum()).columns[-1]
+    problem = replace(problem, rows=replace(problem.rows, weight=padded, spread=None))
+    start, no_fallback = whole.estimate.solution.theta, frozenset[int]()
+    found = programs.fit(problem.rows, problem.model, start, MAX_ITERATIONS, no_fallback)
+    if int(found.status) != Status.CONVERGED or not np.max(np.asarray(found.inflation)) < 1e6:
+        return None
+    return replace(whole, estimate=Estimate(problem, found._replace(theta=np.asarray(found.theta))))
 
 
 def fluctuate(
