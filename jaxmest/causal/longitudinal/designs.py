@@ -66,7 +66,7 @@ def features(cohort: Cohort, formula: Formula, time: int) -> Features:
         change = np.abs(under[-1][same] - observed[same]).max(axis=0, initial=0)
         if (moved := change > 1e-10 * size).any():
             raise DataError(
-                f"The term {fitted.names[int(moved.argmax())]!r} depends on other rows' treatments, "
+                f"The term {fitted.names[moved.argmax()]!r} depends on other rows' treatments, "
                 "so it has no meaning under a regimen. Use center(), scale() or a number instead."
             )
     return Features(fitted.names, Designs(observed, under))
