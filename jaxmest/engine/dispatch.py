@@ -39,7 +39,8 @@ def _gather(mine: Finished) -> Finished:
     """Every process's results, in order."""
     from jax.experimental.multihost_utils import process_allgather
 
-    everyone = process_allgather(mine, tiled=True)
+    with jax.enable_x64():
+        everyone = process_allgather(mine, tiled=True)
     _, first = np.unique(everyone.replicates, return_index=True)
     return jax.tree.map(lambda x: x[first], everyone)
 

@@ -5,13 +5,14 @@ from. What a function closes over is kept beside the graph and passed in as argu
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import Literal, Primitive
+from jax.extend.core.primitives import copy_p
 
 from jaxmest.engine.fingerprint import array_key, open_jaxpr, operation_key
 
@@ -65,6 +66,16 @@ class Graph:
     def producer(self, var: int) -> Node | None:
         at = self.producers.get(var)
         return None if at is None else self.nodes[at]
+
+    def unstopped(self) -> "Graph":
+        """The same values, with `stop_gradient` no longer hiding how they move."""
+        nodes = tuple(
+            node._replace(primitive=copy_p, params={}, key=copy_p)
+            if node.primitive.name == "stop_gradient"
+            else node
+            for node in self.nodes
+        )
+        return replace(self, nodes=nodes)
 
     def size(self, var: int) -> int:
         return int(np.prod(self.shapes[var], dtype=int))
@@ -136,7 +147,7 @@ class _Builder:
         if key not in self.seen:
             var = self.variable(aval)
             self.seen[key] = (var,)
-            if is_number and (value.dtype.kind != "f" or abs(value.item()) in _INLINE_NUMBERS):
+            if is_number and _stays_inline(value):
                 self.literals[var] = value
             else:
                 self.constants[var] = value
@@ -203,6 +214,12 @@ class _Builder:
             constants=tuple(_snapshot(self.constants[v]) for v in order if v in self.constants),
             used=tuple(position[var] for var in order if var in position),
         )
+
+
+def _stays_inline(number: Any) -> bool:
+    if number.dtype.kind != "f" or not np.isfinite(number).all():
+        return True
+    return abs(number.item()) in _INLINE_NUMBERS
 
 
 def _snapshot(value: Any) -> Any:

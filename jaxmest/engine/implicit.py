@@ -32,9 +32,12 @@ def differentiable_root(
     careful = frozenset(range(len(structure.blocks)) if fallback else ())
     found = solution.fit(*lax.stop_gradient((rows, model, theta0)), max_iterations, careful)
 
+    # The sandwich takes a held value as known, but the root moves with it.
+    psi = model.unstopped()
+
     def mean_psi(theta: jax.Array) -> jax.Array:
         def summand(chunk: Chunk) -> jax.Array:
-            values = jax.vmap(lambda row: model(theta, row))(chunk.columns)
+            values = jax.vmap(lambda row: psi(theta, row))(chunk.columns)
             counts = (chunk.weight[:, None] != 0) | jnp.isfinite(values)
             return chunk.weight @ jnp.where(counts, values, 0)
 

@@ -21,7 +21,7 @@ def cross(left: jax.Array, right: jax.Array) -> jax.Array:
 
 def times(matrix: Any, vector: Any) -> Any:
     """matrix @ vector, in a form that XLA fuses with its neighbours instead of compiling apart."""
-    return (matrix * vector).sum(axis=1)
+    return (matrix * vector[None]).sum(axis=1)
 
 
 def invert(matrix: jax.Array, *, stay_finite: bool = False) -> jax.Array:
@@ -40,11 +40,13 @@ def invert(matrix: jax.Array, *, stay_finite: bool = False) -> jax.Array:
         return jnp.where(identity, matrix[::-1, ::-1], -matrix) / (a * d - b * c)
     diagonal = jnp.abs((matrix * identity).sum(axis=0))
     scale = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
-    factors, _, order = lax.linalg.lu((matrix * scale).T)
+    factors, _, order = lax.linalg.lu((matrix * scale[None]).T)
     if stay_finite:
         factors = jnp.where((factors == 0) & (identity == 1), _TINY_PIVOT, factors)
     solve = partial(lax.linalg.triangular_solve, factors, left_side=True)
-    right_side = jnp.where(order[:, None] == np.arange(size, dtype=order.dtype), scale, 0)
+    right_side = jnp.where(
+        order[:, None] == np.arange(size, dtype=order.dtype)[None], scale[None], 0
+    )
     return solve(solve(right_side, lower=True, unit_diagonal=True), lower=False).T
 
 

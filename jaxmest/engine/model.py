@@ -203,6 +203,10 @@ class Model:
         structure = self.structure
         return replace(self, structure=_structure(structure.graph, structure.fixed.union(fixed)))
 
+    def unstopped(self) -> "Model":
+        structure = self.structure
+        return replace(self, structure=_structure(structure.graph.unstopped(), structure.fixed))
+
     def __call__(self, theta: Any, row: Sequence[Any]) -> jax.Array:
         """ψ for one row, as a flat vector."""
         used = (0, *(at + 1 for at in self.columns))

@@ -43,6 +43,7 @@ class _Prepared(NamedTuple):
 
 
 def _weigh(values: jax.Array, weight: jax.Array) -> jax.Array:
+    weight = weight.reshape(*[1] * (values.ndim - 1), -1)
     return jnp.where(weight != 0, values, 0) * weight
 
 
@@ -221,7 +222,7 @@ class ChunkTerms(NamedTuple):
     def _weighted(self, values: jax.Array, weight: jax.Array) -> jax.Array:
         if values.shape[-1] != len(weight):  # the same for every row
             return values[..., 0] * weight.sum()
-        flat = jnp.where(weight != 0, values, 0).reshape(-1, len(weight))
+        flat = jnp.where(weight[None] != 0, values.reshape(-1, len(weight)), 0)
         return (flat @ weight).reshape(values.shape[:-1])
 
     def totals(self, weight: jax.Array, power: int = 1) -> list[jax.Array]:

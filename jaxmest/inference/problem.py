@@ -96,7 +96,8 @@ def to_host(array: jax.Array) -> np.ndarray:
         return np.asarray(array)
     from jax.experimental.multihost_utils import process_allgather
 
-    return process_allgather(array, tiled=True)
+    with jax.enable_x64():
+        return process_allgather(array, tiled=True)
 
 
 def chosen_devices(devices: Sequence[Any] | None) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -87,8 +88,7 @@ def test_programs_export_for_cuda_with_no_host_callback(program, x64, monkeypatc
     leaves, treedef = jax.tree.flatten(arguments)
     flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*treedef.unflatten(leaves))))
     exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
-    module = exported.mlir_module()
+    targets = re.findall(r"custom_call @(\w+)", exported.mlir_module())
     assert exported.platforms == ("cuda",)
-    assert "cusolver" in module
-    assert "callback" not in module
-    assert "lapack" not in module
+    assert any("cusolver" in target for target in targets)
+    assert not [target for target in targets if "callback" in target or "lapack" in target]

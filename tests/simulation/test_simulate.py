@@ -63,7 +63,9 @@ def test_shared_models_give_each_estimator_its_own_fit(monkeypatch):
     assert len(solved) == 3 + 2 + 3
     for name, psi in estimators.items():
         fit = jm.mestimate(psi, None, drawn(dr_variance.generate, 3, 300))
-        rows = results.query("replicate == 3 and estimator == @name").set_index("parameter")
+        rows = results[(results["replicate"] == 3) & (results["estimator"] == name)].set_index(
+            "parameter"
+        )
         expected = fit.summary().loc[rows.index, ["estimate", "se"]]
         assert_allclose(rows[["estimate", "se"]], expected, rtol=1e-7)
         assert rows.loc["ate", "se_influence"] == pytest.approx(
