@@ -91,7 +91,14 @@ class Failure:
     def raise_if_hopeless(self) -> None:
         """Raise for the failures that no fallback can mend."""
         if self._has(Status.NOT_FINITE):
-            raise self.not_finite()
+            own = self.block.positions
+            if self.block.is_affine or Status.NOT_FINITE in self._at_start.statuses[own]:
+                raise self.not_finite()
+            raise ConvergenceError(
+                f"No root was found: the search for {listed(self._names(own >= 0))} reached the "
+                "edge of the region where ψ is finite, as when a fitted probability reaches one. "
+                "Use a model whose parameters are not constrained, or try another start."
+            )
         if not self.block.is_affine and (diverging := self._diverging()):
             raise SeparationError(
                 f"The estimates of {listed(diverging)} run off to infinity: ψ and its derivative "
