@@ -1,5 +1,7 @@
 """How prebuilt equations read design rows and variables from an observation."""
 
+import math
+import reprlib
 from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass
 from numbers import Real
@@ -24,7 +26,7 @@ def _as_float(value: Any) -> jax.Array:
 class Domain:
     """The values that a variable may take."""
 
-    contains: Callable[[jax.Array], jax.Array]
+    contains: Callable[[Any], Any]
     description: str
 
 
@@ -37,7 +39,7 @@ POSITIVE = Domain(lambda x: x > 0, "above zero")
 
 def checked_number(option: str, value: Any, domain: Domain | None = None) -> float:
     """An option's value, which must be a finite number in `domain`."""
-    is_number = isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(value)
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     if not is_number or (domain is not None and not domain.contains(value)):
         wanted = "a finite number" if domain is None else f"a number that is {domain.description}"
         raise DataError(f"{option} must be {wanted}, not {value!r}.")
@@ -103,10 +105,11 @@ class Design:
 
     def __post_init__(self) -> None:
         source = self.source
-        if not callable(source) and (not isinstance(source, Sized) or not len(source)):
+        is_list = isinstance(source, Sized) and getattr(source, "ndim", 1) == 1
+        if not callable(source) and not (is_list and len(source)):
             raise DataError(
                 "A design is a list of columns with 1 for the intercept, a matrix column's name, "
-                f"or a function of obs, not {source!r}."
+                f"or a function of obs, not {reprlib.repr(source)}."
             )
 
     def __call__(self, obs: Any) -> jax.Array:

@@ -66,7 +66,9 @@ class LinearModel:
         if self.family.is_concave:
             return beta
         x, y, offset = self.columns(data)
-        return ascend(lambda b: weights @ self.family.quasi_likelihood(x @ b + offset, y), beta)
+        top = ascend(lambda b: weights @ self.family.quasi_likelihood(x @ b + offset, y), beta)
+        # A maximum on the edge of the possible means would be beyond it after rounding.
+        return top + 1e-4 * (beta - top)
 
     def equation(self) -> Equation:
         return Equation(

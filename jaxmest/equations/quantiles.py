@@ -40,8 +40,9 @@ def quantile(
     Args:
         response: A column's name, or a function of `obs`.
         tau: τ, the share of the distribution below the quantile.
-        bandwidth: h, in the response's units. By default it is {Q(τ + δ) − Q(τ − δ)}/2π, where Q
-            is the sample's quantile function and δ ∝ n^(−1/3) is from Hall and Sheather (1988).
+        bandwidth: h, in the response's units. By default it is the smaller of Q(τ + δ) − Q(τ)
+            and Q(τ) − Q(τ − δ), over π. Q is the sample's quantile function, and δ ∝ n^(−1/3) is
+            from Hall and Sheather (1988). It is at least a third of the gap between values.
     """
     y, tau = Variable(response, "response"), checked_number("tau", tau, PROBABILITY)
     given = _checked_bandwidth(bandwidth)
@@ -87,9 +88,11 @@ def quantile_regression(
         residuals = finite(y - shift - x @ beta)
         # Equal rows can get residuals that differ in their last digits.
         terms = typical_size(jnp.abs(y) + jnp.abs(x) @ jnp.abs(beta), weights)
-        sample = Distribution.of(residuals, weights, 16 * jnp.finfo(y.dtype).eps * terms)
-        size = jnp.maximum(sample.size(), Distribution.of(y, weights).size())
-        return {"beta": beta, "bandwidth": sample.bandwidth(tau, size)}
+        rounding = 16 * jnp.finfo(y.dtype).eps * terms
+        sample, responses = (Distribution.of(v, weights, rounding) for v in (residuals, y))
+        # The residuals of a rounded response hide its ties, and bunch up where the fit is flat.
+        size = jnp.maximum(sample.size(), responses.size())
+        return {"beta": beta, "bandwidth": sample.bandwidth(tau, size, responses.step())}
 
     return Equation(psi, start, model.design.labels("beta"), _HELD)
 

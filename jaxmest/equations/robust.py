@@ -91,7 +91,7 @@ class _Loss:
             residual = y - x @ beta
             u = jnp.maximum(jnp.abs(residual) / (scale * self.tuning), 1e-6)
             change = least_squares(x, residual, weights * jax.vmap(self.influence)(u) / u)
-            growth = 1.0
+            growth = jnp.ones_like(scale)
             if self.scale is None:
                 growth = positive(average(_capped_square(residual / scale), weights)) ** 0.5
             moved = average(jnp.abs(x @ change), weights) / scale + jnp.abs(growth - 1)
