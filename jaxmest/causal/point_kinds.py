@@ -6,12 +6,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import logit
 
 from jaxmest.causal.designs import counterfactual_matrix
 from jaxmest.causal.longitudinal.backward import Course, Designs, Period, Step, bounded
 from jaxmest.causal.longitudinal.designs import Features, orthonormal
 from jaxmest.causal.longitudinal.kinds import Fitted, check_serves, positivity_kinds
+from jaxmest.causal.longitudinal.logistic import logit
 from jaxmest.causal.result import PointFit
 from jaxmest.causal.sample import Sample
 from jaxmest.data.formulas import fit_formula

@@ -182,7 +182,9 @@ def longitudinal(
     times = len(propensity)
     responses = [response] * times if isinstance(response, str) else response
     outcomes: Any = [None] * times if estimator == "ipw" else outcome
-    leaving = [(name, Design(row)) for name, row in (censoring or {}).items()] or [None] * times
+    leaving: Any = (
+        [(x, Design(row)) for x, row in censoring.items()] if censoring else [None] * times
+    )
     lists = {"outcome": outcomes, "response": responses, "censoring": leaving}
     check_same_length({"propensity": list(propensity), **lists})
     if family == "gaussian" and any(event_columns(responses)):

@@ -8,7 +8,8 @@ not give its working models; here they have the terms of the true ones.
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -142,7 +143,7 @@ def _course(waves: Sequence[Wave]) -> tuple[Course, list[Designs]]:
 
 def _replicate(course: Course, at: int) -> Course:
     periods = [
-        Period(**{k: None if x is None else x[..., at, :] for k, x in vars(period).items()})
+        replace(period, **{k: x[..., at, :] for k, x in vars(period).items() if x is not None})
         for period in course.periods
     ]
     probability = [x[:, at] for x in course.probability]
@@ -268,7 +269,8 @@ def run(
     pool = ThreadPoolExecutor(usable_cores())
     try:
         with progress_bar(len(jobs) * size, "positivity", "replicate") as bar:
-            for part in pool.map(lambda job: estimate_batch(*job, n, draws, seed), jobs):
+            work = partial(estimate_batch, n=n, draws=draws, seed=seed)
+            for part in pool.map(work, *zip(*jobs, strict=True)):
                 parts.append(part)
                 bar.update(size)
     finally:

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
-from jaxmest.causal.longitudinal.logistic import Root, fit_logistic, predict
+from jaxmest.causal.longitudinal.logistic import Root, expit, fit_logistic, predict
 from jaxmest.equations.longitudinal_stack import LEAST_PROBABILITY, TARGETED
 from jaxmest.equations.regimen_effects import Ends, RegimenEffects, RegimenMeans, in_own_units
 
@@ -83,13 +82,11 @@ class Regressed(NamedTuple):
 Regress = Callable[[int, Sequence[int], np.ndarray], Regressed]
 
 
-def logistic_regressions(
-    course: Course, designs: Callable[[int], Designs], *, exact: bool = False
-) -> Regress:
+def logistic_regressions(course: Course, designs: Callable[[int], Designs]) -> Regress:
     def regress(time: int, regimens: Sequence[int], response: np.ndarray) -> Regressed:
         observed, under = designs(time)
         weight = course.weight * course.periods[time].uncensored
-        root = fit_logistic(observed, response, weight, exact=exact)
+        root = fit_logistic(observed, response, weight)
         logits = [predict(under[at], root.coefficients) for at in regimens]
         return Regressed(predict(observed, root.coefficients), logits, root)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -164,7 +165,8 @@ def _assignments(
     arms = {treatment.control: 0.0, treatment.treated: 1.0}
     words = as_indicator(pd.Series(list(arms)))
     meanings = [arms.get(level, np.nan) for level in levels]
-    if np.isnan(meanings).any() and (coded := as_indicator(pd.Series(levels))) is not None:
+    coded = as_indicator(pd.Series(levels))
+    if np.isnan(meanings).any() and coded is not None and not isinstance(treatment.treated, Real):
         # 0 and 1 are the columns' own no and yes if they have those, else control and treated.
         meanings = list(coded if words is None else coded == words[1])
     assigned = np.array([*meanings, np.nan], dtype=float)[codes]

@@ -1,7 +1,7 @@
 """From a cohort to its solved stack and result."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import jax
@@ -47,21 +47,23 @@ class _Regressions:
     learning: Learning
     models: Sequence[Model]
     estimator: str
+    _passes: dict[str, list[Step]] = field(default_factory=dict)
 
     def _pass(self, estimator: str) -> list[Step]:
-        return backward_pass(
-            self.course,
-            lambda time, regimens, response: self.models[time].regress(regimens, response),
-            estimator,
-            held_out=self.learning.held_out,
-            exact=True,
-        )
+        if estimator not in self._passes:
+            self._passes[estimator] = backward_pass(
+                self.course,
+                lambda time, regimens, response: self.models[time].regress(regimens, response),
+                estimator,
+                held_out=self.learning.held_out,
+                exact=True,
+            )
+        return self._passes[estimator]
 
-    @cached_property
+    @property
     def steps(self) -> list[Step]:
         return self._pass(self.estimator) if self.models else []
 
-    @cached_property
     def _untargeted(self) -> list[np.ndarray]:
         steps = self._pass("gcomp") if self.estimator == "tmle" else self.steps
         return [step.initial for step in steps]
@@ -79,9 +81,7 @@ class _Regressions:
     def prepare(self, estimate: Estimate, kind: str) -> Fitted:
         check_serves(kind, self.estimator)
         names = self.course.effects.names
-        return Fitted(
-            self.course, self.steps, names, lambda t: self._designs[t], lambda: self._untargeted
-        )
+        return Fitted(self.course, self.steps, names, lambda t: self._designs[t], self._untargeted)
 
     def predictions(self) -> pd.DataFrame:
         course, columns = self.course, {}

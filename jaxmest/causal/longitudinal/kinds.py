@@ -86,7 +86,8 @@ def _retargeted(estimate: Estimate, fitted: Fitted, draws: int, seed: int) -> np
     sampling = estimate.problem.sampling
     if len(sampling.clusters) > 1:
         raise DataError('Two-way clusters cannot be resampled. Use "influence", or one way.')
-    retargeting, size = Retargeting(fitted.course, fitted.untargeted()), draws_at_once(sampling.n)
+    retargeting = Retargeting(fitted.course, fitted.untargeted())
+    size = draws_at_once(len(sampling.weight))
 
     def batch(number: int) -> np.ndarray:
         generator = np.random.default_rng([seed, number])

@@ -20,6 +20,18 @@ _MAX_ITERATIONS = 100
 _RIDGE_PATH = (1e6, 1e4, 1e2, 1.0)
 
 
+def expit(values: Any) -> np.ndarray:
+    from scipy import special  # here, to keep `import jaxmest` quick
+
+    return special.expit(values)
+
+
+def logit(values: Any) -> np.ndarray:
+    from scipy import special
+
+    return special.logit(values)
+
+
 def root(design: Any, y: Any, weight: Any, offset: Any, ridge: Any, start: Any) -> jax.Array:
     """Solve Σ weight × {y − expit(offset + xβ)}x = ridge × β. It is NaN if there is no root."""
     total = weight.sum()
@@ -80,22 +92,34 @@ def fit_logistic(
     columns = 1 if width == 1 else power_of_two(width, 8)
     design = padded(np.broadcast_to(design, (*batch, n, width)), (*batch, rows, columns))
     vectors = (np.where(weight > 0, x, 0.0) for x in (y, weight, offset))
-    arrays = [design, *(padded(x, (*batch, rows)) for x in vectors)]
+    y, weight, offset = (padded(x, (*batch, rows)) for x in vectors)
     zeros = np.zeros((*batch, columns))
 
-    def attempt(ridge: float, start: np.ndarray) -> np.ndarray:
+    def attempt(matrix: np.ndarray, ridge: float, start: np.ndarray) -> np.ndarray:
         ridges = zeros + np.where(np.arange(columns) < width, ridge, 1.0)
-        return np.asarray((_many if batch else _one)(*arrays, ridges, np.nan_to_num(start)))
+        with jax.enable_x64():
+            return np.asarray((_many if batch else _one)(matrix, y, weight, offset, ridges, start))
 
-    with jax.enable_x64():
-        found = attempt(0.0 if exact else LIMIT_RIDGE, zeros)
-        if np.isfinite(found).all():
-            return Root(found[..., :width], None)
-        path = [zeros]
-        for multiple in _RIDGE_PATH:
-            path.append(attempt(multiple * LIMIT_RIDGE, path[-1]))
+    found = attempt(design, 0.0 if exact else LIMIT_RIDGE, zeros)
+    if np.isfinite(found).all():
+        return Root(found[..., :width], None)
+    path = [zeros]
+    for multiple in _RIDGE_PATH:
+        start = np.nan_to_num(path[-1])
+        axes = _principal_axes(design, width, weight, predict(design, start) + offset)
+        rotated = attempt(design @ axes, multiple * LIMIT_RIDGE, predict(axes.mT, start))
+        path.append(predict(axes, rotated))
     limit = np.where(np.isfinite(found), found, path[-1])
     return Root(limit[..., :width], (path[-1] - path[-2])[..., :width])
+
+
+def _principal_axes(design: np.ndarray, width: int, weight: Any, predictor: Any) -> np.ndarray:
+    """A rotation that gives each nearly flat direction a coefficient, and a scale, of its own."""
+    real = design[..., :width]
+    curvature = np.nan_to_num(weight * expit(predictor) * expit(-predictor))
+    axes = np.tile(np.eye(design.shape[-1]), (*design.shape[:-2], 1, 1))
+    axes[..., :width, :width] = np.linalg.eigh((real.mT * curvature[..., None, :]) @ real)[1]
+    return axes
 
 
 def predict(design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
 from jaxmest.causal.longitudinal.backward import Designs, Regressed
 from jaxmest.causal.longitudinal.cohort import Cohort
 from jaxmest.causal.longitudinal.designs import features, orthonormal
-from jaxmest.causal.longitudinal.logistic import Root, fit_logistic, predict
+from jaxmest.causal.longitudinal.logistic import Root, expit, fit_logistic, logit, predict
 from jaxmest.causal.longitudinal.plan import response_of
 from jaxmest.causal.reduced import learner_sampling
 from jaxmest.data.formulas import Formula

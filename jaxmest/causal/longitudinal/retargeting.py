@@ -96,7 +96,8 @@ class Retargeting:
         ]
 
     def _submodel(self, time: int, regimen: Any, rows: Any, columns: list[int]) -> _Submodel:
-        design = self._course.effects.design[:, columns][regimen]
+        design = self._course.effects.design[:, columns]
+        design = (design / np.abs(design).max(axis=0))[regimen]  # so that the ridge has no units
         covariates = design / self._course.probability[time][regimen, rows][..., None]
         return _Submodel(self._initial[time][regimen, rows], covariates)
 

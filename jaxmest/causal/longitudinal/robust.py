@@ -11,10 +11,9 @@ from collections.abc import Callable, Sequence
 from itertools import product
 
 import numpy as np
-from scipy.special import expit
 
 from jaxmest.causal.longitudinal.backward import Course, Designs, Step
-from jaxmest.causal.longitudinal.logistic import fit_logistic, predict
+from jaxmest.causal.longitudinal.logistic import expit, fit_logistic, predict
 
 
 def _bounded_regression(
@@ -97,7 +96,7 @@ def robust_covariance(
             later = _targeted_sum(course, steps, designs, weight, (d, e))
         else:
             parts = (course.clever(t)[[d, e]] * x.residual[[d, e]] for t, x in enumerate(steps))
-            later = sum(part[0] * part[1] for part in parts)
+            later = np.sum([part[0] * part[1] for part in parts], axis=0)
         covariance[..., d, e] = (size * weight * (centred[d] * centred[e] + later)).sum(axis=-1)
     return (covariance + covariance.swapaxes(-1, -2)) / 2
 
