@@ -70,6 +70,19 @@ class Dependence:
             degrees.update(dict.fromkeys(node.outputs, result))
         return all(degree(var) <= 1 for var in variables)
 
+    def has_constant_slope(self, var: int, sources: set[int]) -> bool:
+        """Whether no row's data reach the derivative of `var` with respect to `sources`."""
+
+        def is_still(x: int) -> bool:
+            return sources.isdisjoint(self.depends_on[x])
+
+        for node in self.graph.path([var], lambda x: x in sources or is_still(x)):
+            name, by_row = node.primitive.name, [x for x in node.inputs if self.varies_by_row[x]]
+            is_scaling = name == "mul" and any(is_still(x) and x not in by_row for x in node.inputs)
+            if by_row and name not in _LINEAR and not is_scaling:
+                return False
+        return True
+
 
 def _degree(name: str, inputs: list[int]) -> int:
     highest = max(inputs, default=0)

@@ -9,12 +9,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxmest.engine.devices import mesh_of, usable_cores
+from jaxmest.engine.packing import Packed
 
 # A CPU chunk takes some milliseconds: long enough to hide its dispatch, short enough to share out.
 _CPU_ROWS, _CPU_REPLICATES = 2**15, 128
 _ACCELERATOR_NUMBERS = 2**27
 
-Program = Callable[[np.ndarray, Mesh | None], Any]
+Program = Callable[[np.ndarray, Mesh | None], Packed]
 
 
 class Finished(NamedTuple):
@@ -24,10 +25,10 @@ class Finished(NamedTuple):
     results: Any
 
 
-def chunk_size(replicates: int, n: int, width: int) -> int:
+def chunk_size(replicates: int, n: int, width: int, *, is_slow: bool = False) -> int:
     """Replicates for one device at a time. On a CPU it does not depend on their number."""
     if jax.default_backend() == "cpu":
-        return int(np.clip(_CPU_ROWS // n, 1, _CPU_REPLICATES))
+        return 1 if is_slow else int(np.clip(_CPU_ROWS // n, 1, _CPU_REPLICATES))
     return int(np.clip(_ACCELERATOR_NUMBERS // (n * width), 1, 2 ** (replicates - 1).bit_length()))
 
 
@@ -90,4 +91,5 @@ def dispatch(
         finally:
             pool.shutdown(cancel_futures=True)
     finished = _concatenate(done)
-    return _gather(finished) if is_shared else finished
+    finished = _gather(finished) if is_shared else finished
+    return finished._replace(results=finished.results.unpack())

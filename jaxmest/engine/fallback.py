@@ -116,6 +116,7 @@ def leave_plateau(linearize: Linearize, start: jax.Array) -> jax.Array:
 
 def persist(linearize: Linearize, start: jax.Array, max_iterations: Any) -> tuple[jax.Array, Any]:
     """Newton's method from the start, then from wherever each search leads, until a root."""
+    first_noise = linearize(start).noise
     searches = [
         lambda: start,
         lambda: approach_root(linearize, start),
@@ -129,7 +130,9 @@ def persist(linearize: Linearize, start: jax.Array, max_iterations: Any) -> tupl
         )
         residual, bread, noise = linearize(theta)
         is_root = jnp.all(residual**2 <= 1e-12 * noise) & jnp.isfinite(invert(bread).sum())
-        goes_on = ~is_root & (number + 1 < len(searches))
+        # Where ψ has vanished without a root, as in separation, no other start will find one.
+        has_vanished = jnp.all(residual**2 <= 1e-16 * first_noise)
+        goes_on = ~is_root & ~has_vanished & (number + 1 < len(searches))
         return number + 1, jnp.where(is_root | (number < 2), theta, best), total + count, goes_on
 
     _, theta, count, _ = lax.while_loop(lambda c: c[-1], attempt, (0, start, jnp.int32(0), True))

@@ -50,6 +50,20 @@ def invert(matrix: jax.Array, *, stay_finite: bool = False) -> jax.Array:
     return solve(solve(right_side, lower=True, unit_diagonal=True), lower=False).T
 
 
+def invert_diagonal(matrix: jax.Array) -> jax.Array:
+    return jnp.where(np.eye(len(matrix), dtype=bool), 1 / matrix, 0)
+
+
+def substitute(matrix: jax.Array, right_side: jax.Array, depth: int) -> jax.Array:
+    """Solve equations that each have their own unknown, in chains at most `depth` long."""
+    is_own = np.eye(len(matrix), dtype=bool)
+    diagonal, others = jnp.where(is_own, matrix, 0).sum(axis=1), jnp.where(is_own, 0, matrix)
+    solution = right_side / diagonal
+    for _ in range(depth - 1):
+        solution = (right_side - times(others, solution)) / diagonal
+    return solution
+
+
 def inflation(matrix: Any, inverse: Any) -> Any:
     """How much each parameter's error is magnified by the others, like a VIF.
 

@@ -16,11 +16,15 @@ from jaxmest.engine.terms import Term, split_terms
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Parameters that are solved together, and the terms of their equations."""
+    """Parameters that are solved together, and the terms of their equations.
+
+    If they could be solved one by one, `depth` is the longest chain among them; else it is zero.
+    """
 
     positions: np.ndarray
     terms: tuple[Term, ...]
     is_affine: bool
+    depth: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +65,14 @@ class Structure:
 
     def varies_by_row(self, term: Term) -> bool:
         return any(self.dependence.varies_by_row[var] for var in (term.value, *term.variables))
+
+    def has_constant_slope(self, group: SourceGroup, term: Term) -> bool:
+        """Whether the term's derivative with respect to the group is the same in every row."""
+        if not self.varies_by_row(term):
+            return True
+        if group.design is not None or len(term.variables) > 1 or term.has_instrument:
+            return False
+        return self.dependence.has_constant_slope(term.value, {x.var for x in group.sources})
 
     def reads(self, *, smooth: bool = False) -> np.ndarray:
         """Which parameter each equation reads; with `smooth`, other than through a step."""
@@ -106,9 +118,9 @@ class Structure:
                 if merged and is_affine and was_scalars:
                     joint = self.block(merged.union(blocks[-1].positions.tolist()))
                     if joint.is_affine:
-                        blocks[-1], merged = joint, set()
+                        blocks[-1], merged = replace(joint, depth=blocks[-1].depth + 1), set()
                 if merged:
-                    blocks.append(self.block(merged))
+                    blocks.append(replace(self.block(merged), depth=1))
             blocks += vectors
             was_scalars = not vectors
         return tuple(blocks)

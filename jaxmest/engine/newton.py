@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmest.engine.linalg import invert, times
+from jaxmest.engine.linalg import invert, invert_diagonal, substitute, times
 from jaxmest.engine.sums import Linearization
 
 Linearize = Callable[[jax.Array], Linearization]
@@ -34,16 +34,21 @@ def rounding_error(inverse: Any, bread: Any, theta: Any) -> Any:
     )
 
 
-def one_step(linearize: Linearize, start: jax.Array) -> jax.Array:
+def one_step(linearize: Linearize, start: jax.Array, depth: int) -> jax.Array:
     """The root of affine equations, or `start` if there is none."""
     # From zero, a start far from the root cannot cost any digits.
     residual, bread, _ = linearize(jnp.zeros_like(start))
-    root = times(invert(bread), residual)
+    root = substitute(bread, residual, depth) if depth else times(invert(bread), residual)
     return jnp.where(jnp.isfinite(root.sum()), root, start)
 
 
 def newton(
-    linearize: Linearize, start: jax.Array, max_iterations: Any, *, thorough: bool = False
+    linearize: Linearize,
+    start: jax.Array,
+    max_iterations: Any,
+    *,
+    thorough: bool = False,
+    depth: int = 0,
 ) -> tuple[jax.Array, jax.Array]:
     """Return the last estimate and how often the equations were evaluated.
 
@@ -56,7 +61,7 @@ def newton(
     def advance(state: _State) -> _State:
         trial = state.theta + state.damping * state.step
         residual, bread, noise = linearize(trial)
-        inverse = invert(bread)
+        inverse = invert_diagonal(bread) if depth == 1 else invert(bread)
         step = times(inverse, residual)
         scale = (
             jnp.sqrt(times(inverse**2, noise)) + rounding_error(inverse, bread, trial) / tolerance

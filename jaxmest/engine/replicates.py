@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +15,20 @@ from jaxmest.engine.fingerprint import array_key
 from jaxmest.engine.graph import Traced
 from jaxmest.engine.linalg import covariance
 from jaxmest.engine.model import Model
+from jaxmest.engine.packing import Packed
 from jaxmest.engine.point import Point
 from jaxmest.engine.rows import Rows, flat_inputs, rows_from_traced
 from jaxmest.engine.sharing import Signatures
-from jaxmest.engine.solution import MAX_ITERATIONS, Solution, assess, finish, fit, solve_block
+from jaxmest.engine.solution import (
+    MAX_ITERATIONS,
+    final_estimate,
+    fit,
+    in_place,
+    solve_block,
+    system_at,
+)
 from jaxmest.engine.sums import unit_scores
+from jaxmest.engine.verdict import Verdict, judge_all
 
 
 @jax.tree_util.register_dataclass
@@ -78,17 +88,24 @@ def _cluster_codes(clusters: Sequence[jax.Array], n: int) -> list[tuple[int, jax
     return codes if len(codes) < 2 else [*codes, (-1, number(codes[0][1] * n + codes[1][1]))]
 
 
-def _vcov(
-    model: Model, solution: Solution, clustered: Sequence[tuple[int, Rows]], n: int
-) -> jax.Array:
-    if not clustered:
-        return solution.vcov
-    sums = ((sign, unit_scores(rows, model, solution.theta, n)) for sign, rows in clustered)
-    return covariance(solution.inverse_bread, sum(sign * x.T @ x for sign, x in sums))
+def _roots(jobs: Sequence[Job], data: Data, rows: Rows, fallback: bool) -> list[tuple[Point, Any]]:
+    """Each job's root and iterations. A block that several have in common is solved once."""
+    signatures, roots = Signatures(), []
+    solved: dict[int, tuple[jax.Array, Any]] = {}
+    inputs = flat_inputs(data.columns, data.weights, len(data.columns[0]))
+    for owner, job in enumerate(jobs):
+        model, point = job.model, Point.of(jnp.asarray(job.start(inputs)[0]))
+        keys = signatures.of_blocks(model, job.origins, owner)
+        for block, key in zip(model.structure.blocks, keys, strict=True):
+            if key not in solved:
+                solved[key] = solve_block(model, block, point, rows, MAX_ITERATIONS, fallback)
+            point = point.put(block.positions, solved[key][0])
+        roots.append((point, sum(solved[key][1] for key in keys)))
+    return roots
 
 
-def fit_jobs(jobs: Jobs, data: Data, fallback: bool) -> list[Outcome]:
-    """Fit every job to one data set, solving a block that several have in common once."""
+def fit_jobs(jobs: Jobs, data: Data, fallback: bool, *, whole_vcov: bool) -> list[Outcome]:
+    """Fit every job to one data set. Without `whole_vcov`, only the variances are returned."""
     n, unpacked = len(data.columns[0]), jobs.unpack()
     width = max(job.model.structure.row_width for job in unpacked)
     rows = rows_from_traced(data.columns, data.weights, n, width)
@@ -96,41 +113,48 @@ def fit_jobs(jobs: Jobs, data: Data, fallback: bool) -> list[Outcome]:
         (sign, rows_from_traced([*data.columns, codes], data.weights, n, width))
         for sign, codes in _cluster_codes(data.clusters, n)
     ]
-    has_variance = jnp.all(jnp.array([jnp.ptp(labels) > 0 for labels in data.clusters]))
-    signatures, outcomes = Signatures(), []
-    solved: dict[int, tuple[jax.Array, Any]] = {}
-    for owner, job in enumerate(unpacked):
-        model, iterations = job.model, 0
-        point = Point.of(jnp.asarray(job.start(flat_inputs(data.columns, data.weights, n))[0]))
-        blocks = model.structure.blocks
-        for block, key in zip(blocks, signatures.of_blocks(model, job.origins, owner), strict=True):
-            if key not in solved:
-                solved[key] = solve_block(model, block, point, rows, MAX_ITERATIONS, fallback)
-            point, iterations = (
-                point.put(block.positions, solved[key][0]),
-                iterations + solved[key][1],
-            )
-        solution = finish(rows, model, point, iterations)
-        vcov, efficient = _vcov(model, solution, clustered, n), None
-        if clustered:
-            vcov = jnp.where(has_variance, vcov, jnp.nan)
-        if job.efficient is not None:
-            known = assess(rows, job.efficient, point)
-            efficient = jnp.diagonal(_vcov(job.efficient, known, clustered, n))
+    roots = _roots(unpacked, data, rows, fallback)
+    systems = {
+        (at, is_efficient): system_at(rows, model, roots[at][0])
+        for at, job in enumerate(unpacked)
+        for is_efficient, model in enumerate((job.model, job.efficient))
+        if model is not None
+    }
+    verdicts = dict(zip(systems, judge_all(list(systems.values())), strict=True))
+
+    def spread(model: Model, theta: jax.Array, verdict: Verdict) -> jax.Array:
+        if not clustered:
+            return in_place(model.structure, verdict.vcov if whole_vcov else verdict.variances)
+        sums = ((sign, unit_scores(units, model, theta, n)) for sign, units in clustered)
+        meat = sum(sign * x.T @ x for sign, x in sums)
+        vcov = covariance(in_place(model.structure, verdict.inverse_bread), meat)
+        has_clusters = jnp.all(jnp.array([jnp.ptp(labels) > 0 for labels in data.clusters]))
+        return jnp.where(has_clusters, vcov if whole_vcov else jnp.diagonal(vcov), jnp.nan)
+
+    outcomes = []
+    for at, (job, (point, iterations)) in enumerate(zip(unpacked, roots, strict=True)):
+        verdict = verdicts[at, 0]
+        theta = final_estimate(job.model.structure, point, systems[at, 0], verdict)
+        efficient = job.efficient and spread(job.efficient, theta, verdicts[at, 1])
         outcomes.append(
-            Outcome(solution.theta, vcov, efficient, solution.status, solution.iterations)
+            Outcome(theta, spread(job.model, theta, verdict), efficient, verdict.status, iterations)
         )
     return outcomes
 
 
-def _map(function: Callable[[Any, Any], Any], shared: Any, inputs: Any, mesh: Mesh | None) -> Any:
+def _map(
+    function: Callable[[Any, Any], Any], shared: Any, inputs: Any, mesh: Mesh | None
+) -> Packed:
     """`function(shared, x)` for each replicate x of `inputs`, divided among the mesh."""
 
-    def on_one_device(shared: Any, inputs: Any) -> Any:
+    def on_one_device(shared: Any, inputs: Any) -> Packed:
+        def one(x: Any) -> Packed:
+            return Packed.of(function(shared, x))
+
         if jax.default_backend() == "cpu":
             # One replicate at a time stays in cache, and a slow one does not hold up the others.
-            return lax.map(lambda x: function(shared, x), inputs)
-        return jax.vmap(lambda x: function(shared, x))(inputs)
+            return lax.map(one, inputs)
+        return jax.vmap(one)(inputs)
 
     if mesh is None:
         return on_one_device(shared, inputs)
@@ -141,8 +165,8 @@ def _map(function: Callable[[Any, Any], Any], shared: Any, inputs: Any, mesh: Me
 
 
 @compiled("mesh", "fallback")
-def fit_given(jobs: Jobs, data: Data, *, mesh: Mesh | None, fallback: bool) -> list[Outcome]:
-    return _map(lambda jobs, one: fit_jobs(jobs, one, fallback), jobs, data, mesh)
+def fit_given(jobs: Jobs, data: Data, *, mesh: Mesh | None, fallback: bool) -> Packed:
+    return _map(partial(fit_jobs, fallback=fallback, whole_vcov=True), jobs, data, mesh)
 
 
 @compiled("mesh", "fallback", "has_weights", "ways")
@@ -156,7 +180,7 @@ def fit_generated(
     ways: int,
     mesh: Mesh | None,
     fallback: bool,
-) -> list[Outcome]:
+) -> Packed:
     """`generate` takes a key, and returns any clusters, any weights, and then the columns."""
 
     def one(shared: Any, replicate: jax.Array) -> list[Outcome]:
@@ -165,10 +189,8 @@ def fit_generated(
         # Without this XLA would redraw the random numbers in every kernel that reads them.
         arrays = lax.optimization_barrier(arrays)
         weights = arrays[ways] if has_weights else None
-        outcomes = fit_jobs(
-            jobs, Data(arrays[ways + has_weights :], weights, arrays[:ways]), fallback
-        )
-        return [outcome._replace(vcov=jnp.diagonal(outcome.vcov)) for outcome in outcomes]
+        data = Data(arrays[ways + has_weights :], weights, arrays[:ways])
+        return fit_jobs(jobs, data, fallback, whole_vcov=False)
 
     return _map(one, (jobs, generate, key), replicates, mesh)
 
@@ -176,7 +198,7 @@ def fit_generated(
 @compiled("mesh")
 def fit_reweighted(
     rows: Rows, model: Model, theta: Any, counts: Any, *, mesh: Mesh | None
-) -> tuple[jax.Array, jax.Array]:
+) -> Packed:
     """Estimates and statuses with each unit's weight multiplied by its count in a draw.
 
     The last column of `rows` numbers the units.

@@ -1,31 +1,22 @@
 """Solve a model block by block, then take its sandwich and judge the result."""
 
-from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxmest.engine.fallback import persist
-from jaxmest.engine.linalg import assemble, covariance, inflation, invert, take, times
+from jaxmest.engine.linalg import assemble, take
 from jaxmest.engine.model import Block, Model, Structure
-from jaxmest.engine.newton import newton, one_step, rounding_error
+from jaxmest.engine.newton import newton, one_step
 from jaxmest.engine.point import Point
 from jaxmest.engine.rows import Rows
 from jaxmest.engine.sums import linearizer, moments
+from jaxmest.engine.verdict import Status as Status
+from jaxmest.engine.verdict import System, Verdict, judge
 
 MAX_ITERATIONS = 200
-
-
-class Status(IntEnum):
-    """The verdict on a parameter. A fit has the verdict of its first failed block."""
-
-    CONVERGED = 0
-    NO_ROOT = 1
-    SINGULAR = 2
-    NOT_FINITE = 3
 
 
 class Solution(NamedTuple):
@@ -53,9 +44,9 @@ def solve_block(
     linearize = linearizer(model, block, point, rows)
     start = point.take(block.positions)
     if block.is_affine and not fallback:
-        return one_step(linearize, start), 1
+        return one_step(linearize, start, block.depth), 1
     if not fallback:
-        return newton(linearize, start, max_iterations)
+        return newton(linearize, start, max_iterations, depth=block.depth)
     if block.is_affine:
         return newton(linearize, start, max_iterations, thorough=True)
     return persist(jax.jit(linearize), start, max_iterations)
@@ -76,74 +67,65 @@ def find_root(
     return point, iterations
 
 
-def _finite(array: jax.Array) -> jax.Array:
-    # One failed block must not spoil the verdict on the blocks before it.
-    return jnp.where(jnp.isfinite(array), array, 0)
+def _reorder(array: jax.Array, order: np.ndarray) -> jax.Array:
+    if array.ndim == 0 or np.array_equal(order, np.arange(len(order))):
+        return array
+    return take(array.ravel(), order if array.ndim == 1 else order[:, None] * len(array) + order)
 
 
-def _reorder(matrix: jax.Array, order: np.ndarray) -> jax.Array:
-    if np.array_equal(order, np.arange(len(order))):
-        return matrix
-    return take(matrix.ravel(), order[:, None] * len(matrix) + order)
+def _solving_order(structure: Structure) -> np.ndarray:
+    return np.concatenate([block.positions for block in structure.blocks])
 
 
-def _with_fixed(structure: Structure, free: Solution) -> Solution:
-    """A solution for the free parameters, with the fixed ones put back."""
-    positions, size = structure.whole.positions, structure.size
+def system_at(rows: Rows, model: Model, point: Point) -> System:
+    """The equations of the free parameters, in the order that they are solved."""
+    structure = model.structure
+    positions = _solving_order(structure)
+    order = np.searchsorted(structure.whole.positions, positions)
+    sums = (_reorder(array, order) for array in moments(model, point, rows))
+    sizes = [len(block.positions) for block in structure.blocks]
+    return System(point.take(positions), *sums, np.repeat(np.arange(len(sizes)), sizes))
 
-    def expand(array: jax.Array) -> jax.Array:
-        indices = positions if array.ndim == 1 else positions[:, None] * size + positions
-        return assemble((size,) * array.ndim, [(indices, array)], array.dtype)
 
-    unit = np.diag([at in structure.fixed for at in range(size)])
-    return free._replace(
-        residual=expand(free.residual),
-        bread=expand(free.bread) + unit,
-        meat=expand(free.meat),
-        inverse_bread=expand(free.inverse_bread) + unit,
-        vcov=expand(free.vcov),
-        inflation=expand(free.inflation) + unit.diagonal(),
-        statuses=expand(free.statuses),
+def in_place(structure: Structure, array: jax.Array) -> jax.Array:
+    """A system's vector or matrix in the order of θ, with zeros for the fixed parameters."""
+    positions, size = _solving_order(structure), structure.size
+    indices = positions if array.ndim == 1 else positions[:, None] * size + positions
+    return assemble((size,) * array.ndim, [(indices, array)], array.dtype)
+
+
+def _solution(
+    structure: Structure, theta: Any, system: System, verdict: Verdict, iterations: Any
+) -> Solution:
+    place, is_fixed = (
+        partial(in_place, structure),
+        np.isin(range(structure.size), [*structure.fixed]),
+    )
+    return Solution(
+        theta=theta,
+        residual=place(system.residual),
+        bread=place(system.bread) + np.diag(is_fixed),
+        meat=place(system.meat),
+        inverse_bread=place(verdict.inverse_bread) + np.diag(is_fixed),
+        vcov=place(verdict.vcov),
+        inflation=place(verdict.inflation) + is_fixed,
+        statuses=place(verdict.statuses),
+        status=verdict.status,
+        iterations=iterations,
     )
 
 
 def assess(rows: Rows, model: Model, point: Point) -> Solution:
-    """The sandwich at `point`, and whether `point` is a root that the data determine."""
-    structure = model.structure
-    free = structure.whole.positions
-    level = np.zeros(structure.size, dtype=int)
-    for number, block in enumerate(structure.blocks):
-        level[block.positions] = number
-    level = level[free]
-    order = np.argsort(level, kind="stable")
-
-    residual, bread, meat = moments(model, point, rows)
-    is_finite = jnp.isfinite(residual + (bread + jnp.where(np.eye(len(free)), meat, 0)).sum(axis=1))
-    inverse = invert(_reorder(_finite(bread), order), stay_finite=True)
-    inverse = _reorder(inverse, np.argsort(order))
-    inflations = inflation(jnp.where(level[:, None] == level, _finite(bread), 0), inverse)
-    vcov = covariance(inverse, _finite(meat))
-
-    epsilon = float(jnp.finfo(point.dtype).eps)
-    allowed = epsilon**0.35 * jnp.sqrt(jnp.abs(jnp.where(np.eye(len(free)), vcov, 0).sum(axis=1)))
-    allowed += rounding_error(inverse, _finite(bread), _finite(point.take(free)))
-    is_root = jnp.abs(times(inverse, _finite(residual))) <= allowed
-    statuses = jnp.where(is_root, Status.CONVERGED, Status.NO_ROOT)
-    statuses = jnp.where(inflations < epsilon**-0.75, statuses, Status.SINGULAR)
-    statuses = jnp.where(is_finite, statuses, Status.NOT_FINITE)
-    precedence = len(Status) * (level.max() - level)
-    status = lax.rem(jnp.max(jnp.where(statuses > 0, statuses + precedence, 0)), len(Status))
-    solution = Solution(
-        point.vector(), residual, bread, meat, inverse, vcov, inflations, statuses, status, 0
-    )
-    return _with_fixed(structure, solution) if structure.fixed else solution
+    """The sandwich and the verdict at `point`, which stays as it is."""
+    system = system_at(rows, model, point)
+    return _solution(model.structure, point.vector(), system, judge(system), 0)
 
 
-def finish(rows: Rows, model: Model, point: Point, iterations: Any) -> Solution:
-    """Assess a root, and take the last Newton step, which comes for free."""
-    solution = assess(rows, model, point)
-    step = jnp.where(solution.status == 0, times(solution.inverse_bread, solution.residual), 0)
-    return solution._replace(theta=solution.theta + step, iterations=jnp.int32(iterations))
+def final_estimate(
+    structure: Structure, point: Point, system: System, verdict: Verdict
+) -> jax.Array:
+    """θ after the last Newton step, which the verdict gives for free."""
+    return point.put(_solving_order(structure), system.theta + verdict.step).vector()
 
 
 def fit(
@@ -153,4 +135,8 @@ def fit(
     max_iterations: Any = MAX_ITERATIONS,
     fallback: frozenset[int] = frozenset(),
 ) -> Solution:
-    return finish(rows, model, *find_root(rows, model, start, max_iterations, fallback))
+    point, iterations = find_root(rows, model, start, max_iterations, fallback)
+    system = system_at(rows, model, point)
+    verdict = judge(system)
+    theta = final_estimate(model.structure, point, system, verdict)
+    return _solution(model.structure, theta, system, verdict, iterations)

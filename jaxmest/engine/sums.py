@@ -185,16 +185,22 @@ class BlockSums:
     def equations(self, terms: Sequence[Term]) -> np.ndarray:
         return self.place[np.concatenate([term.equations for term in terms])]
 
-    def bundles(self, terms: Sequence[Term]) -> list[list[Term]]:
+    def is_constant(self, term: Term, group: SourceGroup | None) -> bool:
+        """Whether the term, or its slope for a group, is the same in every row."""
+        if group is None:
+            return not self.structure.varies_by_row(term)
+        return self.structure.has_constant_slope(group, term)
+
+    def bundles(self, group: SourceGroup | None = None) -> list[list[Term]]:
         """Terms that one product can sum: each with an instrument alone, the rest by kind."""
         bundles: dict[Any, list[Term]] = {}
-        for term in terms:
-            kind = term if term.has_instrument else self.structure.varies_by_row(term)
+        for term in (group or self.block).terms:
+            kind = term if term.has_instrument else self.is_constant(term, group)
             bundles.setdefault(kind, []).append(term)
         return list(bundles.values())
 
     def vector(self, parts: Sequence[jax.Array]) -> jax.Array:
-        indices = map(self.equations, self.bundles(self.block.terms))
+        indices = map(self.equations, self.bundles())
         size = len(self.block.positions)
         return assemble((size,), list(zip(indices, parts, strict=True)), self.point.dtype)
 
@@ -202,7 +208,7 @@ class BlockSums:
         size = len(self.block.positions)
         indices = []
         for group in self.groups:
-            for bundle in self.bundles(group.terms):
+            for bundle in self.bundles(group):
                 rows, columns = self.equations(bundle)[:, None], self.place[group.positions]
                 indices.append(np.where((rows < 0) | (columns < 0), -1, rows * size + columns))
         return -assemble((size, size), list(zip(indices, parts, strict=True)), self.point.dtype)
@@ -228,7 +234,7 @@ class ChunkTerms(NamedTuple):
     def totals(self, weight: jax.Array, power: int = 1) -> list[jax.Array]:
         """The weighted sums of each bundle of terms, raised to `power`."""
         parts = []
-        for bundle in self.sums.bundles(self.sums.block.terms):
+        for bundle in self.sums.bundles():
             values = jnp.concatenate([self.residuals[term] for term in bundle]) ** power
             if bundle[0].has_instrument:
                 parts.append(self._instrument(bundle[0]) ** power @ _weigh(values[0], weight))
@@ -240,8 +246,9 @@ class ChunkTerms(NamedTuple):
         weight, parts = self.chunk.weight, []
         for group in self.sums.groups:
             design = self.chunk.designs.get(group)
-            for bundle in self.sums.bundles(group.terms):
-                slopes = jnp.concatenate([self.slopes[group, term] for term in bundle])
+            for bundle in self.sums.bundles(group):
+                rows = slice(1 if self.sums.is_constant(bundle[0], group) else None)
+                slopes = jnp.concatenate([self.slopes[group, term][..., rows] for term in bundle])
                 if bundle[0].has_instrument:
                     instrument, scaled = self._instrument(bundle[0]), _weigh(slopes[0], weight)
                     parts.append(cross(instrument, scaled if design is None else scaled * design))

@@ -168,16 +168,17 @@ def mestimate_batch(
         for way in cluster_options(cluster, table.n)
     ]
     everything = Data([np.asarray(array) for array, _ in loaded], weights, clusters)
-    size = chunk_size(table.leading[0], table.n, traced.model.structure.row_width)
+    width = traced.model.structure.row_width
 
     def run(replicates: np.ndarray, fallback: bool) -> Finished:
-        def program(chunk: np.ndarray, mesh: Any) -> list[Outcome]:
+        def program(chunk: np.ndarray, mesh: Any) -> Any:
             is_run = chunk[-1] - chunk[0] == len(chunk) - 1 and (np.diff(chunk) == 1).all()
             rows = slice(chunk[0], chunk[-1] + 1) if is_run else chunk
             part = jax.tree.map(lambda array: array[rows], everything)
             typed = [np.asarray(x, kind) for x, (_, kind) in zip(part.columns, loaded, strict=True)]
             return fit_given(jobs, part._replace(columns=typed), mesh=mesh, fallback=fallback)
 
+        size = chunk_size(len(replicates), table.n, width, is_slow=fallback)
         return dispatch(program, replicates, size, chosen_devices(devices))
 
     (outcome,) = run_with_fallback(run, table.leading[0], fallback).results

@@ -103,7 +103,8 @@ class Failure:
             raise SeparationError(
                 f"The estimates of {listed(diverging)} run off to infinity: ψ and its derivative "
                 "vanish together. In a logistic or Poisson model this is separation, where some "
-                "rows are predicted perfectly. Remove or merge those terms, or add a penalty.",
+                "rows are predicted perfectly. Remove or merge those terms, or add a penalty. "
+                "In another model, try a start nearer the root.",
                 tuple(diverging),
             )
 

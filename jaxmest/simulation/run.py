@@ -134,13 +134,14 @@ def simulate(
             ]
 
         ordered = trace(draw, [key], keep=1)
-    size = chunk or chunk_size(replicates, n, max(t.model.structure.row_width for t in traces))
+    width = max(t.model.structure.row_width for t in traces)
 
     def run(numbers: np.ndarray, fallback: bool) -> Finished:
         def program(part: np.ndarray, mesh: Any) -> Any:
             options = {"has_weights": bool(sampled), "ways": len(clusters), "fallback": fallback}
             return fit_generated(jobs, ordered, key, part, mesh=mesh, **options)
 
+        size = chunk or chunk_size(len(numbers), n, width, is_slow=fallback)
         title = "retrying failures" if fallback else "simulating"
         with progress_bar(len(numbers), title, "replicate", show=progress) as bar:
             shared = chosen_devices(devices)

@@ -1,0 +1,97 @@
+"""The sandwich at an estimate, and whether that estimate is a root that the data determine."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmest.engine.linalg import covariance, inflation, invert, times
+from jaxmest.engine.newton import rounding_error
+
+
+class Status(IntEnum):
+    """The verdict on a parameter. A fit has the verdict of its first failed block."""
+
+    CONVERGED = 0
+    NO_ROOT = 1
+    SINGULAR = 2
+    NOT_FINITE = 3
+
+
+class System(NamedTuple):
+    """Equations at an estimate, sorted by `block`, so that the bread is block lower triangular."""
+
+    theta: Any
+    residual: Any
+    bread: Any
+    meat: Any
+    block: Any
+
+
+class Verdict(NamedTuple):
+    """`step` is the next Newton step, or zero if the fit failed."""
+
+    inverse_bread: Any
+    vcov: Any
+    variances: Any
+    step: Any
+    inflation: Any
+    statuses: Any
+    status: Any
+
+
+def _finite(array: jax.Array) -> jax.Array:
+    # One failed block must not spoil the verdict on the blocks before it.
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def judge(system: System) -> Verdict:
+    block, identity = system.block, np.eye(len(system.block), dtype=bool)
+    own_terms = system.bread + jnp.where(identity, system.meat, 0)
+    is_finite = jnp.isfinite(system.residual + own_terms.sum(axis=1))
+    theta, residual, bread, meat = map(_finite, system[:4])
+    inverse = invert(bread, stay_finite=True)
+    inflations = inflation(jnp.where(block[:, None] == block[None], bread, 0), inverse)
+    vcov = covariance(inverse, meat)
+    variances, step = jnp.where(identity, vcov, 0).sum(axis=1), times(inverse, residual)
+
+    epsilon = float(jnp.finfo(bread.dtype).eps)
+    allowed = epsilon**0.35 * jnp.sqrt(jnp.abs(variances)) + rounding_error(inverse, bread, theta)
+    statuses = jnp.where(jnp.abs(step) <= allowed, Status.CONVERGED, Status.NO_ROOT)
+    statuses = jnp.where(inflations < epsilon**-0.75, statuses, Status.SINGULAR)
+    statuses = jnp.where(is_finite, statuses, Status.NOT_FINITE)
+    precedence = len(Status) * (len(block) - block)
+    status = lax.rem(jnp.max(jnp.where(statuses > 0, statuses + precedence, 0)), len(Status))
+    step = jnp.where(status == Status.CONVERGED, step, 0)
+    return Verdict(inverse, vcov, variances, step, inflations, statuses, status)
+
+
+def _padded(system: System, size: int) -> System:
+    """With more equations that are already solved and touch nothing."""
+    extra = size - len(system.block)
+    theta, residual, bread, meat = (jnp.pad(x, (0, extra)) for x in system[:4])
+    unit = np.diag(np.arange(size) >= len(system.block))
+    return System(theta, residual, bread + unit, meat, np.pad(system.block, (0, extra), "edge"))
+
+
+def judge_all(systems: Sequence[System]) -> list[Verdict]:
+    """Judge systems of like size in one loop, whose body is then compiled just once."""
+    groups: dict[int, list[int]] = {}
+    for at, system in enumerate(systems):
+        groups.setdefault(int(np.searchsorted([4, 24, 48, 96], len(system.block))), []).append(at)
+    verdicts = {}
+    for group, members in groups.items():
+        if len(members) == 1 or group == 4:
+            verdicts |= {at: judge(systems[at]) for at in members}
+            continue
+        size = max(len(systems[at].block) for at in members)
+        padded = [_padded(systems[at], size) for at in members]
+        together = lax.map(judge, jax.tree.map(lambda *x: jnp.stack(x), *padded))
+        for place, at in enumerate(members):
+            own = slice(len(systems[at].block))
+            verdicts[at] = Verdict(*(x[(place, *[own] * (x.ndim - 1))] for x in together))
+    return [verdicts[at] for at in range(len(systems))]
