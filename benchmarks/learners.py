@@ -78,7 +78,7 @@ def dr_tmle():
 
 
 def compare(name, pair, allowed_gap, learner_name, learner, n):
-    data, repeats = generate(n), 5 if n < 10_000 else 2
+    data, repeats = generate(n), 9 if n < 10_000 else 2
     peer_time, peer = best_of(lambda: pair[0](data, learner), repeats)
     folds = np.array(peer.split_plan.assignments[0])
     first, best, fit = first_and_best(lambda: pair[1](data, learner, folds), repeats)

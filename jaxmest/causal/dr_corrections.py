@@ -66,6 +66,10 @@ class Arm:
     ) -> Corrected:
         """Fluctuate g and q in turn, in the order of the authors' R package drtmle."""
         sampling, passes = self.reduce.sampling, 0
+        if not np.ptp(seen := self.y[self.a == 1]):
+            # As in an arm with no events, where the fluctuations have a limit but no root.
+            q = np.full(len(q), seen[0])
+            return Corrected(Contributions(q, q), q, np.zeros(len(SCORES)), 1, True)
         q_r = self.q_r(q, g)
         while True:
             g = fluctuate(g, q_r / g, self.a, sampling, floor=self.floor)

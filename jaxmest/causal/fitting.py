@@ -172,9 +172,13 @@ def _predictions(estimate: Estimate) -> pd.DataFrame:
     return pd.DataFrame(estimate.per_row(row), index=estimate.problem.sampling.index, copy=True)
 
 
-def _before_clipping(estimate: Estimate) -> dict[str, np.ndarray]:
+def _before_clipping(
+    estimate: Estimate, learned: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
     """The unbounded propensities, and whether TMLE clips a row's initial predictions."""
     study, targeting = _equation(estimate).study, _equation(estimate).targeting
+    if "propensity" in learned and not (targeting and targeting.held(study)):
+        return {"propensity": learned["propensity"]}
 
     def row(theta: Any, obs: Any) -> dict[str, Any]:
         values = {}
@@ -211,7 +215,7 @@ def fit_effect(
             lambda ridges: _solve(estimator, sample, settings, working, ridges)
         )
         working.arrays.clear()
-        raw, bounded = _before_clipping(estimate), 0
+        raw, bounded = _before_clipping(estimate, learned or {}), 0
         bounds = _equation(estimate).study.propensity_bounds
         if "propensity" in diverging:
             check_not_determined(raw["propensity"], sample.sampling.weight, diverging["propensity"])

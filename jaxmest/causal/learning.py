@@ -16,7 +16,7 @@ from jaxmest.causal.small_fits import fit_glm
 from jaxmest.data.formulas import Formula, fit_formula
 from jaxmest.equations.families import LOGISTIC, Family, outcome_family, propensity_family
 from jaxmest.equations.working_models import checked_bounds
-from jaxmest.errors import DataError, PositivityWarning, check_count, warn
+from jaxmest.errors import DataError, PositivityWarning, warn
 from jaxmest.learners.crossfit import assign_folds, cross_predict, progress_bar, training_splits
 from jaxmest.learners.fitting import check_learner, selects_columns, weight_arguments
 
@@ -142,8 +142,6 @@ def _models(sample: Sample, settings: Settings, roles: Collection[str]) -> list[
 
 
 def _folds(sample: Sample, settings: Settings) -> np.ndarray | None:
-    check_count("repeats", settings.repeats)
-    check_count("seed", settings.seed, least=0)
     clusters = sample.sampling.clusters
     if settings.folds is None:
         if settings.repeats != 1:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Any, TypedDict
 
-from jaxmest.errors import DataError, suggestion
+from jaxmest.errors import DataError, check_count, suggestion
 
 
 class Options(TypedDict, total=False):
@@ -48,6 +48,10 @@ class Settings:
     folds: Any = None
     repeats: int = 1
     seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_count("repeats", self.repeats)
+        check_count("seed", self.seed, least=0)
 
     @property
     def learning(self) -> list[str]:

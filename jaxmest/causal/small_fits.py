@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -97,7 +97,8 @@ def refit_glm(whole: FittedGLM, rows: np.ndarray) -> FittedGLM | None:
     """The same model on some of its rows, or None if that needs the care of `fit_glm`."""
     problem = whole.estimate.problem
     weight = problem.sampling.weight * rows
-    padded = problem.rows.with_column(weight / weight.sum()).columns[-1]
+    padded: Any = np.zeros(problem.rows.weight.shape)
+    padded.reshape(-1)[: len(weight)] = weight / weight.sum()
     problem = replace(problem, rows=replace(problem.rows, weight=padded, spread=None))
     start, no_fallback = whole.estimate.solution.theta, frozenset[int]()
     found = programs.fit(problem.rows, problem.model, start, MAX_ITERATIONS, no_fallback)

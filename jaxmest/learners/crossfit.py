@@ -14,6 +14,7 @@ from jaxmest.learners.fitting import (
     checked_weights,
     fit_copy,
     predict_mean,
+    seeded_copy,
     take_rows,
 )
 from jaxmest.progress import progress_bar
@@ -135,7 +136,7 @@ def cross_predict(
         usable = usable & (weights > 0)
 
     splits = training_splits(usable, folds, role)
-    predictions = [np.empty(n) for _ in matrices]
+    learner, predictions = seeded_copy(learner, seed), np.empty((len(matrices), n))
     own_bar = progress is None and len(splits) > 1
     with progress_bar(len(splits), role) if own_bar else nullcontext(progress) as bar:
         for number, masks in enumerate(splits, start=1):
@@ -150,9 +151,10 @@ def cross_predict(
                     clusters=None if clusters is None else np.asarray(clusters)[train],
                     seed=seed,
                     role=where,
+                    is_proven=number > 1,
                 )
-                for values, matrix in zip(predictions, matrices, strict=True):
-                    values[test] = predict_mean(model, take_rows(matrix, test), where)
+                held_out = _stacked([take_rows(matrix, test) for matrix in matrices])
+                predictions[:, test] = predict_mean(model, held_out, where).reshape(-1, len(test))
             except JaxmestError:
                 raise
             except ValueError as error:
@@ -161,14 +163,22 @@ def cross_predict(
                 on_fit(model)
             if bar is not None:
                 bar.update()
-    return predictions
+    return list(predictions)
+
+
+def _stacked(parts: list[Any]) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    is_frame = isinstance(parts[0], pd.DataFrame)
+    return pd.concat(parts, ignore_index=True) if is_frame else np.concatenate(parts)
 
 
 def _matrix(features: Any) -> Any:
     if isinstance(features, pd.DataFrame):
         return features
     array = np.asarray(features)
-    return array[:, None] if array.ndim == 1 else array
+    # Rows are taken for each fold, which is several times quicker where they are contiguous.
+    return np.ascontiguousarray(array[:, None] if array.ndim == 1 else array)
 
 
 def _codes(labels: ArrayLike, n: int, kind: str) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxmest.errors import DataError, import_extra
 
 def take_rows(features: Any, rows: np.ndarray) -> Any:
     """Rows of an array or a pandas frame, by position."""
-    return features.iloc[rows] if hasattr(features, "iloc") else features[rows]
+    return features.iloc[rows] if hasattr(features, "iloc") else features.take(rows, axis=0)
 
 
 def is_binary(target: np.ndarray) -> bool:
@@ -87,9 +87,15 @@ def fit_copy(
     clusters: np.ndarray | None,
     seed: int,
     role: str,
+    is_proven: bool = False,
 ) -> Any:
-    """Fit a seeded copy of the learner and return it; the original is not touched."""
-    model = seeded_copy(learner, seed)
+    """Fit a seeded copy of the learner and return it; the original is not touched.
+
+    A learner `is_proven` if it is seeded already and a copy of it has been fitted. Its parameters
+    then need no more checking, which is a good part of a small fit.
+    """
+    sklearn = import_extra("sklearn", "learn")
+    model = sklearn.clone(learner, safe=False) if is_proven else seeded_copy(learner, seed)
     if is_classifier(model):
         _check_classification(model, target, role)
         target = target.astype(np.int64)
@@ -99,7 +105,9 @@ def fit_copy(
     if clusters is not None:
         arguments.update(dict.fromkeys(_routes(model, "groups"), clusters))
     # With routing on, scikit-learn refuses the step__argument names used here.
-    with import_extra("sklearn", "learn").config_context(enable_metadata_routing=False):
+    with sklearn.config_context(
+        enable_metadata_routing=False, skip_parameter_validation=is_proven or None
+    ):
         model.fit(features, target, **arguments)
     return model
 

@@ -140,6 +140,12 @@ def test_a_trial_with_no_covariates_gives_the_difference_in_means(study):
     assert fit.theta["ate"] == pytest.approx(study.groupby("a")["y"].mean().diff()[1])
 
 
+def test_an_arm_with_no_events_has_no_risk(study):
+    study["y"] = study.event * study.a
+    fit = jm.drtmle(study, **MODELS, outcome_learner=LogisticRegression())
+    assert (fit.theta["mu0"], fit.se["mu0"], fit.converged) == (0, 0, True)
+
+
 def test_repeats_average_the_splits(study):
     fit = jm.drtmle(study, **MODELS, folds=3, repeats=2)
     parts = [jm.drtmle(study, **MODELS, folds=fit.predictions[f"fold_{at}"]) for at in (0, 1)]

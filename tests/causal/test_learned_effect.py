@@ -269,6 +269,7 @@ def test_other_estimators_refuse_learning(study, option):
     ("options", "message"),
     [
         ({"repeats": 3}, "needs folds"),
+        ({"folds": 2, "repeats": [1, 2]}, "whole number"),
         ({"folds": 1}, "at least 2"),
         ({"folds": True}, "whole number"),
         ({"folds": 2.5}, "whole number"),
