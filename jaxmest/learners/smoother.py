@@ -1,9 +1,10 @@
 """Nadaraya–Watson regression on checked arrays. It needs no scikit-learn."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxmest.learners.kernel_grid import GridSmoother, grid_axes
-from jaxmest.learners.kernel_pairs import PairwiseSmoother
 
 
 class Smoother:
@@ -29,11 +30,14 @@ class Smoother:
         self._range = (y.min(), y.max())
         self._mean = weights @ y / weights.sum()
         self.widths = np.full(len(columns), np.inf)
-        self._fit: GridSmoother | PairwiseSmoother | None = None
+        self._fit: Any = None
         if len(used) and self._range[0] < self._range[1]:
             fixed = None if widths is None else widths[used]
             axes = grid_axes(columns[used], unordered[used])
             if axes is None:
+                # Its optimiser is slow to import, and DR-TMLE never needs it.
+                from jaxmest.learners.kernel_pairs import PairwiseSmoother
+
                 self._fit = PairwiseSmoother(X[:, used], unordered[used], y, weights, fixed)
             else:
                 self._fit = GridSmoother(axes, columns[used], y, weights, fixed)
