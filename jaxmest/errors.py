@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
+from numbers import Integral
 from types import FrameType, ModuleType
 
 
@@ -91,8 +92,7 @@ def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
 
 def check_count(option: str, value: object, least: int = 1) -> None:
     """Refuse a value that is not a whole number of at least `least`."""
-    as_int = getattr(value, "__index__", None)
-    if as_int is None or isinstance(value, bool) or as_int() < least:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise DataError(f"{option} must be a whole number of at least {least}, not {value!r}.")
 
 
