@@ -1,1 +1,5 @@
 """The `jaxmest` command."""
+
+from jaxmest.cli.program import main
+
+__all__ = ["main"]

@@ -18,6 +18,7 @@ from jaxmest.data.sampling import row_name
 from jaxmest.data.splines import rcs
 from jaxmest.errors import DataError, JaxmestError, user_frame
 
+_AVAILABLE = "__formulaic_variables_available__"
 _QUOTED = re.compile(r"`([^`]*)`")
 
 
@@ -127,6 +128,21 @@ def _resolve(factor: Any, frame: pd.DataFrame, role: str, context: dict[str, Any
     return list(dict.fromkeys(columns))
 
 
+def mentioned_names(text: str) -> list[str]:
+    """The names that a formula, or a bare name, may read from a frame; "." stands for all."""
+    import formulaic
+
+    if "~" not in text and "(" not in text:
+        return [text.strip("` ")]
+    with _explained(text, "model"):
+        parsed = formulaic.Formula.from_spec(text, context={_AVAILABLE: ["."]})
+        sides = [getattr(parsed, "lhs", ()), getattr(parsed, "rhs", parsed)]
+        factors = [x for side in sides for term in side for x in getattr(term, "factors", ())]
+        looked_up = [x.expr for x in factors if x.eval_method.value == "lookup"]
+        code = [x.expr for x in factors if x.eval_method.value == "python"]
+        return looked_up + [name for expression in code for name in _names_in(expression)[0]]
+
+
 def parse(text: Any, frame: pd.DataFrame, role: str) -> Formula:
     """Parse a formula, and check that the frame has its columns."""
     import formulaic
@@ -135,7 +151,7 @@ def parse(text: Any, frame: pd.DataFrame, role: str) -> Formula:
     if not isinstance(text, str):
         raise DataError(f'{role} must be a formula such as "y ~ x + z", not {text!r}.')
     context: dict[str, Any] = {"rcs": stateful_transform(rcs)}
-    available = {"__formulaic_variables_available__": list(map(str, frame.columns))}
+    available = {_AVAILABLE: list(map(str, frame.columns))}
     with _explained(text, role):
         parsed = formulaic.Formula.from_spec(text, context=available)
         left, terms = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)

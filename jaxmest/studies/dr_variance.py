@@ -56,14 +56,34 @@ SCENARIOS = {
 }
 
 
+def _equation(scenario: str, estimator: str) -> Any:
+    g, h = SCENARIOS[scenario]
+    return ESTIMATORS[estimator](propensity=g, outcome=h, treatment="X", response="Y")
+
+
+def example() -> pd.DataFrame:
+    """One data set's estimates and standard errors, under a right and a wrong outcome model."""
+    scenarios = {"right": "CS", "wrong": "MO"}
+    estimators = {
+        (x, name): _equation(scenarios[x], name) for x in scenarios for name in ESTIMATORS
+    }
+    named = {" ".join(key): equation for key, equation in estimators.items()}
+    results = simulate(generate, named, n=800, replicates=1, progress=False).results
+    columns = {"estimate": "estimate", "se": "sandwich SE", "se_influence": "influence SE"}
+    table = results.loc[results["parameter"] == "ate", list(columns)].rename(columns=columns)
+    return table.set_axis(
+        pd.MultiIndex.from_tuples(estimators, names=["outcome model", "estimator"])
+    )
+
+
 def run(*, n: int = 800, sigma: float = 400.0, replicates: int = 5000, seed: int = 0) -> Study:
     """Three estimators in four scenarios, named like "CS aipw"."""
     if not 0 < sigma < float("inf"):
         raise DataError(f"sigma must be above zero, not {sigma}.")
     estimators = {
-        f"{scenario} {name}": build(propensity=g, outcome=h, treatment="X", response="Y")
-        for scenario, (g, h) in SCENARIOS.items()
-        for name, build in ESTIMATORS.items()
+        f"{scenario} {name}": _equation(scenario, name)
+        for scenario in SCENARIOS
+        for name in ESTIMATORS
     }
     draw = partial(generate, sigma=sigma)
     return simulate(draw, estimators, n=n, replicates=replicates, seed=seed)

@@ -1,0 +1,150 @@
+"""`jaxmest ate FILE`: a causal effect from a data file."""
+
+import argparse
+import json
+import math
+from importlib import import_module
+from typing import Any
+
+from jaxmest.causal import point
+from jaxmest.data.files import read_table
+from jaxmest.data.formulas import mentioned_names
+from jaxmest.errors import DataError, warn
+from jaxmest.inference.estimates import check_level
+
+_LEARNERS = {
+    "super-learner": ("jaxmest.learners.super_learner", "SuperLearner"),
+    "kernel": ("jaxmest.learners.kernel", "KernelRegression"),
+}
+_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
+    "causal": {
+        "treatment": {"metavar": "COLUMN", "help": "if no propensity formula names it"},
+        "treated": {"metavar": "LEVEL", "help": "unless it is 1, yes or true"},
+        "family": {"choices": ["gaussian", "binomial", "poisson"]},
+        "estimand": {"choices": ["ate", "att", "atc"]},
+        "propensity-link": {"choices": ["logit", "probit"]},
+        "propensity-bounds": {"nargs": 2, "type": float, "metavar": ("LOW", "HIGH")},
+        "targeting": {"choices": ["weighted", "clever", "single"], "help": "for tmle"},
+        "normalize": {"action": argparse.BooleanOptionalAction, "help": "for ipw: Hajek weights"},
+        "weights": {"metavar": "COLUMN", "help": "sampling weights"},
+        "frequency": {"metavar": "COLUMN", "help": "row counts"},
+        "cluster": {"metavar": "COLUMN", "action": "append", "help": "twice for two-way"},
+        "missing": {"choices": ["drop", "raise"], "help": "what to do with incomplete rows"},
+        "observed": {"metavar": "FORMULA", "help": "a model for whether the outcome was seen"},
+        "outcome-learner": {"choices": list(_LEARNERS)},
+        "propensity-learner": {"choices": list(_LEARNERS)},
+        "folds": {"type": int, "help": "cross-fit the working models"},
+        "repeats": {"type": int, "help": "repeat the cross-fitting"},
+    },
+    "variance": {
+        "draws": {"type": int, "help": "for a bootstrap"},
+        "interval": {"choices": ["wald", "percentile"], "help": "for a bootstrap"},
+        "lags": {"type": int, "help": "for newey-west"},
+    },
+    "file": {
+        "encoding": {"metavar": "NAME"},
+        "delimiter": {"metavar": "CHAR"},
+        "decimal": {"choices": [".", ","], "metavar": "MARK"},
+        "header-row": {"type": int, "metavar": "N"},
+        "sheet": {"metavar": "NAME"},
+        "na": {"action": "append", "metavar": "VALUE", "help": "one more missing-value code"},
+        "categorical": {"action": "append", "metavar": "COLUMN"},
+    },
+}
+_ONLY_FOR = {"targeting": "tmle", "normalize": "ipw"}
+
+
+def add_to(commands: Any) -> None:
+    about = "estimate the effect of a binary treatment from a data file"
+    parser = commands.add_parser("ate", help=about, description=about)
+    parser.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata or SAS")
+    parser.add_argument("--outcome", required=True, metavar="FORMULA", help='such as "Y ~ X + Z"')
+    parser.add_argument(
+        "--propensity", metavar="FORMULA", help='such as "X ~ Z"; or a known probability or column'
+    )
+    parser.add_argument(
+        "--estimator", choices=["aipw", "wr_aipw", "tmle", "ipw", "gcomp"], default="aipw"
+    )
+    parser.add_argument("--variance", metavar="KIND", help="such as influence, hc3 or bootstrap")
+    parser.add_argument("--level", type=float, default=0.95, help="of the intervals")
+    parser.add_argument("--seed", type=int, help="for folds, learners and bootstraps")
+    parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    for title, flags in _FLAGS.items():
+        group = parser.add_argument_group(f"{title} options")
+        for flag, settings in flags.items():
+            group.add_argument(f"--{flag}", **settings)
+    parser.set_defaults(run=run)
+
+
+def _given(options: argparse.Namespace, group: str) -> dict[str, Any]:
+    names = (flag.replace("-", "_") for flag in _FLAGS[group])
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def _models(options: argparse.Namespace) -> dict[str, Any]:
+    """The estimator's arguments. The same two formulas serve every estimator."""
+    arguments = {"outcome": options.outcome, **_given(options, "causal")}
+    for name, estimator in _ONLY_FOR.items():
+        if name in arguments and options.estimator != estimator:
+            raise DataError(f"--{name} applies only to --estimator {estimator}.")
+    if options.estimator == "gcomp":
+        if "~" in (options.propensity or ""):
+            arguments.setdefault("treatment", options.propensity.partition("~")[0].strip(" `"))
+    elif options.propensity is None:
+        raise DataError(f'--estimator {options.estimator} needs --propensity, such as "X ~ Z".')
+    else:
+        try:
+            arguments["propensity"] = float(options.propensity)
+        except ValueError:
+            arguments["propensity"] = options.propensity
+    if options.estimator == "ipw":
+        arguments["outcome"] = options.outcome.partition("~")[0].strip()
+    for name in {"outcome_learner", "propensity_learner"}.intersection(arguments):
+        module, learner = _LEARNERS[arguments[name]]
+        arguments[name] = getattr(import_module(module), learner)()
+    if options.seed is not None and {"folds", "outcome_learner", "propensity_learner"} & {
+        *arguments
+    }:
+        arguments["seed"] = options.seed
+    return arguments
+
+
+def _read(options: argparse.Namespace, arguments: dict[str, Any]) -> Any:
+    reading = _given(options, "file")
+    columns = [
+        arguments[name] for name in ("treatment", "weights", "frequency") if name in arguments
+    ]
+    labels = [*arguments.get("cluster", ()), *reading.pop("categorical", ())]
+    for text in (arguments.get(name) for name in ("outcome", "propensity", "observed")):
+        if isinstance(text, str):
+            columns += mentioned_names(text)
+    return read_table(
+        options.file,
+        columns=None if "." in columns else list(dict.fromkeys(columns + labels)),
+        missing_values=reading.pop("na", ()),
+        categorical=labels,
+        **reading,
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    check_level(options.level)
+    arguments, variance = _models(options), _given(options, "variance")
+    if options.seed is not None and "bootstrap" in (options.variance or ""):
+        variance["seed"] = options.seed
+    if variance and options.variance is None:
+        raise DataError(f"--{next(iter(variance))} needs --variance.")
+    fit = getattr(point, options.estimator)(_read(options, arguments), **arguments)
+    if options.variance is not None:
+        fit = fit.with_variance(options.variance, **variance)
+    table = fit.summary(options.level)
+    if not options.json:
+        print(fit._text(table))
+        return
+    for note in fit._remarks:
+        warn(note)
+    effects = {
+        name: {column: value if math.isfinite(value) else None for column, value in row.items()}
+        for name, row in table.to_dict("index").items()
+    }
+    print(json.dumps({"n": fit.n, "effects": effects}, indent=2))
