@@ -1,0 +1,67 @@
+"""A new process that reads a file and fits one AIPW at n = 800, with no compile cache."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks import birth_weight, harness
+
+OURS = """
+import sys, pandas as pd, jaxmest as jm
+fit = jm.aipw(pd.read_csv(sys.argv[1]), outcome="Y ~ X*Z1*Z2", propensity="X ~ Z1*Z2 + Z1*Z3")
+print(*fit.summary().loc["ate", ["estimate", "se"]])
+"""
+PEER = """
+import sys, numpy as np, pandas as pd
+from delicatessen import MEstimator
+from delicatessen.estimating_equations import ee_aipw
+x, y, z1, z2, z3 = pd.read_csv(sys.argv[1])[["X", "Y", "Z1", "Z2", "Z3"]].to_numpy().T
+one = np.ones(len(x))
+g = np.column_stack([one, z1, z2, z3, z1 * z2, z1 * z3])
+h, h1, h0 = (
+    np.column_stack([one, a, z1, z2, a * z1, a * z2, z1 * z2, a * z1 * z2])
+    for a in (x, one, 0 * one)
+)
+start = [0, y.mean(), y.mean(), *np.zeros(6), *np.linalg.lstsq(h, y)[0]]
+fit = MEstimator(lambda theta: ee_aipw(theta, y=y, A=x, W=g, X=h, X1=h1, X0=h0), init=start)
+fit.estimate()
+print(fit.theta[0], fit.variance[0, 0] ** 0.5)
+"""
+
+
+def process(script, path, **environment):
+    def run():
+        command = [sys.executable, "-c", script, path]
+        output = subprocess.check_output(command, env={**os.environ, **environment}, text=True)
+        return [float(number) for number in output.split()]
+
+    return harness.best_of(run, 7)
+
+
+def main():
+    harness.describe_machine()
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder) / "births.csv")
+        pd.DataFrame(birth_weight.draw(800)).to_csv(path, index=False)
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        peer_seconds, expected = process(PEER, path)
+        runs = {
+            "jaxmest, no compile cache": process(OURS, path, JAX_ENABLE_COMPILATION_CACHE="false"),
+            "jaxmest, with JAX's persistent cache": process(OURS, path, **cache),
+        }
+    rows = [["pandas and delicatessen", f"{peer_seconds:.2f} s", "1"]]
+    for title, (seconds, answer) in runs.items():
+        harness.check_equal(answer, expected, rtol=1e-3)
+        rows.append([title, f"{seconds:.2f} s", f"{seconds / peer_seconds:.2f}"])
+    harness.print_table(["Whole process", "Time", "Times as long"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""One large AIPW fit: speed beside delicatessen, growth with n, memory, and recompiling."""
+
+import json
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxmest as jm
+from benchmarks import birth_weight, harness
+
+N = 300_000
+DESIGN_COLUMNS = 6 + 8
+
+
+def contenders(data):
+    frame, psi = pd.DataFrame(data, copy=False), birth_weight.prebuilt("aipw")
+    return {
+        "Prebuilt": lambda: jm.mestimate(psi, None, data),
+        "One flat ψ, from zeros": lambda: jm.mestimate(birth_weight.flat_aipw, np.zeros(17), data),
+        "Formulas": lambda: jm.aipw(frame, **birth_weight.FORMULAS),
+    }
+
+
+def beside_the_peer():
+    from benchmarks import peers
+
+    data, rows = birth_weight.draw(N), []
+    peer_seconds, expected = peers.delicatessen_at_its_best("aipw", [data], repeats=2)
+    for title, fit in contenders(data).items():
+        first, best, result = harness.first_and_best(fit, 9)
+        harness.check_equal(result.summary()["estimate"].iloc[-1], expected[0, 0], rtol=1e-6)
+        harness.check_equal(result.summary()["se"].iloc[-1], expected[1, 0], rtol=1e-3)
+        rows.append(
+            [
+                title,
+                f"{best:.3f} s",
+                f"{first - best:.1f} s",
+                f"{peer_seconds:.2f} s",
+                f"{peer_seconds / best:.0f}×",
+            ]
+        )
+    harness.print_table([f"AIPW on {N:,} rows", "Time", "Compile", "delicatessen", "Ratio"], rows)
+
+
+def one_size(title, n):
+    parts = [birth_weight.draw(100_000, seed=seed) for seed in range(n // 100_000)]
+    data = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
+    fit = contenders(data)[title]
+    fit()
+    seconds, _ = harness.best_of(lambda: fit().n, 2)
+    print(json.dumps([seconds, harness.peak_gigabytes()]))
+
+
+def growth():
+    rows = []
+    for n in (100_000, 1_000_000, 10_000_000):
+        row = [f"{n:,}"]
+        for title in ("Prebuilt", "Formulas"):
+            seconds, peak = harness.in_new_process("benchmarks.large_fit", title, n)
+            row += [f"{seconds:.3f} s", f"{peak:.2f} GB"]
+        rows.append([*row, f"{3 * n * DESIGN_COLUMNS * 8 / 1e9 + 1:.2f} GB"])
+    header = ["Rows", "Prebuilt", "Peak", "Formulas", "Peak", "3 × designs + 1 GB"]
+    harness.print_table(header, rows)
+
+
+def recompiling():
+    compiles, psi, data = [], birth_weight.prebuilt("aipw"), birth_weight.draw(1_050_000)
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, **__: compiles.append(event.endswith("backend_compile_duration"))
+    )
+    sizes, before = np.unique((500 * 1.05 ** np.arange(157)).astype(int)), []
+    for n in sizes:
+        jm.mestimate(psi, None, {name: x[:n] for name, x in data.items()})
+        before.append(sum(compiles))
+    print(
+        f"Growing from {sizes[0]} to {sizes[-1]:,} rows by 5% at a time, "
+        f"{np.count_nonzero(np.diff(before) == 0)} of {len(sizes) - 1} refits compiled nothing."
+    )
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        one_size(sys.argv[1], int(sys.argv[2]))
+    else:
+        harness.describe_machine()
+        beside_the_peer()
+        growth()
+        recompiling()
