@@ -44,7 +44,7 @@ def legend(ax: Any, handles: Sequence[Any], labels: Iterable[Any]) -> None:
         ["label"] * len(handles),
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
-        ncols=min(len(handles), 3),
+        ncols=len(handles) if len(handles) <= 3 else 2,
         frameon=False,
     )
     for text, label in zip(box.get_texts(), labels, strict=True):
