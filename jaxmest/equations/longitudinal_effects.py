@@ -148,7 +148,7 @@ def longitudinal(
     outcome: Sequence[DesignLike] | None,
     response: str | Sequence[str],
     regimens: Mapping[str, Regimen],
-    censoring: Mapping[str, DesignLike] | None = None,
+    censoring: Mapping[str, DesignLike | None] | None = None,
     estimator: str = "tmle",
     family: str = "binomial",
     propensity_bounds: tuple[float, float] | None = None,
@@ -166,7 +166,8 @@ def longitudinal(
             treatments set as each regimen says. "ipw" needs none.
         response: The outcome's column; for survival, the event column after each time point.
         regimens: For each name, a 0 or 1 for each time point, or a function of `obs` giving them.
-        censoring: For each time point's censoring column (1 means censored), its design row.
+        censoring: For each time point's censoring column (1 means censored), its design row, or
+            None if nobody is censored then.
         estimator: "tmle", "modified_tmle", "aipw", "ipw" or "gcomp".
         family: "binomial" for an outcome in [0, 1]. A "gaussian" one is scaled by its minimum and
             maximum, which θ holds fixed as "outcome_range".
@@ -182,9 +183,8 @@ def longitudinal(
     times = len(propensity)
     responses = [response] * times if isinstance(response, str) else response
     outcomes: Any = [None] * times if estimator == "ipw" else outcome
-    leaving: Any = (
-        [(x, Design(row)) for x, row in censoring.items()] if censoring else [None] * times
-    )
+    leaving = [None if x is None else (name, Design(x)) for name, x in (censoring or {}).items()]
+    leaving = leaving or [None] * times
     lists = {"outcome": outcomes, "response": responses, "censoring": leaving}
     check_same_length({"propensity": list(propensity), **lists})
     if family == "gaussian" and any(event_columns(responses)):

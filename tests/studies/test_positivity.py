@@ -1,7 +1,11 @@
 import numpy as np
 import pytest
+import statsmodels.api as sm
+from scipy.special import expit
 
 import jaxmest as jm
+from jaxmest.causal.longitudinal.backward import backward_pass, logistic_regressions
+from jaxmest.causal.longitudinal.robust import robust_covariance
 from jaxmest.plot.positivity_study import figure
 from jaxmest.studies import positivity
 
@@ -54,3 +58,35 @@ def test_the_figure_draws_the_table(table):
 def test_bad_options_are_refused(options):
     with pytest.raises(jm.DataError):
         positivity.run(**options)
+
+
+def exact_robust_variance(beta_p, effect, rows=200_000):
+    """What "robust" estimates at n = 500, from data in which everyone follows the regimen."""
+    starting = np.array([beta_p, -(beta_p + 2.5), 1.75, beta_p + 3.2, -1.8, 0.8])
+    total, baselines = 0.0, []
+    for force in (1, 0):
+        waves = list(positivity._waves(np.random.default_rng(1), rows, 3, beta_p, effect, force))
+        starts = np.array([expit(wave.terms @ starting) for wave in waves])
+        chance = starts[[0, 0, 0]] if force else np.cumprod(1 - starts, axis=0)
+        at_risk = np.cumprod([np.ones(rows), *(~wave.event for wave in waves[:2])], axis=0) == 1
+        q = np.zeros(rows)
+        for time, wave in reversed(list(enumerate(waves))):
+            later, rest = np.where(wave.event, 1, q), at_risk[time]
+            model = sm.GLM(later[rest], wave.terms[rest], sm.families.Binomial()).fit()
+            q = model.predict(wave.terms)
+            total += np.mean(
+                rest * (later - q) ** 2 / np.maximum(chance[time], positivity.BOUNDS[0])
+            )
+        baselines.append(q)
+    return (total + np.var(baselines[0] - baselines[1])) / 500
+
+
+def test_the_robust_variance_estimates_its_counterfactual_mean(monkeypatch):
+    # With the study's floor, one follower can still sway the estimate at this size.
+    monkeypatch.setattr(positivity, "BOUNDS", (0.02, 1.0))
+    waves = positivity._sample("longitudinal", 60_000, -2.0, 1.0, seed=0, number=0)
+    course, designs = positivity._course(waves)
+    steps = backward_pass(course, logistic_regressions(course, designs.__getitem__), "tmle")
+    covariance = robust_covariance(course, steps, designs.__getitem__, course.weight)
+    ours = 60_000 / 500 * covariance @ [1, -1] @ [1, -1]
+    assert ours == pytest.approx(exact_robust_variance(-2.0, 1.0), rel=0.1)
