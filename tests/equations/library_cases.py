@@ -108,7 +108,6 @@ CASES = {
     "gaussian log": glm("wt82", "gaussian", shifted, link="log"),
     "logistic": glm("death", "binomial"),
     "probit": glm("death", "binomial", link="probit"),
-    "cloglog": glm("death", "binomial", link="cloglog"),
     "log binomial": glm("sex", "binomial", link="log"),
     "poisson": glm("cigarettes", "poisson", shifted, offset="log_years"),
     "negative binomial": glm("cigarettes", "negative_binomial"),

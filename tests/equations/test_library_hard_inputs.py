@@ -43,7 +43,7 @@ def test_a_value_outside_the_domain_is_named(name, column, value, message):
 @pytest.mark.parametrize(
     ("name", "column"),
     [
-        ("cloglog", "death"),
+        ("probit", "death"),
         ("negative binomial", "cigarettes"),
         ("weibull", "died"),
         ("log-normal", "died"),

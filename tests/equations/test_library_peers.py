@@ -45,7 +45,9 @@ def check_delicatessen(fit, psi, at=None, signs=1):
     start = signs * flat(fit)[at] + 0.02 * flat_se(fit)[at]
     peer = MEstimator(lambda theta: psi(theta), init=start.tolist())
     peer.estimate(solver="lm", tolerance=1e-13, deriv_method="capprox", dx=1e-7)
-    check(fit, signs * peer.theta, np.sqrt(np.diag(np.atleast_2d(peer.variance))), at, rtol=2e-6)
+    check(
+        fit, signs * peer.theta, np.sqrt(np.diag(peer.variance.reshape(len(at), -1))), at, rtol=2e-6
+    )
 
 
 def newton_glm(y, x, family, **options):
@@ -61,7 +63,6 @@ def newton_glm(y, x, family, **options):
         ("gaussian log", families.Gaussian(links.Log())),
         ("logistic", families.Binomial()),
         ("probit", families.Binomial(links.Probit())),
-        ("cloglog", families.Binomial(links.CLogLog())),
         ("log binomial", families.Binomial(links.Log())),
         ("poisson", families.Poisson()),
         ("gamma", families.Gamma()),
@@ -79,6 +80,7 @@ def test_glm_matches_statsmodels(name, family):
 @pytest.mark.parametrize(
     ("name", "link", "options", "family"),
     [
+        ("binomial", "cloglog", {}, families.Binomial(links.CLogLog())),
         ("binomial", "loglog", {}, families.Binomial(links.LogLog())),
         ("binomial", "cauchit", {}, families.Binomial(links.Cauchy())),
         ("binomial", "identity", {}, families.Binomial(links.Identity())),

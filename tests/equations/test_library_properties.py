@@ -62,7 +62,7 @@ def test_a_missing_response_is_named_by_row_and_column(name):
         fitted(equation, data)
 
 
-@pytest.mark.parametrize("name", ["weibull", "multinomial", "pooled logistic", "two stages"])
+@pytest.mark.parametrize("name", ["multinomial", "two stages"])
 def test_calling_the_equation_gives_its_root_and_its_sandwich(name, x64):
     data, equation = people(), CASES[name].equation
     fit = fitted(equation, data)

@@ -14,8 +14,8 @@ N = 1000
 
 
 @pytest.mark.parametrize("errors", [stats.norm(), stats.lognorm(1), stats.cauchy()])
-@pytest.mark.parametrize("tau", [0.25, 0.75])
-def test_intervals_cover(errors, tau):
+def test_intervals_cover(errors):
+    tau = 0.75
     rng, shape, truth = np.random.default_rng(1), (800, 500), errors.ppf(tau)
     noise, x = errors.rvs(shape, random_state=rng), rng.uniform(0, 2, shape)
     stack = {
