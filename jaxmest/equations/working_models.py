@@ -33,8 +33,9 @@ class Regression:
         return self.family.mean(self.predictor(theta, obs))
 
     def score(self, theta: Any, obs: Any, y: Any, weight: Any = None) -> dict[str, jax.Array]:
-        residual = self.family.score(self.predictor(theta, obs), y)
-        score = (residual if weight is None else weight * residual) * self.design(obs)
+        row = self.design(obs)
+        residual = self.family.score(row @ theta[self.name], y)
+        score = (residual if weight is None else weight * residual) * row
         return {self.name: penalized(score, theta[self.name], self.ridge)}
 
     def start(self, data: Any) -> dict[str, np.ndarray]:

@@ -121,7 +121,7 @@ def solve(
         because traced code cannot raise.
     """
     table = as_table(data)
-    traced = trace_equation(psi, theta0, table)
+    traced = trace_equation(psi, theta0, table, efficient=False)
     check_equation(traced)
     if weights is not None:
         weights = table.lookup(weights, "weights")

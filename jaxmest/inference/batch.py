@@ -35,7 +35,7 @@ REASONS = np.array(
 )
 
 
-def job_of(traced: TracedEquation, *, efficient: bool = False, origin: Hashable = None) -> Job:
+def job_of(traced: TracedEquation, *, origin: Hashable = None) -> Job:
     """`origin` names a start that the user chose; without it, equal blocks may be shared."""
     check_equation(traced)
     check_model(traced.model, traced.table.n)
@@ -43,7 +43,7 @@ def job_of(traced: TracedEquation, *, efficient: bool = False, origin: Hashable 
     origins: Sequence[Hashable] = [0.0 if origin is None else origin] * traced.layout.size
     if origin is not None and not start.graph.nodes:
         origins = np.asarray(start([])[0]).tolist()
-    return Job(traced.model, traced.effects_only() if efficient else None, start, tuple(origins))
+    return Job(traced.model, traced.effects_only(), start, tuple(origins))
 
 
 def run_with_fallback(
@@ -157,7 +157,7 @@ def mestimate_batch(
     """
     with jax.enable_x64():
         table = as_table(data, batched=True)
-        traced = trace_equation(psi, theta0, table, names, fixed)
+        traced = trace_equation(psi, theta0, table, names, fixed, efficient=False)
         jobs = Jobs.of([job_of(traced)])
         loaded = [traced.table.load(at) for at in traced.used]
     if weights is not None:

@@ -151,12 +151,21 @@ def _trace(equation: Equation, table: Table, names: Any, fixed: Any) -> TracedEq
 
 
 def trace_equation(
-    psi: Any, theta0: Any, table: Table, names: Any = None, fixed: Any = None
+    psi: Any,
+    theta0: Any,
+    table: Table,
+    names: Any = None,
+    fixed: Any = None,
+    *,
+    efficient: bool = True,
 ) -> TracedEquation:
+    """Trace ψ, and with `efficient` also its influence function, if it has one."""
     if isinstance(theta0, pd.Series):
         names = list(map(str, theta0.index)) if names is None else names
         theta0 = np.asarray(theta0)
     equation, failures = as_equation(psi, theta0), []
+    if not efficient:
+        equation = replace(equation, efficient=None)
     with explained():
         for reading in table.readings():
             try:

@@ -115,9 +115,7 @@ def simulate(
             t.reading([at if x == t.table.dtype(at) else -1 for at, x in columns]) for t in traces
         ]
         origins = [None if theta0 is None else ("own", at) for at, (_, theta0) in enumerate(pairs)]
-        jobs = Jobs.of(
-            [job_of(t, efficient=True, origin=x) for t, x in zip(traces, origins, strict=True)]
-        )
+        jobs = Jobs.of([job_of(t, origin=x) for t, x in zip(traces, origins, strict=True)])
         clusters = [_position(table, way, "cluster") for way in cluster_options(cluster, n)]
         sampled = [] if weights is None else [_position(table, weights, "weights")]
 
