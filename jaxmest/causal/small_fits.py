@@ -13,7 +13,8 @@ from jaxmest.data.orthonormal import Orthonormal, orthonormalize
 from jaxmest.data.sampling import Sampling
 from jaxmest.data.table import as_table
 from jaxmest.engine import programs
-from jaxmest.engine.solution import MAX_ITERATIONS, Status
+from jaxmest.engine.solution import MAX_ITERATIONS
+from jaxmest.engine.verdict import Status
 from jaxmest.equations import predicted
 from jaxmest.equations.base import Equation
 from jaxmest.equations.families import GAUSSIAN, LOGISTIC, POISSON, PROBIT, Family

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxmest.errors import DataError, import_extra, listed
 from jaxmest.plot import dr_inference_study, positivity_study, variance_ratios
-from jaxmest.studies import dr_inference, dr_variance, positivity
+from jaxmest.studies import dr_variance
 
 Result = tuple[pd.DataFrame, Callable[[], Any]]
 
@@ -38,18 +38,22 @@ def add_to(commands: Any) -> None:
     study.add_argument("--n", type=int, default=500, help="sample size; default 500")
 
 
-def _dr_variance(options: argparse.Namespace, **size: int) -> Result:
+def _dr_variance(options: argparse.Namespace, **size: Any) -> Result:
     study = dr_variance.run(n=options.n, sigma=options.sigma, **size)
     sigma = int(options.sigma) if options.sigma.is_integer() else options.sigma
     return dr_variance.table(study, sigma), lambda: variance_ratios(study, "ate").figure
 
 
-def _dr_inference(options: argparse.Namespace, **size: int) -> Result:
+def _dr_inference(options: argparse.Namespace, **size: Any) -> Result:
+    from jaxmest.studies import dr_inference
+
     table = dr_inference.run(sizes=options.n, **size)
     return table, lambda: dr_inference_study.figure(table)
 
 
-def _positivity(options: argparse.Namespace, **size: int) -> Result:
+def _positivity(options: argparse.Namespace, **size: Any) -> Result:
+    from jaxmest.studies import positivity
+
     table = positivity.run(n=options.n, **size)
     return table, lambda: positivity_study.figure(table)
 

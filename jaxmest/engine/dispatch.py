@@ -12,7 +12,7 @@ from jaxmest.engine.devices import mesh_of, usable_cores
 from jaxmest.engine.packing import Packed
 
 # A CPU chunk takes some milliseconds: long enough to hide its dispatch, short enough to share out.
-_CPU_ROWS, _CPU_REPLICATES = 2**15, 128
+_CPU_ROWS, _CPU_REPLICATES = 2**16, 128
 _ACCELERATOR_NUMBERS = 2**27
 
 Program = Callable[[np.ndarray, Mesh | None], Packed]
@@ -68,25 +68,28 @@ def dispatch(
     size *= len(local)
     chunks = [mine[first : first + size] for first in range(0, len(mine), size)]
 
-    def run(chunk: np.ndarray) -> Finished:
+    def launch(chunk: np.ndarray) -> Packed:
         with jax.enable_x64():
             # A short chunk repeats its last replicate, so that one program serves them all.
-            results = program(np.take(chunk, np.arange(size), mode="clip"), mesh)
-            return Finished(chunk, jax.tree.map(lambda x: np.array(x)[: len(chunk)], results))
+            return program(np.take(chunk, np.arange(size), mode="clip"), mesh)
 
-    # One such program keeps about one core busy.
-    workers = max(usable_cores() // len(local), 1) if local[0].platform == "cpu" else 2
-    done = [run(chunks[0])]  # compiles
-    on_progress(len(chunks[0]))
+    def run(chunk: np.ndarray, launched: Packed | None = None) -> Finished:
+        results = launched or launch(chunk)
+        return Finished(chunk, jax.tree.map(lambda x: np.array(x)[: len(chunk)], results))
+
+    # A program keeps about one core busy. One more thread prepares the next chunk meanwhile.
+    workers = 1 + (max(usable_cores() // len(local), 1) if local[0].platform == "cpu" else 1)
+    first = launch(chunks[0])  # compiles, before any thread could do so again
+    done = []
     with ThreadPoolExecutor(workers) as pool:
-        futures = []
+        futures = [pool.submit(run, chunks[0], first)]
         try:
             futures += [pool.submit(run, chunk) for chunk in chunks[1:]]
             for future in futures:
                 done.append(future.result())
                 on_progress(len(done[-1].replicates))
         except KeyboardInterrupt:
-            if is_shared or not keep_on_interrupt:
+            if is_shared or not keep_on_interrupt or not done:
                 raise
         finally:
             pool.shutdown(cancel_futures=True)

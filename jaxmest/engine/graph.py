@@ -173,12 +173,23 @@ class _Builder:
             return self.inline(params["jaxpr"], inputs)
         if name == "convert_element_type" and params["new_dtype"] == self.avals[inputs[0]].dtype:
             return inputs
+        if name == "mul" and (other := self.other_than_one(inputs, equation.outvars[0].aval)):
+            return other
         key = operation_key(equation)
         if (key, inputs) not in self.seen:
             outputs = tuple(self.variable(var.aval) for var in equation.outvars)
             self.nodes.append(Node(equation.primitive, params, key, inputs, outputs))
             self.seen[key, inputs] = outputs
         return self.seen[key, inputs]
+
+    def other_than_one(self, factors: tuple[int, ...], product: Any) -> list[int]:
+        """The factor that a product equals, because the other is the number one."""
+        return [
+            var
+            for var, other in (factors, factors[::-1])
+            if other in self.literals and self.literals[other] == 1
+            if (self.avals[var].shape, self.avals[var].dtype) == (product.shape, product.dtype)
+        ][:1]
 
     def finish(self, arguments: Sequence[int], results: Sequence[int], keep: int) -> Traced:
         """Drop what the results do not need, and number the rest in order of first use."""

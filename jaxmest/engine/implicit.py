@@ -13,6 +13,7 @@ from jaxmest.engine.graph import Traced
 from jaxmest.engine.linalg import invert
 from jaxmest.engine.model import Model
 from jaxmest.engine.rows import Chunk, flat_inputs, rows_from_traced
+from jaxmest.engine.verdict import Status
 
 
 @partial(jax.jit, static_argnames=("n", "fallback"))
@@ -47,4 +48,4 @@ def differentiable_root(
         return invert(jax.jacfwd(linear)(jnp.zeros_like(value))) @ value
 
     root = lax.custom_root(mean_psi, found.theta, lambda _, theta: theta, tangent_solve)
-    return root * jnp.where(found.status == solution.Status.CONVERGED, 1, jnp.nan)
+    return root * jnp.where(found.status == Status.CONVERGED, 1, jnp.nan)

@@ -14,8 +14,6 @@ _TINY_PIVOT = 1e-30
 
 def cross(left: jax.Array, right: jax.Array) -> jax.Array:
     """left @ right.T, for two wide matrices."""
-    if len(left) <= 2:  # a matrix product has a fixed cost that so few rows do not repay
-        return jnp.stack([right @ row for row in left])
     return lax.dot_general(left, right, (((1,), (1,)), ((), ())))
 
 

@@ -39,7 +39,7 @@ def one_step(linearize: Linearize, start: jax.Array, depth: int) -> jax.Array:
     # From zero, a start far from the root cannot cost any digits.
     residual, bread, _ = linearize(jnp.zeros_like(start))
     root = substitute(bread, residual, depth) if depth else times(invert(bread), residual)
-    return jnp.where(jnp.isfinite(root.sum()), root, start)
+    return jnp.where(jnp.isfinite(root), root, start)
 
 
 def newton(

@@ -142,19 +142,22 @@ def fit_jobs(jobs: Jobs, data: Data, fallback: bool, *, whole_vcov: bool) -> lis
     return outcomes
 
 
+def _each(function: Callable[[Any], Any], inputs: Any) -> Any:
+    if jax.default_backend() == "cpu":
+        # One replicate at a time stays in cache, and a slow one does not hold up the others.
+        return lax.map(function, inputs)
+    return jax.vmap(function)(inputs)
+
+
 def _map(
-    function: Callable[[Any, Any], Any], shared: Any, inputs: Any, mesh: Mesh | None
+    stages: Sequence[Callable[[Any, Any], Any]], shared: Any, inputs: Any, mesh: Mesh | None
 ) -> Packed:
-    """`function(shared, x)` for each replicate x of `inputs`, divided among the mesh."""
+    """Pass each replicate x through `stage(shared, x)` in turn, dividing them among the mesh."""
 
     def on_one_device(shared: Any, inputs: Any) -> Packed:
-        def one(x: Any) -> Packed:
-            return Packed.of(function(shared, x))
-
-        if jax.default_backend() == "cpu":
-            # One replicate at a time stays in cache, and a slow one does not hold up the others.
-            return lax.map(one, inputs)
-        return jax.vmap(one)(inputs)
+        for stage in stages[:-1]:
+            inputs = _each(partial(stage, shared), inputs)
+        return _each(lambda x: Packed.of(stages[-1](shared, x)), inputs)
 
     if mesh is None:
         return on_one_device(shared, inputs)
@@ -166,7 +169,7 @@ def _map(
 
 @compiled("mesh", "fallback")
 def fit_given(jobs: Jobs, data: Data, *, mesh: Mesh | None, fallback: bool) -> Packed:
-    return _map(partial(fit_jobs, fallback=fallback, whole_vcov=True), jobs, data, mesh)
+    return _map([partial(fit_jobs, fallback=fallback, whole_vcov=True)], jobs, data, mesh)
 
 
 @compiled("mesh", "fallback", "has_weights", "ways")
@@ -183,16 +186,18 @@ def fit_generated(
 ) -> Packed:
     """`generate` takes a key, and returns any clusters, any weights, and then the columns."""
 
-    def one(shared: Any, replicate: jax.Array) -> list[Outcome]:
-        jobs, generate, key = shared
+    def draw(shared: Any, replicate: jax.Array) -> Data:
+        _, generate, key = shared
         arrays = [jnp.asarray(x) for x in generate([jax.random.fold_in(key, replicate)])]
-        # Without this XLA would redraw the random numbers in every kernel that reads them.
-        arrays = lax.optimization_barrier(arrays)
-        weights = arrays[ways] if has_weights else None
-        data = Data(arrays[ways + has_weights :], weights, arrays[:ways])
-        return fit_jobs(jobs, data, fallback, whole_vcov=False)
+        return Data(
+            arrays[ways + has_weights :], arrays[ways] if has_weights else None, arrays[:ways]
+        )
 
-    return _map(one, (jobs, generate, key), replicates, mesh)
+    def estimate(shared: Any, data: Data) -> list[Outcome]:
+        return fit_jobs(shared[0], data, fallback, whole_vcov=False)
+
+    # In one stage, XLA would compute the random numbers again in each kernel that reads them.
+    return _map([draw, estimate], (jobs, generate, key), replicates, mesh)
 
 
 @compiled("mesh")
@@ -210,4 +215,4 @@ def fit_reweighted(
         solution = fit(replace(rows, weight=weight / weight.sum(), spread=None), model, theta)
         return solution.theta, solution.status
 
-    return _map(one, (rows, model, theta), counts, mesh)
+    return _map([one], (rows, model, theta), counts, mesh)

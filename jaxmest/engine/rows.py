@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmest.engine.devices import AXIS
+from jaxmest.engine.sharing import Signatures
 
 _CACHE_NUMBERS = 2**17  # a megabyte
 _MOST_NUMBERS = 2**22
@@ -21,11 +23,15 @@ _BY_ROW = PartitionSpec(None, AXIS)
 
 
 class Chunk(NamedTuple):
-    """Some rows. `weight` multiplies ψ in the equations, and `spread` does so in the meat."""
+    """Some rows. `weight` multiplies ψ in the equations, and `spread` does so in the meat.
+
+    `counts` marks the rows with weight. It is None where every row is known to have some.
+    """
 
     columns: tuple[jax.Array, ...]
     weight: jax.Array
     spread: jax.Array
+    counts: jax.Array | None
 
 
 @jax.tree_util.register_dataclass
@@ -42,14 +48,23 @@ class Rows:
     spread: jax.Array | None = None
     used: Any = None
     mesh: Mesh | None = field(default=None, metadata={"static": True})
+    is_dense: bool = field(default=False, metadata={"static": True})
+
+    @cached_property
+    def signatures(self) -> Signatures:
+        """What has been computed from a lone chunk in the present trace."""
+        return Signatures()
 
     def chunk(self, at: Any) -> Chunk:
         def pick(array: jax.Array) -> jax.Array:
+            if len(array) == 1:
+                return lax.squeeze(array, [0])
             return lax.dynamic_index_in_dim(array, at, keepdims=False, allow_negative_indices=False)
 
         weight = pick(self.weight)
         spread = weight if self.spread is None else pick(self.spread)
-        return Chunk(tuple(map(pick, self.columns)), weight, spread)
+        counts = None if self.is_dense else weight != 0
+        return Chunk(tuple(map(pick, self.columns)), weight, spread, counts)
 
     def fold(self, add: Callable[[Any, Chunk], Any], zero: Any) -> Any:
         """Add every chunk, on every device, to `zero`."""
@@ -209,4 +224,8 @@ def rows_from_traced(
             x = jnp.pad(x, [(0, count * size - n)] + [(0, 0)] * (x.ndim - 1), mode=mode)
         return x.reshape(count, size, *x.shape[1:])
 
-    return Rows(tuple(chunked(x, "edge") for x in columns), chunked(weight, "constant"))
+    arrays, is_dense = (
+        tuple(chunked(x, "edge") for x in columns),
+        weights is None and count * size == n,
+    )
+    return Rows(arrays, chunked(weight, "constant"), is_dense=is_dense)

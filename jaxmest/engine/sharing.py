@@ -1,22 +1,52 @@
-"""Recognise a block that another model on the same data has solved already."""
+"""Recognise work that another block or model on the same data has done already."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 from jaxmest.engine.model import Block, Model
 
 
 class Signatures:
-    """Numbers that are equal only for blocks with the same equations, inputs and start."""
+    """Keys that are equal only for the same arithmetic on the same inputs, within one trace."""
 
     def __init__(self) -> None:
         self._numbers: dict[Hashable, int] = {}
+        self._values: dict[Hashable, Any] = {}
+        self._constants: list[Any] = []  # kept alive, so that no id is used twice
 
     def _number(self, description: Hashable) -> int:
         return self._numbers.setdefault(description, len(self._numbers))
 
+    def _of_values(
+        self, model: Model, wanted: Sequence[int], parameters: Sequence[Hashable] = ()
+    ) -> Mapping[int, Hashable]:
+        graph, selections = model.structure.graph, model.structure.dependence.selections
+        self._constants.append(model.constants)
+        constants = zip(graph.closed, map(id, model.constants), strict=True)
+        columns = zip(graph.arguments[1:], model.columns, strict=True)
+        keys: dict[int, Hashable] = {var: ("constant", at) for var, at in constants}
+        keys |= {var: ("column", at) for var, at in columns}
+        keys |= {var: (x.dtype, x.shape, x.tobytes()) for var, x in graph.literals.items()}
+        if parameters:
+            keys |= {
+                var: (x.shape, *(parameters[at] for at in x.flat)) for var, x in selections.items()
+            }
+        for node in graph.path(wanted, selections.__contains__):
+            operation = self._number((node.key, tuple(keys[var] for var in node.inputs)))
+            keys.update({var: (operation, at) for at, var in enumerate(node.outputs)})
+        return keys
+
+    def once(
+        self, model: Model, wanted: Sequence[int], compute: Callable[[list[int]], dict[int, Any]]
+    ) -> dict[int, Any]:
+        """Values that depend on the data alone, calling `compute` for those not seen before."""
+        keys = self._of_values(model, wanted)
+        if new := [var for var in wanted if keys[var] not in self._values]:
+            self._values |= {keys[var]: value for var, value in compute(new).items()}
+        return {var: self._values[keys[var]] for var in wanted}
+
     def of_blocks(self, model: Model, origins: Sequence[Hashable], owner: Hashable) -> list[int]:
-        """One signature a block. `origins` stands for the starts, and `owner` for the model."""
+        """One key a block. `origins` stands for the starts, and `owner` for the model."""
         parameters: list[Hashable] = [(owner, at) for at in range(model.structure.size)]
         signatures = []
         for block in model.structure.blocks:
@@ -28,29 +58,15 @@ class Signatures:
         return signatures
 
     def _of_block(self, model: Model, block: Block, parameters: Sequence[Hashable]) -> int:
-        graph, selections = model.structure.graph, model.structure.dependence.selections
-        values: dict[int, Any] = {
-            var: (picked.shape, tuple(parameters[at] for at in picked.ravel()))
-            for var, picked in selections.items()
-        }
-        values |= {var: (x.dtype, x.shape, x.tobytes()) for var, x in graph.literals.items()}
-        values |= {
-            v: ("constant", id(x)) for v, x in zip(graph.closed, model.constants, strict=True)
-        }
-        values |= {
-            v: ("column", at) for v, at in zip(graph.arguments[1:], model.columns, strict=True)
-        }
         ends = [var for term in block.terms for var in (term.value, *term.variables)]
-        for node in graph.path(ends, selections.__contains__):
-            operation = self._number((node.key, tuple(values[var] for var in node.inputs)))
-            values.update({var: (operation, at) for at, var in enumerate(node.outputs)})
+        keys = self._of_values(model, ends, parameters)
         terms = tuple(
             (
                 tuple(parameters[at] for at in term.equations),
-                values[term.value],
+                keys[term.value],
                 term.sign,
-                tuple(values[var] for var in term.multipliers),
-                tuple(values[var] for var in term.divisors),
+                tuple(keys[var] for var in term.multipliers),
+                tuple(keys[var] for var in term.divisors),
             )
             for term in block.terms
         )

@@ -13,7 +13,6 @@ from jaxmest.engine.newton import newton, one_step
 from jaxmest.engine.point import Point
 from jaxmest.engine.rows import Rows
 from jaxmest.engine.sums import linearizer, moments
-from jaxmest.engine.verdict import Status as Status
 from jaxmest.engine.verdict import System, Verdict, judge
 
 MAX_ITERATIONS = 200
@@ -82,9 +81,11 @@ def system_at(rows: Rows, model: Model, point: Point) -> System:
     structure = model.structure
     positions = _solving_order(structure)
     order = np.searchsorted(structure.whole.positions, positions)
-    sums = (_reorder(array, order) for array in moments(model, point, rows))
+    residual, bread, meat = (_reorder(array, order) for array in moments(model, point, rows))
     sizes = [len(block.positions) for block in structure.blocks]
-    return System(point.take(positions), *sums, np.repeat(np.arange(len(sizes)), sizes))
+    return System(
+        point.take(positions), residual, bread, meat, np.repeat(np.arange(len(sizes)), sizes)
+    )
 
 
 def in_place(structure: Structure, array: jax.Array) -> jax.Array:

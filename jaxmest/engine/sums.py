@@ -6,6 +6,7 @@ Matrix products with the design rows do the rest, so nothing of size n × p × p
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jaxmest.engine.linalg import assemble, cross
 from jaxmest.engine.model import Block, Model, SourceGroup
 from jaxmest.engine.point import Point
 from jaxmest.engine.rows import Chunk, Rows
+from jaxmest.engine.sharing import Signatures
 from jaxmest.engine.terms import Term, stacked_entries
 
 Known = dict[int, Any]
@@ -40,11 +42,21 @@ class _Prepared(NamedTuple):
     designs: dict[SourceGroup, jax.Array]
     weight: jax.Array
     spread: jax.Array
+    counts: jax.Array | None
+    rows_first: frozenset[int]  # the designs that lie in memory a row at a time
+
+    def masked(self, values: jax.Array) -> jax.Array:
+        """Zero in the rows with no weight, whose values may not be finite."""
+        if self.counts is None:
+            return values
+        return jnp.where(_along_rows(self.counts, values), values, 0)
+
+    def weigh(self, values: jax.Array, weight: jax.Array) -> jax.Array:
+        return lax.mul(self.masked(values), _along_rows(weight, values))
 
 
-def _weigh(values: jax.Array, weight: jax.Array) -> jax.Array:
-    weight = weight.reshape(*[1] * (values.ndim - 1), -1)
-    return jnp.where(weight != 0, values, 0) * weight
+def _along_rows(vector: jax.Array, like: jax.Array) -> jax.Array:
+    return lax.broadcast_in_dim(vector, (*like.shape[:-1], len(vector)), (like.ndim - 1,))
 
 
 class BlockSums:
@@ -112,12 +124,18 @@ class BlockSums:
         path = self.graph.path(ends, lambda var: var == source or source not in depends_on[var])
         return any(node.primitive.name not in _PASSES_NAN for node in path)
 
-    def prepare(self, chunk: Chunk) -> _Prepared:
+    def summation(self, rows: Rows) -> Callable[[Callable[[_Prepared], Any]], Any]:
+        return rows.summation(
+            partial(self.prepare, seen=rows.signatures if len(rows.weight) == 1 else None)
+        )
+
+    def prepare(self, chunk: Chunk, seen: Signatures | None = None) -> _Prepared:
         moving = {source.var for group in self.groups for source in group.sources}
         depends_on = self.dependence.depends_on
         ends = [var for term in self.block.terms for var in (term.value, *term.variables)]
         wanted = self._last_values(ends, lambda var: moving.isdisjoint(depends_on[var]))
-        features = self._features(chunk, self._last_values(wanted, lambda var: not depends_on[var]))
+        of_data = self._last_values(wanted, lambda var: not depends_on[var])
+        features = (seen or Signatures()).once(self.model, of_data, partial(self._features, chunk))
         frozen = self._by_row(features, -1, wanted, len(chunk.weight))
         designs = {}
         for group in self.groups:
@@ -127,7 +145,11 @@ class BlockSums:
                 designs[group] = (
                     jnp.where(jnp.isfinite(design), design, 0) if self._can_mask(group) else design
                 )
-        return _Prepared(frozen, designs, chunk.weight, chunk.spread)
+        # Transposing a design pays only for a lone chunk, where it is done once.
+        whole = (var for var in of_data if not seen and stacked_entries(self.graph, var) == [var])
+        return _Prepared(
+            frozen, designs, chunk.weight, chunk.spread, chunk.counts, frozenset(whole)
+        )
 
     def _residuals(self, terms: Sequence[Term], known: Known) -> list[jax.Array]:
         return [term.residual(self.graph, known, self.point.dtype) for term in terms]
@@ -228,40 +250,43 @@ class ChunkTerms(NamedTuple):
     def _weighted(self, values: jax.Array, weight: jax.Array) -> jax.Array:
         if values.shape[-1] != len(weight):  # the same for every row
             return values[..., 0] * weight.sum()
-        flat = jnp.where(weight[None] != 0, values.reshape(-1, len(weight)), 0)
+        flat = self.chunk.masked(values.reshape(-1, len(weight)))
         return (flat @ weight).reshape(values.shape[:-1])
 
     def totals(self, weight: jax.Array, power: int = 1) -> list[jax.Array]:
         """The weighted sums of each bundle of terms, raised to `power`."""
         parts = []
         for bundle in self.sums.bundles():
-            values = jnp.concatenate([self.residuals[term] for term in bundle]) ** power
-            if bundle[0].has_instrument:
-                parts.append(self._instrument(bundle[0]) ** power @ _weigh(values[0], weight))
-            else:
+            values = lax.concatenate([self.residuals[term] for term in bundle], 0) ** power
+            if not bundle[0].has_instrument:
                 parts.append(self._weighted(values, weight))
+                continue
+            instrument, scaled = self._instrument(bundle[0]), self.chunk.weigh(values[0], weight)
+            is_by_row = bundle[0].value in self.chunk.rows_first
+            parts.append(scaled @ instrument.T**power if is_by_row else instrument**power @ scaled)
         return parts
 
+    def _derivative(self, group: SourceGroup, bundle: list[Term]) -> jax.Array:
+        chunk, design = self.chunk, self.chunk.designs.get(group)
+        rows = slice(1 if self.sums.is_constant(bundle[0], group) else None)
+        slopes = lax.concatenate([self.slopes[group, term][..., rows] for term in bundle], 0)
+        if not bundle[0].has_instrument:
+            if design is None:
+                return self._weighted(slopes, chunk.weight)
+            return cross(chunk.weigh(slopes[:, 0], chunk.weight), design)
+        instrument, scaled = self._instrument(bundle[0]), chunk.weigh(slopes[0], chunk.weight)
+        if design is not None and group.design in chunk.rows_first:
+            return instrument @ (design.T * scaled.T)
+        return cross(instrument, scaled if design is None else scaled * design)
+
     def derivatives(self) -> list[jax.Array]:
-        weight, parts = self.chunk.weight, []
-        for group in self.sums.groups:
-            design = self.chunk.designs.get(group)
-            for bundle in self.sums.bundles(group):
-                rows = slice(1 if self.sums.is_constant(bundle[0], group) else None)
-                slopes = jnp.concatenate([self.slopes[group, term][..., rows] for term in bundle])
-                if bundle[0].has_instrument:
-                    instrument, scaled = self._instrument(bundle[0]), _weigh(slopes[0], weight)
-                    parts.append(cross(instrument, scaled if design is None else scaled * design))
-                elif design is None:
-                    parts.append(self._weighted(slopes, weight))
-                else:
-                    parts.append(cross(_weigh(slopes[:, 0], weight), design))
-        return parts
+        groups = self.sums.groups
+        return [self._derivative(group, x) for group in groups for x in self.sums.bundles(group)]
 
     def scores(self, weight: jax.Array) -> jax.Array:
         """weight × ψ for the block's equations, with rows last."""
         terms, place = self.sums.block.terms, self.sums.place
-        values = {term: _weigh(self.residuals[term], weight) for term in terms}
+        values = {term: self.chunk.weigh(self.residuals[term], weight) for term in terms}
         values |= {t: values[t] * self._instrument(t) for t in terms if t.has_instrument}
         edges = sorted({edge for t in terms for edge in (t.start, t.start + t.size)})
         pieces = []
@@ -283,7 +308,7 @@ def linearizer(
 ) -> Callable[[jax.Array], Linearization]:
     """The block's linearization as a function of its own parameters, the others at `point`."""
     sums = BlockSums(model, block, point)
-    total = rows.summation(sums.prepare)
+    total = sums.summation(rows)
 
     def linearize(values: jax.Array) -> Linearization:
         moved = point.put(block.positions, values)
@@ -302,14 +327,18 @@ def moments(model: Model, point: Point, rows: Rows) -> tuple[jax.Array, jax.Arra
     """Mean ψ, the bread, and the meat over n, for the free parameters."""
     sums = BlockSums(model, model.structure.whole, point)
 
+    # Equations at the end that read no data, such as a contrast, have no noise.
+    varying = [term for term in sums.block.terms if model.structure.varies_by_row(term)]
+    noisy = max(int(sums.equations(varying or sums.block.terms).max()) + 1, 1)
+
     def summand(chunk: _Prepared) -> tuple[jax.Array, list[jax.Array], jax.Array]:
         terms = sums.evaluate(point, chunk)
         scores = terms.scores(chunk.spread)
-        ratio = jnp.where(chunk.spread != 0, chunk.weight / chunk.spread, 0)
-        return scores @ ratio, terms.derivatives(), cross(scores, scores)
+        ratio = chunk.masked(chunk.weight / chunk.spread)
+        return scores @ ratio, terms.derivatives(), cross(scores[:noisy], scores[:noisy])
 
-    residual, derivatives, meat = rows.summation(sums.prepare)(summand)
-    return residual, sums.bread(derivatives), meat
+    residual, derivatives, meat = sums.summation(rows)(summand)
+    return residual, sums.bread(derivatives), jnp.pad(meat, (0, len(residual) - noisy))
 
 
 def unit_scores(rows: Rows, model: Model, theta: jax.Array, units: int) -> jax.Array:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax.numpy as jnp
+from jax import lax
 
 from jaxmest.engine.dependence import Dependence
 from jaxmest.engine.graph import Graph, Node
@@ -37,11 +37,15 @@ class Term:
 
     def residual(self, graph: Graph, known: dict[int, Any], dtype: Any) -> Any:
         """The term without its instrument, for one row, as a vector."""
-        parts = [jnp.asarray(x, dtype) for x in graph.evaluate(known, self.variables)]
-        result = jnp.ones(1, dtype) if self.has_instrument else parts.pop().ravel()
+        parts = [
+            x if x.dtype == dtype else x.astype(dtype)
+            for x in graph.evaluate(known, self.variables)
+        ]
+        result: Any = None if self.has_instrument else parts.pop()
         for at, part in enumerate(parts):
-            scalar = part.reshape(())
-            result = result * scalar if at < len(self.multipliers) else result / scalar
+            scalar = part.reshape(()) if at < len(self.multipliers) else 1 / part.reshape(())
+            result = scalar if result is None else lax.mul(result, scalar)
+        result = lax.reshape(result, (1 if self.has_instrument else self.size,))
         return result if self.sign > 0 else -result
 
 

@@ -1,5 +1,6 @@
 """The sandwich at an estimate, and whether that estimate is a root that the data determine."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -9,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmest.engine.linalg import covariance, inflation, invert, times
+from jaxmest.engine.linalg import covariance, inflation, invert, take, times
 from jaxmest.engine.newton import rounding_error
+
+_LIKE_SIZES = (4, 24, 48, 96)
 
 
 class Status(IntEnum):
@@ -57,7 +60,7 @@ def judge(system: System) -> Verdict:
     inverse = invert(bread, stay_finite=True)
     inflations = inflation(jnp.where(block[:, None] == block[None], bread, 0), inverse)
     vcov = covariance(inverse, meat)
-    variances, step = jnp.where(identity, vcov, 0).sum(axis=1), times(inverse, residual)
+    variances, step = (inverse @ meat * inverse).sum(axis=1), times(inverse, residual)
 
     epsilon = float(jnp.finfo(bread.dtype).eps)
     allowed = epsilon**0.35 * jnp.sqrt(jnp.abs(variances)) + rounding_error(inverse, bread, theta)
@@ -70,27 +73,36 @@ def judge(system: System) -> Verdict:
     return Verdict(inverse, vcov, variances, step, inflations, statuses, status)
 
 
-def _padded(system: System, size: int) -> System:
-    """With more equations that are already solved and touch nothing."""
-    extra = size - len(system.block)
-    theta, residual, bread, meat = (jnp.pad(x, (0, extra)) for x in system[:4])
-    unit = np.diag(np.arange(size) >= len(system.block))
-    return System(theta, residual, bread + unit, meat, np.pad(system.block, (0, extra), "edge"))
+def _stacked(systems: Sequence[System]) -> System:
+    """The systems along a new axis, padded with equations that are solved and touch nothing."""
+    size = max(len(system.block) for system in systems)
+
+    def stack(arrays: Sequence[jax.Array], is_bread: bool = False) -> jax.Array:
+        # One gather from all the arrays end to end compiles faster than padding each.
+        padding = np.eye(size) if is_bread else np.zeros((size,) * arrays[0].ndim)
+        places, first = np.stack([padding] * len(arrays)).astype(np.int32), 2
+        for own, array in zip(places, arrays, strict=True):
+            own[tuple(map(slice, array.shape))] = first + np.arange(array.size).reshape(array.shape)
+            first += array.size
+        zero_and_one = np.arange(2, dtype=arrays[0].dtype)
+        return take(lax.concatenate([zero_and_one, *(x.ravel() for x in arrays)], 0), places)
+
+    theta, residual, bread, meat, blocks = zip(*systems, strict=True)
+    block = np.stack([np.pad(x, (0, size - len(x)), "edge") for x in blocks])
+    return System(stack(theta), stack(residual), stack(bread, is_bread=True), stack(meat), block)
 
 
 def judge_all(systems: Sequence[System]) -> list[Verdict]:
     """Judge systems of like size in one loop, whose body is then compiled just once."""
     groups: dict[int, list[int]] = {}
     for at, system in enumerate(systems):
-        groups.setdefault(int(np.searchsorted([4, 24, 48, 96], len(system.block))), []).append(at)
-    verdicts = {}
+        groups.setdefault(bisect_left(_LIKE_SIZES, len(system.block)), []).append(at)
+    verdicts: dict[int, Verdict] = {}
     for group, members in groups.items():
-        if len(members) == 1 or group == 4:
+        if len(members) == 1 or group == len(_LIKE_SIZES):
             verdicts |= {at: judge(systems[at]) for at in members}
             continue
-        size = max(len(systems[at].block) for at in members)
-        padded = [_padded(systems[at], size) for at in members]
-        together = lax.map(judge, jax.tree.map(lambda *x: jnp.stack(x), *padded))
+        together = lax.map(judge, _stacked([systems[at] for at in members]))
         for place, at in enumerate(members):
             own = slice(len(systems[at].block))
             verdicts[at] = Verdict(*(x[(place, *[own] * (x.ndim - 1))] for x in together))

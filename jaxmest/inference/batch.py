@@ -14,7 +14,7 @@ from jaxmest.data.table import as_table
 from jaxmest.engine.dispatch import Finished, chunk_size, dispatch
 from jaxmest.engine.layout import Layout
 from jaxmest.engine.replicates import Data, Job, Jobs, Outcome, fit_given
-from jaxmest.engine.solution import Status
+from jaxmest.engine.verdict import Status
 from jaxmest.errors import warn
 from jaxmest.inference.diagnosis import check_equation
 from jaxmest.inference.estimates import read_only, standard_errors

@@ -10,7 +10,7 @@ from jaxmest.data.sampling import Sampling
 from jaxmest.engine.dispatch import chunk_size, dispatch
 from jaxmest.engine.replicates import fit_reweighted
 from jaxmest.engine.rows import Rows, bucket
-from jaxmest.engine.solution import Status
+from jaxmest.engine.verdict import Status
 from jaxmest.errors import ConvergenceError, DataError, check_choice, check_count, warn
 from jaxmest.inference.problem import Estimate, to_host
 from jaxmest.inference.variance import Variance

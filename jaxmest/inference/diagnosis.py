@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxmest.engine.basis import equilibrate
 from jaxmest.engine.model import Block
-from jaxmest.engine.solution import Solution, Status
+from jaxmest.engine.solution import Solution
+from jaxmest.engine.verdict import Status
 from jaxmest.errors import (
     ConvergenceError,
     DataError,

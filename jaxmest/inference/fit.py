@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.engine.linalg import covariance
-from jaxmest.engine.solution import Status
+from jaxmest.engine.verdict import Status
 from jaxmest.errors import DataError, check_choice, check_count, listed
 from jaxmest.inference.deletion import most_influential
 from jaxmest.inference.estimates import Estimates, read_only, standard_errors

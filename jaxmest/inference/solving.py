@@ -8,7 +8,8 @@ import numpy as np
 from jaxmest.engine import programs
 from jaxmest.engine.basis import whitening
 from jaxmest.engine.model import Block
-from jaxmest.engine.solution import MAX_ITERATIONS, Solution, Status
+from jaxmest.engine.solution import MAX_ITERATIONS, Solution
+from jaxmest.engine.verdict import Status
 from jaxmest.errors import check_count
 from jaxmest.inference.diagnosis import Failure, check_equation
 from jaxmest.inference.problem import Estimate, Problem

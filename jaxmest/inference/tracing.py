@@ -140,7 +140,7 @@ def _trace(equation: Equation, table: Table, names: Any, fixed: Any) -> TracedEq
         efficient = model_of(efficient_psi)
         reads = efficient.structure.reads()
         for block in efficient.structure.blocks:
-            if reads[np.ix_(block.positions, sorted(effects))].any():
+            if reads[block.positions][:, sorted(effects)].any():
                 effects.update(block.positions.tolist())
     everything = tuple(range(len(table.arrays)))
     traced = TracedEquation(

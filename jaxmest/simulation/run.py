@@ -136,7 +136,11 @@ def simulate(
 
     def run(numbers: np.ndarray, fallback: bool) -> Finished:
         def program(part: np.ndarray, mesh: Any) -> Any:
-            options = {"has_weights": bool(sampled), "ways": len(clusters), "fallback": fallback}
+            options: dict[str, Any] = {
+                "has_weights": bool(sampled),
+                "ways": len(clusters),
+                "fallback": fallback,
+            }
             return fit_generated(jobs, ordered, key, part, mesh=mesh, **options)
 
         size = chunk or chunk_size(len(numbers), n, width, is_slow=fallback)

@@ -18,7 +18,7 @@ from jaxmest.causal.longitudinal.logistic import Root
 from jaxmest.causal.longitudinal.models import Assignment, Model
 from jaxmest.data.sampling import Sampling
 from jaxmest.data.table import as_table
-from jaxmest.engine.solution import Status
+from jaxmest.engine.verdict import Status
 from jaxmest.equations.base import Equation, Path
 from jaxmest.equations.longitudinal_stack import (
     Decision,
