@@ -327,18 +327,14 @@ def moments(model: Model, point: Point, rows: Rows) -> tuple[jax.Array, jax.Arra
     """Mean ψ, the bread, and the meat over n, for the free parameters."""
     sums = BlockSums(model, model.structure.whole, point)
 
-    # Equations at the end that read no data, such as a contrast, have no noise.
-    varying = [term for term in sums.block.terms if model.structure.varies_by_row(term)]
-    noisy = max(int(sums.equations(varying or sums.block.terms).max()) + 1, 1)
-
     def summand(chunk: _Prepared) -> tuple[jax.Array, list[jax.Array], jax.Array]:
         terms = sums.evaluate(point, chunk)
         scores = terms.scores(chunk.spread)
         ratio = chunk.masked(chunk.weight / chunk.spread)
-        return scores @ ratio, terms.derivatives(), cross(scores[:noisy], scores[:noisy])
+        return scores @ ratio, terms.derivatives(), cross(scores, scores)
 
     residual, derivatives, meat = sums.summation(rows)(summand)
-    return residual, sums.bread(derivatives), jnp.pad(meat, (0, len(residual) - noisy))
+    return residual, sums.bread(derivatives), meat
 
 
 def unit_scores(rows: Rows, model: Model, theta: jax.Array, units: int) -> jax.Array:

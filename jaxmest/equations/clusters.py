@@ -111,8 +111,8 @@ class OfCluster:
         if not isinstance(cluster, Cluster):
             raise DataError(
                 "This is an equation of a whole cluster, and cannot be given one row. Pass it, "
-                "alone or as a member of a stack, to mestimate, sandwich, minimize or gmm with "
-                "cluster=."
+                "alone or as a member of a stack, to mestimate, mestimate_batch, sandwich, "
+                "minimize or gmm with cluster=."
             )
         return self.function(theta, cluster)
 

@@ -16,8 +16,10 @@ from jaxmest.engine.layout import Layout
 from jaxmest.engine.replicates import Data, Job, Jobs, Outcome, fit_given
 from jaxmest.engine.verdict import Status
 from jaxmest.errors import warn
+from jaxmest.inference.cluster_batch import fit_one_by_one
 from jaxmest.inference.diagnosis import check_equation
 from jaxmest.inference.estimates import read_only, standard_errors
+from jaxmest.inference.grouping import is_of_clusters
 from jaxmest.inference.problem import check_model, chosen_devices
 from jaxmest.inference.tracing import TracedEquation, trace_equation
 
@@ -126,6 +128,27 @@ class BatchFit:
         return f"{len(done):,} M-estimates, n = {self.n:,}, {(~done).sum():,} failed\n{table}"
 
 
+def _fit_together(
+    traced: TracedEquation, weights: Any, clusters: list[Any], fallback: bool, devices: list[Any]
+) -> Outcome:
+    table, jobs = traced.table, Jobs.of([job_of(traced)])
+    arrays, dtypes = zip(*map(table.load, traced.used), strict=True)
+    everything = Data([np.asarray(array) for array in arrays], weights, clusters)
+
+    def run(replicates: np.ndarray, fallback: bool) -> Finished:
+        def program(chunk: np.ndarray, mesh: Any) -> Any:
+            rows = slice(chunk[0], chunk[-1] + 1) if (np.diff(chunk) == 1).all() else chunk
+            part = jax.tree.map(lambda array: array[rows], everything)
+            typed = list(map(np.asarray, part.columns, dtypes))
+            return fit_given(jobs, part._replace(columns=typed), mesh=mesh, fallback=fallback)
+
+        width = traced.model.structure.row_width
+        size = chunk_size(len(replicates), table.n, width, is_slow=fallback)
+        return dispatch(program, replicates, size, devices)
+
+    return run_with_fallback(run, table.leading[0], fallback).results[0]
+
+
 def mestimate_batch(
     psi: Any,
     theta0: Any,
@@ -155,11 +178,7 @@ def mestimate_batch(
             only if there are any.
         devices: The JAX devices to use. By default all of them, in every process.
     """
-    with jax.enable_x64():
-        table = as_table(data, batched=True)
-        traced = trace_equation(psi, theta0, table, names, fixed, efficient=False)
-        jobs = Jobs.of([job_of(traced)])
-        loaded = [traced.table.load(at) for at in traced.used]
+    table = as_table(data, batched=True)
     if weights is not None:
         weights = checked_weights(table.lookup(weights, "weights"), "weights")
         weights = np.broadcast_to(weights, table.leading)
@@ -167,21 +186,13 @@ def mestimate_batch(
         np.broadcast_to(cluster_codes(table.lookup(way, "cluster")), table.leading)
         for way in cluster_options(cluster, table.n)
     ]
-    everything = Data([np.asarray(array) for array, _ in loaded], weights, clusters)
-    width = traced.model.structure.row_width
-
-    def run(replicates: np.ndarray, fallback: bool) -> Finished:
-        def program(chunk: np.ndarray, mesh: Any) -> Any:
-            is_run = chunk[-1] - chunk[0] == len(chunk) - 1 and (np.diff(chunk) == 1).all()
-            rows = slice(chunk[0], chunk[-1] + 1) if is_run else chunk
-            part = jax.tree.map(lambda array: array[rows], everything)
-            typed = [np.asarray(x, kind) for x, (_, kind) in zip(part.columns, loaded, strict=True)]
-            return fit_given(jobs, part._replace(columns=typed), mesh=mesh, fallback=fallback)
-
-        size = chunk_size(len(replicates), table.n, width, is_slow=fallback)
-        return dispatch(program, replicates, size, chosen_devices(devices))
-
-    (outcome,) = run_with_fallback(run, table.leading[0], fallback).results
+    with jax.enable_x64():
+        if is_of_clusters(psi, bool(clusters)):
+            options = {"names": names, "fixed": fixed, "devices": devices}
+            outcome, traced = fit_one_by_one(psi, theta0, table, weights, clusters, **options)
+        else:
+            traced = trace_equation(psi, theta0, table, names, fixed, efficient=False)
+            outcome = _fit_together(traced, weights, clusters, fallback, chosen_devices(devices))
     if failures := count_failures(outcome.status):
         warn(f"Some replicates failed and are NaN: {failures}. See .converged and .reason.")
     return BatchFit(outcome, traced.layout, traced.names, table.n)

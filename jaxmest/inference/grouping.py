@@ -28,6 +28,14 @@ def _functions(psi: Any) -> Iterator[Any]:
         yield psi.function if isinstance(psi, Equation) else psi
 
 
+def is_of_clusters(psi: Any, has_clusters: bool) -> bool:
+    """Whether any part of ψ takes a whole cluster."""
+    functions = list(_functions(psi))
+    if not has_clusters and any(isinstance(f, OfCluster | OfClusteredRow) for f in functions):
+        raise DataError("This equation is for clustered data. Name the clusters with cluster=.")
+    return any(isinstance(f, OfCluster) for f in functions)
+
+
 def _pilot_root(pilot: Equation, table: Table, sampling: Sampling) -> Any:
     # These modules read their data through this one.
     from jaxmest.inference.problem import join
@@ -130,10 +138,7 @@ def read_units(
     """ψ, the data and their sampling, with a row of the table for each call of ψ."""
     table = as_table(data)
     sampling = read_sampling(table, weights, frequency, cluster)
-    functions = list(_functions(psi))
-    if not sampling.clusters and any(isinstance(f, OfCluster | OfClusteredRow) for f in functions):
-        raise DataError("This equation is for clustered data. Name the clusters with cluster=.")
-    if not any(isinstance(f, OfCluster) for f in functions):
+    if not is_of_clusters(psi, bool(sampling.clusters)):
         return psi, table, sampling
     if len(sampling.clusters) > 1:
         raise DataError(

@@ -172,9 +172,9 @@ def trace_equation(
                 return _trace(equation, reading, names, fixed)
             except (JaxmestError, jax.errors.JAXTypeError):
                 raise
-            except (TypeError, IndexError, ValueError) as error:
+            except (TypeError, LookupError, ValueError, AttributeError) as error:
                 failures.append(error)
         raise DataError(
-            f"ψ failed on one observation: {failures[-1]}\nψ is called as psi(theta, obs) with a "
-            "single row of the data, and theta shaped like theta0."
+            f"ψ failed on one observation: {failures[-1]!r}\nψ is called as psi(theta, obs) with a "
+            "single row of the data, as in obs['column'], and theta shaped like theta0."
         ) from failures[-1]

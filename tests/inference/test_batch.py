@@ -108,3 +108,19 @@ def test_the_authors_bootstrap_errors(name, published):
     # Two Monte Carlo errors, taking the authors' own figure to come from 1,000 draws.
     assert boot.se["ate"] == pytest.approx(published, rel=2 * np.sqrt(1 / 2000 + 1 / 10_000))
     assert boot.failed_draws == 0
+
+
+def test_equations_of_whole_clusters():
+    sets = [regression_data(seed=seed) for seed in range(3)]
+    batch = jax.tree.map(lambda *arrays: np.stack(arrays), *sets)
+    batch["y"][1, 0] = np.nan
+    psi, cluster = (
+        jm.equations.gee(design="x", response="y", correlation="exchangeable"),
+        np.arange(300) // 4,
+    )
+    with pytest.warns(jm.JaxmestWarning, match="1 where ψ or its derivative is not finite"):
+        fits = jm.mestimate_batch(psi, None, batch, cluster=cluster)
+    assert fits.converged.tolist() == [True, False, True]
+    assert_allclose(fits.vcov[2], jm.mestimate(psi, None, sets[2], cluster=cluster).vcov)
+    with pytest.raises(jm.DataError, match="cluster="):
+        jm.mestimate_batch(psi, None, batch)

@@ -193,6 +193,7 @@ def test_a_step_in_an_estimated_parameter_is_not_ignored_in_silence():
         (lambda t, obs: obs["y"] - t if obs["y"] > 0 else 0.0, "jnp.where"),
         (lambda t, obs: obs["Y "] - t, "no column 'Y '. Did you mean 'y'"),
         (lambda t, obs: obs["y"][:, 0] - t, "single row"),
+        (lambda t, obs: obs.y - t, r"obs\['column'\]"),
         (lambda t, obs: 1 - t, "never reads the data"),
         (lambda t, obs: None, "returns 0 numbers"),
     ],

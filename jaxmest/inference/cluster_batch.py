@@ -1,0 +1,48 @@
+"""A batch for equations of a whole cluster, whose data must be regrouped for each replicate."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmest.data.table import Table
+from jaxmest.engine.replicates import Outcome
+from jaxmest.engine.verdict import Status
+from jaxmest.errors import ConvergenceError, DataError, JaxmestError
+from jaxmest.inference.fit import Fit
+from jaxmest.inference.problem import prepare
+from jaxmest.inference.solving import solve_problem
+from jaxmest.inference.tracing import TracedEquation
+
+
+def _status(error: JaxmestError) -> Status:
+    if isinstance(error, DataError):
+        return Status.NOT_FINITE
+    return Status.NO_ROOT if isinstance(error, ConvergenceError) else Status.SINGULAR
+
+
+def fit_one_by_one(
+    psi: Any, theta0: Any, table: Table, weights: Any, clusters: Sequence[Any], **options: Any
+) -> tuple[Outcome, TracedEquation]:
+    """Fit each replicate as `mestimate` would. If none can be fitted, the first's error stands."""
+    count, outcome, traced = table.leading[0], None, None
+    errors: dict[int, JaxmestError] = {}
+    for at in range(count):
+        data = table.observation([array[at] for array in table.arrays])
+        own = {"weights": None if weights is None else weights[at]}
+        own["cluster"] = tuple(labels[at] for labels in clusters) or None
+        try:
+            estimate = solve_problem(prepare(psi, theta0, data, **own, **options))
+        except JaxmestError as error:
+            errors[at] = error.with_traceback(None)
+            continue
+        fit, traced = Fit._of(estimate), estimate.problem.traced
+        if outcome is None:
+            theta, vcov = (np.full((count, *x.shape), np.nan) for x in (estimate.theta, fit.vcov))
+            outcome = Outcome(theta, vcov, None, np.zeros(count, int), np.zeros(count, int))
+        outcome.theta[at], outcome.vcov[at] = estimate.theta, fit.vcov
+        outcome.iterations[at] = fit.iterations
+    if outcome is None or traced is None:
+        raise errors[0]
+    outcome.status[list(errors)] = [_status(error) for error in errors.values()]
+    return outcome, traced
