@@ -27,21 +27,13 @@ def beside_the_peer():
     from benchmarks import peers
 
     data, rows = birth_weight.draw(N), []
-    peer_seconds, expected = peers.delicatessen_at_its_best("aipw", [data], repeats=2)
+    peer = peers.run_delicatessen("aipw", [data], repeats=2)
     for title, fit in contenders(data).items():
         first, best, result = harness.first_and_best(fit, 9)
-        harness.check_equal(result.summary()["estimate"].iloc[-1], expected[0, 0], rtol=1e-6)
-        harness.check_equal(result.summary()["se"].iloc[-1], expected[1, 0], rtol=1e-3)
-        rows.append(
-            [
-                title,
-                f"{best:.3f} s",
-                f"{first - best:.1f} s",
-                f"{peer_seconds:.2f} s",
-                f"{peer_seconds / best:.0f}×",
-            ]
-        )
-    harness.print_table([f"AIPW on {N:,} rows", "Time", "Compile", "delicatessen", "Ratio"], rows)
+        harness.check_equal(result.summary()["estimate"].iloc[-1], peer.answers[0, 0], rtol=1e-6)
+        harness.check_equal(result.summary()["se"].iloc[-1], peer.answers[1, 0], rtol=1e-3)
+        rows.append([title, f"{best:.3f} s", f"{first - best:.1f} s", *peer.beside(best)])
+    harness.print_table([f"AIPW on {N:,} rows", "Time", "Compile", *peers.HEADER], rows)
 
 
 def one_size(title, n):

@@ -2,6 +2,8 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from delicatessen import MEstimator
@@ -68,22 +70,39 @@ def delicatessen_fit(problem, solver):
     return fit.theta[0], fit.variance[0, 0] ** 0.5
 
 
-def delicatessen_at_its_best(name, data_sets, repeats=3):
-    """The least time over its solvers and ways to write ψ, and the estimates and SEs."""
+class PeerRun(NamedTuple):
+    """Seconds for one fit, and each data set's estimate and SE.
+
+    `as_shipped` uses the default solver, and the peer's own ψ where it has one. `tuned` is the
+    best over its solvers and a leaner ψ written by hand.
+    """
+
+    as_shipped: float
+    tuned: float
+    answers: np.ndarray
+
+    def beside(self, seconds, fits=1):
+        """Table cells: each of the peer's times for so many fits, and its ratio to ours."""
+        return [
+            f"{x * fits:.3g} s ({x * fits / seconds:.0f}×)" for x in (self.as_shipped, self.tuned)
+        ]
+
+
+HEADER = ["delicatessen as shipped", "delicatessen tuned"]
+
+
+def run_delicatessen(name, data_sets, repeats=5):
     runs = []
-    for built_in in (False, True) if name == "aipw" else (False,):
+    for built_in in (True, False) if name == "aipw" else (False,):
         problems = [delicatessen_problem(name, data, built_in) for data in data_sets]
         for solver in ("lm", "hybr"):
-            try:
-                runs.append(
-                    best_of(
-                        lambda p=problems, s=solver: [delicatessen_fit(x, s) for x in p], repeats
-                    )
-                )
-            except RuntimeError:
-                continue  # that solver found no root
-    seconds, answers = min(runs, key=lambda run: run[0])
-    return seconds, np.array(answers).T
+            runs.append(best_of(partial(_fit_all, problems, solver), repeats))
+    seconds = [run[0] / len(data_sets) for run in runs]
+    return PeerRun(seconds[0], min(seconds), np.array(runs[0][1]).T)
+
+
+def _fit_all(problems, solver):
+    return [delicatessen_fit(problem, solver) for problem in problems]
 
 
 def _numpy_chunk(data):

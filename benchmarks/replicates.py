@@ -16,27 +16,18 @@ N, REPLICATES, PEER_REPLICATES = 800, 1000, 50
 
 
 def batches(data):
-    """Print the batch times, and return the peer's time for one AIPW fit."""
+    """Print the batch times, and return the peer's AIPW run."""
     singles = [{name: x[at] for name, x in data.items()} for at in range(PEER_REPLICATES)]
-    peer = {name: peers.delicatessen_at_its_best(name, singles) for name in dr_variance.ESTIMATORS}
+    peer = {name: peers.run_delicatessen(name, singles) for name in dr_variance.ESTIMATORS}
     work = [(f"Prebuilt {name}", name, birth_weight.prebuilt(name), None) for name in peer]
     work.append(("AIPW as one flat ψ, from zeros", "aipw", birth_weight.flat_aipw, np.zeros(17)))
     rows, times = [], []
 
     def add_row(title, name, seconds, compiling, answers):
-        peer_seconds, expected = peer[name]
+        expected = peer[name].answers
         harness.check_equal(answers[0][:PEER_REPLICATES], expected[0], rtol=1e-5)
         harness.check_equal(answers[1][:PEER_REPLICATES], expected[1], rtol=1e-3)
-        peer_seconds *= REPLICATES / PEER_REPLICATES
-        rows.append(
-            [
-                title,
-                f"{seconds:.3f} s",
-                compiling,
-                f"{peer_seconds:.1f} s",
-                f"{peer_seconds / seconds:.0f}×",
-            ]
-        )
+        rows.append([title, f"{seconds:.3f} s", compiling, *peer[name].beside(seconds, REPLICATES)])
         times.append(seconds)
 
     for title, name, psi, start in work:
@@ -50,9 +41,9 @@ def batches(data):
     )
     seconds, answers = min(by_hand, key=lambda run: run[0])
     add_row("AIPW in NumPy, derivatives by hand", "aipw", seconds, "", answers)
-    harness.print_table(["1,000 replicates", "Time", "Compile", "delicatessen", "Ratio"], rows)
+    harness.print_table(["1,000 replicates", "Time", "Compile", *peers.HEADER], rows)
     print(f"Prebuilt AIPW is {seconds / times[0]:.2f} times as fast as NumPy by hand.\n")
-    return peer["aipw"][0] / PEER_REPLICATES
+    return peer["aipw"]
 
 
 def bootstrap(data):
@@ -61,17 +52,14 @@ def bootstrap(data):
     print(f"A 1,000-draw AIPW bootstrap: {best:.3f} s, and {first - best:.1f} s to compile.\n")
 
 
-def whole_study(peer_fit):
+def whole_study(peer):
     command = [sys.executable, "-m", "jaxmest", "study", "dr-variance"]
     environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
     seconds, _ = harness.best_of(
         lambda: subprocess.run(command, env=environment, check=True, capture_output=True), 2
     )
-    print(
-        f"The whole dr-variance process with no compile cache: {seconds:.1f} s, against "
-        f"{60_000 * peer_fit:.0f} s for 60,000 of the peer's AIPW fits: "
-        f"{60_000 * peer_fit / seconds:.0f}×.\n"
-    )
+    row = ["`jaxmest study dr-variance`", f"{seconds:.1f} s", *peer.beside(seconds, 60_000)]
+    harness.print_table(["60,000 fits, no compile cache", "Whole process", *peers.HEADER], [row])
 
 
 def study_memory(replicates):
@@ -82,9 +70,9 @@ def study_memory(replicates):
 def main():
     harness.describe_machine()
     data = birth_weight.draw(N, REPLICATES)
-    peer_fit = batches(data)
+    peer = batches(data)
     bootstrap(data)
-    whole_study(peer_fit)
+    whole_study(peer)
     peaks = [harness.in_new_process("benchmarks.replicates", count) for count in (5000, 50_000)]
     rows = [[f"{count:,}", f"{peak:.2f} GB"] for count, peak in peaks]
     harness.print_table(["Replicates of all 12 estimators", "Peak memory"], rows)
