@@ -11,7 +11,8 @@ import jaxmest as jm
 from benchmarks import birth_weight, harness
 
 N = 300_000
-DESIGN_COLUMNS = 6 + 8
+# With formulas, the outcome design is held under treatment and under control.
+DESIGN_COLUMNS = {"Prebuilt": 6 + 8, "Formulas": 6 + 8 + 8}
 
 
 def contenders(data):
@@ -40,8 +41,8 @@ def one_size(title, n):
     parts = [birth_weight.draw(100_000, seed=seed) for seed in range(n // 100_000)]
     data = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
     fit = contenders(data)[title]
-    fit()
-    seconds, _ = harness.best_of(lambda: fit().n, 2)
+    fit()  # compiles
+    seconds, _ = harness.best_of(lambda: fit().n, 3 if n < 10_000_000 else 1)
     print(json.dumps([seconds, harness.peak_gigabytes()]))
 
 
@@ -49,11 +50,17 @@ def growth():
     rows = []
     for n in (100_000, 1_000_000, 10_000_000):
         row = [f"{n:,}"]
-        for title in ("Prebuilt", "Formulas"):
+        for title, columns in DESIGN_COLUMNS.items():
             seconds, peak = harness.in_new_process("benchmarks.large_fit", title, n)
-            row += [f"{seconds:.3f} s", f"{peak:.2f} GB"]
-        rows.append([*row, f"{3 * n * DESIGN_COLUMNS * 8 / 1e9 + 1:.2f} GB"])
-    header = ["Rows", "Prebuilt", "Peak", "Formulas", "Peak", "3 × designs + 1 GB"]
+            row += [f"{seconds:.3f} s", f"{peak:.2f} GB ({3 * n * columns * 8 / 1e9 + 1:.2f})"]
+        rows.append(row)
+    header = [
+        "Rows",
+        "Prebuilt",
+        "Peak (3 × designs + 1 GB)",
+        "Formulas",
+        "Peak (3 × designs + 1 GB)",
+    ]
     harness.print_table(header, rows)
 
 

@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from threadpoolctl import threadpool_limits
 
 import jaxmest as jm
-from benchmarks.harness import best_of, describe_machine, first_and_best, print_table, timed
+from benchmarks.harness import describe_machine, print_table, timed
 
 COVARIATES = ["w1", "w2", "w3", "w4"]
 FORMULAS = {"outcome": "y ~ a + w1 + w2 + w3 + w4", "propensity": "a ~ w1 + w2 + w3 + w4"}
@@ -78,16 +78,19 @@ def dr_tmle():
 
 
 def compare(name, pair, allowed_gap, learner_name, learner, n):
-    data, repeats = generate(n), 9 if n < 10_000 else 2
-    peer_time, peer = best_of(lambda: pair[0](data, learner), repeats)
+    data, repeats = generate(n), 9 if n < 10_000 else 3
+    peer = pair[0](data, learner)
     folds = np.array(peer.split_plan.assignments[0])
-    first, best, fit = first_and_best(lambda: pair[1](data, learner, folds), repeats)
+    runs = partial(pair[0], data, learner), partial(pair[1], data, learner, folds)
+    first, fit = timed(runs[1])
+    # Taking turns gives both the same share of the machine's slow spells.
+    peer_time, best = np.min([[timed(run)[0] for run in runs] for _ in range(repeats)], axis=0)
     gap = abs(fit.theta["ate"] - peer.ate.psi) / fit.se["ate"]
     error_ratio = fit.se["ate"] / peer.ate.std_error
     if gap > allowed_gap or abs(error_ratio - 1) > 0.01:
         raise AssertionError(f"{name}: the estimates differ by {gap:.2g} standard errors.")
     times = [f"{x:.3f}" for x in (peer_time, best, first)]
-    return [name, learner_name, f"{n:,}", *times, f"{peer_time / best:.1f}", f"{gap:.0e}"]
+    return [name, learner_name, f"{n:,}", *times, f"{peer_time / best:.2f}", f"{gap:.0e}"]
 
 
 def kernel_rows():

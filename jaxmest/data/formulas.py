@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,6 @@ from jaxmest.data.sampling import row_name
 from jaxmest.data.splines import rcs
 from jaxmest.errors import DataError, JaxmestError, user_frame
 
-_AVAILABLE = "__formulaic_variables_available__"
 _QUOTED = re.compile(r"`([^`]*)`")
 
 
@@ -128,14 +128,20 @@ def _resolve(factor: Any, frame: pd.DataFrame, role: str, context: dict[str, Any
     return list(dict.fromkeys(columns))
 
 
-def mentioned_names(text: str) -> list[str]:
-    """The names that a formula, or a bare name, may read from a frame; "." stands for all."""
+@lru_cache(maxsize=128)
+def _parsed(text: str, columns: tuple[str, ...]) -> Any:
+    """formulaic's terms, in which "." stands for `columns`."""
     import formulaic
 
+    return formulaic.Formula.from_spec(text, context={"__formulaic_variables_available__": columns})
+
+
+def mentioned_names(text: str) -> list[str]:
+    """The names that a formula, or a bare name, may read from a frame; "." stands for all."""
     if "~" not in text and "(" not in text:
         return [text.strip("` ")]
     with _explained(text, "model"):
-        parsed = formulaic.Formula.from_spec(text, context={_AVAILABLE: ["."]})
+        parsed = _parsed(text, (".",))
         sides = [getattr(parsed, "lhs", ()), getattr(parsed, "rhs", parsed)]
         factors = [x for side in sides for term in side for x in getattr(term, "factors", ())]
         looked_up = [x.expr for x in factors if x.eval_method.value == "lookup"]
@@ -151,9 +157,9 @@ def parse(text: Any, frame: pd.DataFrame, role: str) -> Formula:
     if not isinstance(text, str):
         raise DataError(f'{role} must be a formula such as "y ~ x + z", not {text!r}.')
     context: dict[str, Any] = {"rcs": stateful_transform(rcs)}
-    available = {_AVAILABLE: list(map(str, frame.columns))}
+    available = tuple(map(str, frame.columns)) if "." in text else ()
     with _explained(text, role):
-        parsed = formulaic.Formula.from_spec(text, context=available)
+        parsed = _parsed(text, available)
         left, terms = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
         is_plain = isinstance(terms, formulaic.SimpleFormula) and (
             left is None
@@ -175,7 +181,7 @@ def model_frame(frame: pd.DataFrame, formulas: Sequence[Formula]) -> pd.DataFram
             for name in names:
                 uses.setdefault(name, []).append(expression)
     columns = {name: _model_column(frame[name], found) for name, found in uses.items()}
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=True)
 
 
 def _model_column(values: pd.Series, uses: Sequence[str]) -> Any:

@@ -76,6 +76,13 @@ class Structure:
 
     def reads(self, *, smooth: bool = False) -> np.ndarray:
         """Which parameter each equation reads; with `smooth`, other than through a step."""
+        return self._reads[smooth]
+
+    @cached_property
+    def _reads(self) -> list[np.ndarray]:
+        return [self._read_table(smooth) for smooth in (False, True)]
+
+    def _read_table(self, smooth: bool) -> np.ndarray:
         table = np.zeros((self.size, self.size), dtype=bool)
         for term in self.terms:
             read = self.dependence.positions(self.sources_of([term], smooth=smooth))

@@ -171,9 +171,10 @@ def _pad(values: np.ndarray, shape: tuple[int, ...], fill: Any, dtype: Any = Non
     return flat.reshape(full)
 
 
-def _place(array: np.ndarray, mesh: Mesh | None) -> jax.Array:
+def _place(array: np.ndarray, mesh: Mesh | None) -> Any:
     if mesh is None:
-        return jax.device_put(array)
+        # A compiled call takes a small array in less time than device_put does.
+        return array if array.size <= _CACHE_NUMBERS // 4 else jax.device_put(array)
     sharding = NamedSharding(mesh, _BY_ROW)
     return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 

@@ -32,7 +32,7 @@ _SMOOTH_IT = (
 def check_equation(traced: TracedEquation) -> None:
     """Refuse a ψ whose bread is singular whatever the data."""
     structure, names = traced.model.structure, np.array(traced.names, dtype=object)
-    is_free = np.isin(np.arange(structure.size), structure.whole.positions)
+    is_free = np.bincount(structure.whole.positions, minlength=structure.size) > 0
     reads, smooth = structure.reads(), structure.reads(smooth=True)
     if (unread := is_free & ~reads.any(axis=0)).any():
         raise IdentificationError(

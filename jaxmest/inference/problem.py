@@ -91,8 +91,8 @@ class Problem:
             yield slice(first, first + len(psi)), psi, bread
 
 
-def to_host(array: jax.Array) -> np.ndarray:
-    if array.is_fully_addressable or array.is_fully_replicated:
+def to_host(array: Any) -> np.ndarray:
+    if isinstance(array, np.ndarray) or array.is_fully_addressable or array.is_fully_replicated:
         return np.asarray(array)
     from jax.experimental.multihost_utils import process_allgather
 

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from jaxmest.engine import programs
@@ -24,9 +23,8 @@ _WARM_UP_SHARE, _WARM_UP_CHUNKS = 16, 4
 def _run(
     problem: Problem, start: np.ndarray, max_iterations: int, fallback: frozenset[int]
 ) -> Solution:
-    return jax.device_get(
-        programs.fit(problem.rows, problem.model, start, max_iterations, fallback)
-    )
+    found = programs.fit(problem.rows, problem.model, start, max_iterations, fallback)
+    return Solution(*map(np.asarray, found))
 
 
 def _first_attempt(problem: Problem, max_iterations: int) -> Solution:
