@@ -5,14 +5,27 @@ import re
 from pathlib import Path
 
 import jaxmest as jm
+from jaxmest.causal.drtmle import DoublyRobustFit
+from jaxmest.causal.longitudinal.result import LongitudinalFit
 from jaxmest.causal.result import CausalFit, PointFit
 from jaxmest.inference.batch import BatchFit
 from jaxmest.inference.estimates import Estimates
 from jaxmest.inference.fit import Fit
+from jaxmest.inference.gmm import GmmFit
 from jaxmest.simulation.study import Study
 
 PAGE = Path(__file__).with_name("api.md")
-RESULTS = [Estimates, Fit, CausalFit, PointFit, BatchFit, Study]
+RESULTS = [
+    Estimates,
+    Fit,
+    GmmFit,
+    CausalFit,
+    PointFit,
+    DoublyRobustFit,
+    LongitudinalFit,
+    BatchFit,
+    Study,
+]
 
 
 def call(function):

@@ -48,12 +48,6 @@ def observational_study(n=400, seed=0):
     )
 
 
-def jackknife_se(estimate, frame):
-    """The delete-one jackknife's standard error of `estimate(frame)`."""
-    values = np.array([estimate(frame.drop(label)) for label in frame.index])
-    return np.sqrt((len(frame) - 1) * values.var(axis=0))
-
-
 def logistic_psi(theta, obs):
     return (obs["y"] - jax.nn.sigmoid(obs["x"] @ theta)) * obs["x"]
 
