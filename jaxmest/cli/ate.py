@@ -3,13 +3,14 @@
 import argparse
 import json
 import math
+import sys
 from importlib import import_module
 from typing import Any
 
 from jaxmest.causal import point
 from jaxmest.data.files import read_table
 from jaxmest.data.formulas import mentioned_names
-from jaxmest.errors import DataError, warn
+from jaxmest.errors import DataError
 from jaxmest.inference.estimates import check_level
 
 _LEARNERS = {
@@ -141,8 +142,8 @@ def run(options: argparse.Namespace) -> None:
     if not options.json:
         print(fit._text(table))
         return
-    for note in fit._remarks:
-        warn(note)
+    for note in fit._notes():
+        print(f"note: {note}", file=sys.stderr)
     effects = {
         name: {column: value if math.isfinite(value) else None for column, value in row.items()}
         for name, row in table.to_dict("index").items()
