@@ -19,7 +19,7 @@ from jaxmest.causal.sample import Sample, read_sample
 from jaxmest.causal.small_fits import Contributions
 from jaxmest.equations.targeting import PREDICTION_BOUNDS
 from jaxmest.errors import DataError, check_choice, check_count, warn
-from jaxmest.learners.crossfit import progress_bar
+from jaxmest.progress import progress_bar
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -17,8 +17,9 @@ from jaxmest.data.formulas import Formula, fit_formula
 from jaxmest.equations.families import LOGISTIC, Family, outcome_family, propensity_family
 from jaxmest.equations.working_models import checked_bounds
 from jaxmest.errors import DataError, PositivityWarning, warn
-from jaxmest.learners.crossfit import assign_folds, cross_predict, progress_bar, training_splits
+from jaxmest.learners.crossfit import assign_folds, cross_predict, training_splits
 from jaxmest.learners.fitting import check_learner, selects_columns, weight_arguments
+from jaxmest.progress import progress_bar
 
 _DEFAULT_BOUND = 0.01
 

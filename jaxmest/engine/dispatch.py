@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from jaxmest.engine.devices import mesh_of, usable_cores
 from jaxmest.engine.packing import Packed
+from jaxmest.engine.rows import power_of_two
 
 # A CPU chunk takes some milliseconds: long enough to hide its dispatch, short enough to share out.
 _CPU_ROWS, _CPU_REPLICATES = 2**16, 128
@@ -29,7 +30,7 @@ def chunk_size(replicates: int, n: int, width: int, *, is_slow: bool = False) ->
     """Replicates for one device at a time. On a CPU it does not depend on their number."""
     if jax.default_backend() == "cpu":
         return 1 if is_slow else int(np.clip(_CPU_ROWS // n, 1, _CPU_REPLICATES))
-    return int(np.clip(_ACCELERATOR_NUMBERS // (n * width), 1, 2 ** (replicates - 1).bit_length()))
+    return int(np.clip(_ACCELERATOR_NUMBERS // (n * width), 1, power_of_two(replicates)))
 
 
 def _concatenate(parts: Sequence[Any]) -> Any:

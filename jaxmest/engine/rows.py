@@ -135,16 +135,14 @@ def _chunk_sizes(width: int) -> tuple[int, int]:
     return rows, 4 * rows if 4 * rows * width <= _MOST_NUMBERS else rows
 
 
-def _round_up(count: int, base: int) -> int:
-    power = 1
-    while power < count:
-        power *= base
-    return power
+def power_of_two(count: int, least: int = 1) -> int:
+    """The smallest power of two that holds `count`, or `least` if that is more."""
+    return max(least, 1 << (int(count) - 1).bit_length())
 
 
 def bucket(count: int) -> int:
     """One of a few sizes that hold `count`, so that similar counts share a program."""
-    return _round_up(max(count, 1024), 4 if count <= 4096 else 2)
+    return power_of_two(count, 1024 if count <= 1024 else 4096)
 
 
 def padded_shape(n: int, width: int, devices: int = 1) -> tuple[int, int]:
@@ -153,7 +151,7 @@ def padded_shape(n: int, width: int, devices: int = 1) -> tuple[int, int]:
     share = -(-n // devices)
     if share <= most:
         return 1, min(bucket(share), most) * devices
-    return _round_up(-(-share // rows), 2), rows * devices
+    return power_of_two(-(-share // rows)), rows * devices
 
 
 def _pad(values: np.ndarray, shape: tuple[int, ...], fill: Any, dtype: Any = None) -> np.ndarray:
@@ -225,8 +223,6 @@ def rows_from_traced(
             x = jnp.pad(x, [(0, count * size - n)] + [(0, 0)] * (x.ndim - 1), mode=mode)
         return x.reshape(count, size, *x.shape[1:])
 
-    arrays, is_dense = (
-        tuple(chunked(x, "edge") for x in columns),
-        weights is None and count * size == n,
-    )
+    arrays = tuple(chunked(x, "edge") for x in columns)
+    is_dense = weights is None and count * size == n
     return Rows(arrays, chunked(weight, "constant"), is_dense=is_dense)

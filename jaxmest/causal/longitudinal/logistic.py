@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxmest.engine.devices import compiled
-from jaxmest.engine.rows import bucket
+from jaxmest.engine.rows import bucket, power_of_two
 from jaxmest.equations.working_models import LIMIT_RIDGE
 from jaxmest.inference.api import solve
 
@@ -54,10 +54,6 @@ def _one(*arguments: Any) -> jax.Array:
 @compiled()
 def _many(*arguments: Any) -> jax.Array:
     return lax.map(lambda one: root(*one), arguments)
-
-
-def power_of_two(count: int, least: int) -> int:
-    return max(least, 1 << (count - 1).bit_length())
 
 
 def padded(array: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -14,9 +14,10 @@ import numpy as np
 from jax import lax
 
 from jaxmest.causal.longitudinal.backward import Course
-from jaxmest.causal.longitudinal.logistic import padded, power_of_two, root
+from jaxmest.causal.longitudinal.logistic import padded, root
 from jaxmest.data.sampling import Sampling
 from jaxmest.engine.devices import compiled
+from jaxmest.engine.rows import power_of_two
 from jaxmest.equations.working_models import LIMIT_RIDGE
 
 _MOST_DRAWS, _MOST_NUMBERS = 250, 2**22
