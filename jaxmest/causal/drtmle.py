@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple, Unpack
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -20,6 +19,7 @@ from jaxmest.causal.small_fits import Contributions
 from jaxmest.equations.targeting import PREDICTION_BOUNDS
 from jaxmest.errors import DataError, check_choice, check_count, warn
 from jaxmest.progress import progress_bar
+from jaxmest.runtime import using_jax
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -179,7 +179,7 @@ def drtmle(
     if propensity is None:
         raise DataError('propensity must be a formula such as "X ~ Z", or known probabilities.')
     sample = read_sample(data, outcome, propensity, settings)
-    with jax.enable_x64():
+    with using_jax():
         learned = learn(sample, settings, ("propensity", "observed", "outcome"))
         bounds, splits = learned_bounds(sample, settings, learned.splits), []
         with progress_bar(2 * len(learned.splits), "Targeted arms") as bar:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -33,6 +32,7 @@ from jaxmest.errors import warn
 from jaxmest.inference.problem import Estimate, join
 from jaxmest.inference.solving import solve_problem
 from jaxmest.inference.tracing import TracedEquation, trace_equation
+from jaxmest.runtime import using_jax
 
 
 @dataclass(frozen=True)
@@ -209,7 +209,7 @@ def fit_effect(
     learned: Mapping[str, np.ndarray] | None = None,
 ) -> PointFit:
     """Solve the stack. `learned` holds the predictions of models that were fitted outside it."""
-    with jax.enable_x64():
+    with using_jax():
         working = _working_models(estimator, sample, settings, learned or {})
         estimate, diverging = solve_to_the_limit(
             lambda ridges: _solve(estimator, sample, settings, working, ridges)

@@ -15,6 +15,7 @@ from jaxmest.causal.result import PointFit
 from jaxmest.causal.sample import Sample
 from jaxmest.causal.small_fits import Contributions, solve_means
 from jaxmest.inference.problem import Estimate
+from jaxmest.runtime import using_jax
 
 ARMS = ("mu1", "mu0")
 # A learner can predict a risk of 0 or 1, or a count of 0, which TMLE's link cannot take.
@@ -70,7 +71,7 @@ def fold_remarks(learned: Learned, effects: Sequence[float]) -> tuple[str, ...]:
 
 
 def fit_learned_effect(estimator: Estimator, sample: Sample, settings: Settings) -> PointFit:
-    with jax.enable_x64():
+    with using_jax():
         cross_fitted = () if settings.folds is None else ("propensity", "outcome")
         learned = learn(sample, settings, cross_fitted)
         bounds = learned_bounds(sample, settings, learned.splits)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxmest.engine.arithmetic import standard_arithmetic
 from jaxmest.engine.devices import mesh_of, usable_cores
 from jaxmest.engine.packing import Packed
 from jaxmest.engine.rows import power_of_two
@@ -41,7 +42,7 @@ def _gather(mine: Finished) -> Finished:
     """Every process's results, in order."""
     from jax.experimental.multihost_utils import process_allgather
 
-    with jax.enable_x64():
+    with standard_arithmetic():
         everyone = process_allgather(mine, tiled=True)
     _, first = np.unique(everyone.replicates, return_index=True)
     return jax.tree.map(lambda x: x[first], everyone)
@@ -70,7 +71,7 @@ def dispatch(
     chunks = [mine[first : first + size] for first in range(0, len(mine), size)]
 
     def launch(chunk: np.ndarray) -> Packed:
-        with jax.enable_x64():
+        with standard_arithmetic():
             # A short chunk repeats its last replicate, so that one program serves them all.
             return program(np.take(chunk, np.arange(size), mode="clip"), mesh)
 

@@ -17,6 +17,7 @@ from jaxmest.inference.fit import Fit
 from jaxmest.inference.problem import Estimate, prepare
 from jaxmest.inference.solving import assess_problem, solve_problem
 from jaxmest.inference.tracing import trace_equation
+from jaxmest.runtime import using_jax
 
 # Estimates from other software are rounded; this many standard errors from the root is no harm.
 _NEAR_A_ROOT = 0.01
@@ -58,7 +59,7 @@ def mestimate(
         ConvergenceError: No root was found.
         IdentificationError: The bread is singular.
     """
-    with jax.enable_x64():
+    with using_jax():
         problem = prepare(
             psi,
             theta0,
@@ -78,7 +79,7 @@ def sandwich(psi: Any, theta: Any, data: Any, **options: Any) -> Fit:
 
     It takes `mestimate`'s `weights`, `frequency`, `cluster`, `names`, `fixed` and `devices`.
     """
-    with jax.enable_x64():
+    with using_jax():
         estimate = assess_problem(prepare(psi, theta, data, **options))
         solution = estimate.solution
         step = np.abs(solution.inverse_bread @ solution.residual)

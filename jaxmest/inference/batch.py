@@ -22,6 +22,7 @@ from jaxmest.inference.estimates import read_only, standard_errors
 from jaxmest.inference.grouping import is_of_clusters
 from jaxmest.inference.problem import check_model, chosen_devices
 from jaxmest.inference.tracing import TracedEquation, trace_equation
+from jaxmest.runtime import using_jax
 
 REASONS = np.array(
     [
@@ -186,7 +187,7 @@ def mestimate_batch(
         np.broadcast_to(cluster_codes(table.lookup(way, "cluster")), table.leading)
         for way in cluster_options(cluster, table.n)
     ]
-    with jax.enable_x64():
+    with using_jax():
         if is_of_clusters(psi, bool(clusters)):
             options = {"names": names, "fixed": fixed, "devices": devices}
             outcome, traced = fit_one_by_one(psi, theta0, table, weights, clusters, **options)

@@ -15,6 +15,7 @@ from jaxmest.errors import ConvergenceError, DataError, check_choice, check_coun
 from jaxmest.inference.problem import Estimate, to_host
 from jaxmest.inference.variance import Variance
 from jaxmest.progress import progress_bar
+from jaxmest.runtime import using_jax
 
 
 def _units(sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
@@ -64,7 +65,7 @@ def bootstrap(
     check_choice("interval", interval, ("wald", "percentile"))
     problem = estimate.problem
     units, sizes = _units(problem.sampling)
-    with jax.enable_x64():
+    with using_jax():
         rows = _whole(problem.rows.with_column(units.astype(np.int32)))
 
     def program(chunk: np.ndarray, mesh: Any) -> Any:

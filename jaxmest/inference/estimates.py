@@ -20,6 +20,7 @@ from jaxmest.inference.names import flat_names
 from jaxmest.inference.simultaneous import SupT
 from jaxmest.inference.tracing import explained
 from jaxmest.inference.variance import Variance
+from jaxmest.runtime import using_jax
 
 
 class WaldTest(NamedTuple):
@@ -176,7 +177,7 @@ class Estimates:
             return [concatenate(written_leaves(value))]
 
         draws = self._variance.draws
-        with jax.enable_x64(), explained("f"):
+        with using_jax(), explained("f"):
             traced = trace(flat_f, [jax.ShapeDtypeStruct(self._flat.shape, jnp.float64)])
             value, jacobian, draws = jax.device_get(programs.delta(traced, self._flat, draws))
         if not np.isfinite(value).all() or not np.isfinite(jacobian).all():

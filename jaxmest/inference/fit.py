@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -16,6 +15,7 @@ from jaxmest.inference.deletion import most_influential
 from jaxmest.inference.estimates import Estimates, read_only, standard_errors
 from jaxmest.inference.kinds import KINDS, VarianceKind
 from jaxmest.inference.problem import Estimate
+from jaxmest.runtime import using_jax
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +103,7 @@ class Fit(Estimates):
         except TypeError as error:
             accepted = listed(list(signature.parameters)[1:]) or "no options"
             raise DataError(f"The {kind!r} variance takes {accepted} ({error}).") from error
-        with jax.enable_x64():
+        with using_jax():
             return replace(self, _variance=kinds[kind](self._estimate, **options))
 
     def _title(self) -> str:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -23,6 +22,7 @@ from jaxmest.inference.fit import Fit
 from jaxmest.inference.problem import Estimate, Problem, join
 from jaxmest.inference.solving import solve_problem
 from jaxmest.inference.tracing import trace_equation
+from jaxmest.runtime import using_jax
 
 _OFFSET = "the offset"
 
@@ -174,7 +174,7 @@ def glm(
     )
     path = ("beta",) if is_estimated else ()
     names = [*columns.names, *(["log_dispersion"] if is_estimated else [])]
-    with jax.enable_x64():
+    with using_jax():
         traced = trace_equation(equation, None, as_table(arrays), names)
         problem = join(traced, sampling, designs={path: columns.transform})
         return GlmFit._of(_solve(problem, distribution, max_iterations), _family=distribution)

@@ -31,6 +31,7 @@ from jaxmest.inference.problem import Problem, join
 from jaxmest.inference.solving import solve_problem
 from jaxmest.inference.tracing import trace_equation
 from jaxmest.inference.variance import cluster_terms
+from jaxmest.runtime import using_jax
 
 # In standard errors: the step that is left at a minimum, and the last change of an iteration.
 _AT_THE_MINIMUM, _SETTLED = 1e-6, 1e-8
@@ -245,7 +246,7 @@ def gmm(
     check_count("max_iterations", max_iterations)
     if not callable(psi):
         raise DataError(f"psi must be one function psi(theta, obs), not {type(psi).__name__}.")
-    with jax.enable_x64():
+    with using_jax():
         psi, table, sampling = read_units(psi, data, weights, frequency, cluster)
 
         def combined(matrix: np.ndarray | None) -> Any:

@@ -21,6 +21,7 @@ from jaxmest.inference.grouping import read_units
 from jaxmest.inference.problem import Estimate, Problem, join, to_host
 from jaxmest.inference.solving import solve_problem
 from jaxmest.inference.tracing import TracedEquation, trace_equation
+from jaxmest.runtime import using_jax
 
 
 def _scalar(loss: Callable[[Any, Any], Any]) -> Callable[[Any, Any], jax.Array]:
@@ -140,7 +141,7 @@ def minimize(
     check_count("max_iterations", max_iterations)
     if not callable(loss):
         raise DataError(f"loss must be a function loss(theta, obs), not {type(loss).__name__}.")
-    with jax.enable_x64():
+    with using_jax():
         loss, table, sampling = read_units(loss, data, weights, frequency, cluster)
         scalar = _scalar(loss)
         psi = jax.grad(lambda theta, obs: -scalar(theta, obs))

@@ -19,6 +19,7 @@ from jaxmest.engine.solution import Solution
 from jaxmest.errors import DataError
 from jaxmest.inference.grouping import read_units
 from jaxmest.inference.tracing import TracedEquation, trace_equation
+from jaxmest.runtime import using_jax
 
 # With fewer rows, talking between devices costs more than it saves.
 _ROWS_WORTH_SHARDING = 100_000
@@ -85,7 +86,7 @@ class Problem:
         size = min(1024, max(1, _SLAB_NUMBERS // width))
         for first in range(0, n, size):
             rows = order[np.minimum(np.arange(first, first + size), n - 1)]
-            with jax.enable_x64():
+            with using_jax():
                 found = programs.row_derivatives(self.model, theta, [x[rows] for x in columns])
             psi, bread = (np.asarray(x)[: n - first] for x in found)
             yield slice(first, first + len(psi)), psi, bread
@@ -96,7 +97,7 @@ def to_host(array: Any) -> np.ndarray:
         return np.asarray(array)
     from jax.experimental.multihost_utils import process_allgather
 
-    with jax.enable_x64():
+    with using_jax():
         return process_allgather(array, tiled=True)
 
 
@@ -192,7 +193,7 @@ class Estimate:
         units = np.arange(len(problem.sampling.weight)) if units is None else units
         count = int(units.max()) + 1
         rows = problem.rows.with_column(units.astype(np.int32))
-        with jax.enable_x64():
+        with using_jax():
             sums = programs.unit_scores(rows, problem.model, self.solution.theta, bucket(count))
         return np.asarray(sums)[:count]
 
@@ -201,7 +202,7 @@ class Estimate:
         traced = self.problem.traced
         assert traced.efficient is not None
         problem = replace(self.problem, traced=replace(traced, model=traced.efficient))
-        with jax.enable_x64():
+        with using_jax():
             return Estimate(problem, problem.assess(self.solution.theta))
 
     def per_row(self, function: Callable[[Any, Any], Mapping[str, Any]]) -> dict[str, np.ndarray]:
@@ -215,7 +216,7 @@ class Estimate:
             keys.extend(values)
             return [jnp.asarray(value) for value in values.values()]
 
-        with jax.enable_x64():
+        with using_jax():
             shapes = [jax.ShapeDtypeStruct(theta.shape, theta.dtype), *problem.row_shapes]
             results = programs.row_values(problem.rows, trace(flat_function, shapes), theta)
         n = len(problem.sampling.weight)

@@ -17,6 +17,7 @@ from jaxmest.inference.batch import count_failures, job_of, run_with_fallback
 from jaxmest.inference.problem import chosen_devices
 from jaxmest.inference.tracing import TracedEquation, explained, trace_equation
 from jaxmest.progress import progress_bar
+from jaxmest.runtime import using_jax
 from jaxmest.simulation.study import Record, Study
 
 
@@ -105,7 +106,7 @@ def simulate(
     check_count("chunk", 1 if chunk is None else chunk)
     if not isinstance(estimators, Mapping) or not estimators:
         raise DataError('estimators must be a dict such as {"aipw": psi} or {"mean": (psi, 0.0)}.')
-    with jax.enable_x64():
+    with using_jax():
         key = jax.random.key(seed)
         generator, table = _trace_generator(generate, key, n)
         pairs = [_psi_and_start(estimator) for estimator in estimators.values()]

@@ -10,7 +10,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -25,6 +24,7 @@ from jaxmest.errors import DataError, JaxmestError, check_choice, check_count, i
 from jaxmest.inference.estimates import standard_errors
 from jaxmest.inference.variance import influence
 from jaxmest.learners.smoother import Smoother
+from jaxmest.runtime import using_jax
 from jaxmest.simulation.metrics import accuracy, calibration
 
 # Whether the outcome regression, and the propensity, are estimated consistently.
@@ -76,7 +76,7 @@ def six_estimators(data: pd.DataFrame, scenario: str) -> np.ndarray:
     def arm(reduction: str) -> Arm:
         return Arm(a, y, _BOUNDS[0], reduction, Reducer("kernel", sampling))
 
-    with jax.enable_x64():
+    with using_jax():
         q = regress(y, a == 1, SCENARIOS[scenario][0])
         g = regress(a, a >= 0, SCENARIOS[scenario][1]).clip(*_BOUNDS)
         inside = q.clip(SMALLEST_MEAN, 1 - SMALLEST_MEAN)

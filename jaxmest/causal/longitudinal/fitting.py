@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -27,6 +26,7 @@ from jaxmest.equations.longitudinal_stack import targeting_key
 from jaxmest.equations.regimen_effects import RegimenEffects, in_own_units
 from jaxmest.errors import PositivityWarning, listed, warn
 from jaxmest.inference.problem import Estimate
+from jaxmest.runtime import using_jax
 
 _TITLES = {
     "tmle": "Longitudinal TMLE",
@@ -179,7 +179,7 @@ def fit_regimens(
     table = positivity_table(course, list(raw), sampling)
     if estimator != "gcomp":
         warn_of_poor_positivity(table, estimator, bool(sampling.clusters))
-    with jax.enable_x64():
+    with using_jax():
         return LongitudinalFit._of(
             estimate,
             "influence" if is_learned else "sandwich",

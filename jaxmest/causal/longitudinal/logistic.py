@@ -14,6 +14,7 @@ from jaxmest.engine.devices import compiled
 from jaxmest.engine.rows import bucket, power_of_two
 from jaxmest.equations.working_models import LIMIT_RIDGE
 from jaxmest.inference.api import solve
+from jaxmest.runtime import using_jax
 
 _MAX_ITERATIONS = 100
 # Each ridge starts from the root of the one before, which reaches limits that a cold start misses.
@@ -93,7 +94,7 @@ def fit_logistic(
 
     def attempt(matrix: np.ndarray, ridge: float, start: np.ndarray) -> np.ndarray:
         ridges = zeros + np.where(np.arange(columns) < width, ridge, 1.0)
-        with jax.enable_x64():
+        with using_jax():
             return np.asarray((_many if batch else _one)(matrix, y, weight, offset, ridges, start))
 
     found = attempt(design, 0.0 if exact else LIMIT_RIDGE, zeros)

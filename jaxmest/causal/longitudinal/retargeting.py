@@ -19,6 +19,7 @@ from jaxmest.data.sampling import Sampling
 from jaxmest.engine.devices import compiled
 from jaxmest.engine.rows import power_of_two
 from jaxmest.equations.working_models import LIMIT_RIDGE
+from jaxmest.runtime import using_jax
 
 _MOST_DRAWS, _MOST_NUMBERS = 250, 2**22
 
@@ -125,7 +126,7 @@ class Retargeting:
 
     def means(self, weights: np.ndarray) -> np.ndarray:
         """Each regimen's scaled mean for each row of `weights`; NaN where there was no root."""
-        with jax.enable_x64():
+        with using_jax():
             shares = jax.device_put(padded(weights, (len(weights), self._size)))
             means = []
             for steps, first in self._groups:

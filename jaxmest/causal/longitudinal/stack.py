@@ -33,6 +33,7 @@ from jaxmest.equations.working_models import LIMIT_RIDGE
 from jaxmest.errors import ConvergenceError, DataError, IdentificationError, listed
 from jaxmest.inference.problem import Estimate, join
 from jaxmest.inference.tracing import trace_equation
+from jaxmest.runtime import using_jax
 
 # The blocks were solved apart, so together they may miss by this many standard errors.
 _NEAR_A_ROOT = 1e-3
@@ -122,7 +123,7 @@ class Stack:
         study = Longitudinal(read, course.effects, self.estimator, bounds, is_scaled, self.ridges)
         held = ((OUTCOME_RANGE,),) if is_scaled else ()
         equation = Equation(study.psi, lambda *_: theta, self.labels, held, study.efficient)
-        with jax.enable_x64():
+        with using_jax():
             traced = trace_equation(equation, None, as_table(leaves))
             problem = join(traced, sampling, designs=self.transforms)
             solution = problem.assess(problem.start)
