@@ -17,6 +17,7 @@ from jaxmest.engine.linalg import covariance
 from jaxmest.engine.model import Model
 from jaxmest.engine.packing import Packed
 from jaxmest.engine.point import Point
+from jaxmest.engine.resolution import lacks_meat, without
 from jaxmest.engine.rows import Rows, flat_inputs, rows_from_traced
 from jaxmest.engine.sharing import Signatures
 from jaxmest.engine.solution import (
@@ -71,13 +72,14 @@ class Data(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """One job's result on one data set."""
+    """One job's result on one data set. `is_empty` marks variances that the data cannot give."""
 
     theta: Any
     vcov: Any
     efficient_variances: Any
     status: Any
     iterations: Any
+    is_empty: Any = None
 
 
 def _cluster_codes(clusters: Sequence[jax.Array], n: int) -> list[tuple[int, jax.Array]]:
@@ -120,7 +122,7 @@ def fit_jobs(jobs: Jobs, data: Data, fallback: bool, *, whole_vcov: bool) -> lis
         for is_efficient, model in enumerate((job.model, job.efficient))
         if model is not None
     }
-    verdicts = dict(zip(systems, judge_all(list(systems.values())), strict=True))
+    verdicts = dict(zip(systems, judge_all(list(systems.values()), n), strict=True))
 
     def spread(model: Model, theta: jax.Array, verdict: Verdict) -> jax.Array:
         if not clustered:
@@ -128,6 +130,10 @@ def fit_jobs(jobs: Jobs, data: Data, fallback: bool, *, whole_vcov: bool) -> lis
         sums = ((sign, unit_scores(units, model, theta, n)) for sign, units in clustered)
         meat = sum(sign * x.T @ x for sign, x in sums)
         vcov = covariance(in_place(model.structure, verdict.inverse_bread), meat)
+        variances = jnp.diagonal(vcov)
+        # Only a two-way variance can truly be negative.
+        size = variances if len(clustered) == 1 else jnp.abs(variances)
+        vcov = without(vcov, size <= in_place(model.structure, verdict.floor))
         has_clusters = jnp.all(jnp.array([jnp.ptp(labels) > 0 for labels in data.clusters]))
         return jnp.where(has_clusters, vcov if whole_vcov else jnp.diagonal(vcov), jnp.nan)
 
@@ -136,9 +142,13 @@ def fit_jobs(jobs: Jobs, data: Data, fallback: bool, *, whole_vcov: bool) -> lis
         verdict = verdicts[at, 0]
         theta = final_estimate(job.model.structure, point, systems[at, 0], verdict)
         efficient = job.efficient and spread(job.efficient, theta, verdicts[at, 1])
-        outcomes.append(
-            Outcome(theta, spread(job.model, theta, verdict), efficient, verdict.status, iterations)
-        )
+        vcov, is_empty = spread(job.model, theta, verdict), None
+        if whole_vcov:
+            structure = job.model.structure
+            parts = (verdict.inverse_bread, systems[at, 0].meat, verdict.floor)
+            inverse, meat, floor = (in_place(structure, part) for part in parts)
+            is_empty = lacks_meat(structure, inverse, meat, floor, jnp.diagonal(vcov) == 0)
+        outcomes.append(Outcome(theta, vcov, efficient, verdict.status, iterations, is_empty))
     return outcomes
 
 

@@ -119,7 +119,7 @@ def _solution(
 def assess(rows: Rows, model: Model, point: Point) -> Solution:
     """The sandwich and the verdict at `point`, which stays as it is."""
     system = system_at(rows, model, point)
-    return _solution(model.structure, point.vector(), system, judge(system), 0)
+    return _solution(model.structure, point.vector(), system, judge(system, rows.weight.size), 0)
 
 
 def final_estimate(
@@ -138,6 +138,6 @@ def fit(
 ) -> Solution:
     point, iterations = find_root(rows, model, start, max_iterations, fallback)
     system = system_at(rows, model, point)
-    verdict = judge(system)
+    verdict = judge(system, rows.weight.size)
     theta = final_estimate(model.structure, point, system, verdict)
     return _solution(model.structure, theta, system, verdict, iterations)

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Sequence
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,11 @@ from jax import lax
 
 from jaxmest.engine.linalg import covariance, inflation, invert, take, times
 from jaxmest.engine.newton import rounding_error
+from jaxmest.engine.resolution import gross_variances, without
 
 _LIKE_SIZES = (4, 24, 48, 96)
+# The rounding of the meat's sums, in units of the last place.
+_MEAT_ROUNDING = 512
 
 
 class Status(IntEnum):
@@ -36,11 +40,18 @@ class System(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """`step` is the next Newton step, or zero if the fit failed."""
+    """The sandwich and each parameter's status.
+
+    Attributes:
+        floor: For each parameter, the largest variance that may be only rounding. One that is no
+            larger is zero in `vcov` and `variances`.
+        step: The next Newton step, or zero if the fit failed.
+    """
 
     inverse_bread: Any
     vcov: Any
     variances: Any
+    floor: Any
     step: Any
     inflation: Any
     statuses: Any
@@ -52,25 +63,32 @@ def _finite(array: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(array), array, 0)
 
 
-def judge(system: System) -> Verdict:
+def judge(system: System, n: int) -> Verdict:
+    """`n` is about the number of rows, over which their rounding errors average out."""
     block, identity = system.block, np.eye(len(system.block), dtype=bool)
     own_terms = system.bread + jnp.where(identity, system.meat, 0)
     is_finite = jnp.isfinite(system.residual + own_terms.sum(axis=1))
     theta, residual, bread, meat = map(_finite, system[:4])
     inverse = invert(bread, stay_finite=True)
     inflations = inflation(jnp.where(block[:, None] == block[None], bread, 0), inverse)
-    vcov = covariance(inverse, meat)
     variances, step = (inverse @ meat * inverse).sum(axis=1), times(inverse, residual)
 
     epsilon = float(jnp.finfo(bread.dtype).eps)
-    allowed = epsilon**0.35 * jnp.sqrt(jnp.abs(variances)) + rounding_error(inverse, bread, theta)
+    gross, rounding = gross_variances(inverse, meat), rounding_error(inverse, bread, theta)
+    # Where a parameter's influence cancels, its step is judged against the terms that cancel.
+    # Under separation those grow without bound, but no faster than the inflation.
+    scale = jnp.sqrt(jnp.maximum(variances, gross / inflations**2))
+    allowed = epsilon**0.35 * scale + rounding
     statuses = jnp.where(jnp.abs(step) <= allowed, Status.CONVERGED, Status.NO_ROOT)
     statuses = jnp.where(inflations < epsilon**-0.75, statuses, Status.SINGULAR)
     statuses = jnp.where(is_finite, statuses, Status.NOT_FINITE)
     precedence = len(Status) * (len(block) - block)
     status = lax.rem(jnp.max(jnp.where(statuses > 0, statuses + precedence, 0)), len(Status))
     step = jnp.where(status == Status.CONVERGED, step, 0)
-    return Verdict(inverse, vcov, variances, step, inflations, statuses, status)
+    floor = _MEAT_ROUNDING * epsilon * gross + rounding**2 / n
+    is_zero = variances <= floor
+    vcov, variances = without(covariance(inverse, meat), is_zero), jnp.where(is_zero, 0, variances)
+    return Verdict(inverse, vcov, variances, floor, step, inflations, statuses, status)
 
 
 def _stacked(systems: Sequence[System]) -> System:
@@ -92,7 +110,7 @@ def _stacked(systems: Sequence[System]) -> System:
     return System(stack(theta), stack(residual), stack(bread, is_bread=True), stack(meat), block)
 
 
-def judge_all(systems: Sequence[System]) -> list[Verdict]:
+def judge_all(systems: Sequence[System], n: int) -> list[Verdict]:
     """Judge systems of like size in one loop, whose body is then compiled just once."""
     groups: dict[int, list[int]] = {}
     for at, system in enumerate(systems):
@@ -100,9 +118,9 @@ def judge_all(systems: Sequence[System]) -> list[Verdict]:
     verdicts: dict[int, Verdict] = {}
     for group, members in groups.items():
         if len(members) == 1 or group == len(_LIKE_SIZES):
-            verdicts |= {at: judge(systems[at]) for at in members}
+            verdicts |= {at: judge(systems[at], n) for at in members}
             continue
-        together = lax.map(judge, _stacked([systems[at] for at in members]))
+        together = lax.map(partial(judge, n=n), _stacked([systems[at] for at in members]))
         for place, at in enumerate(members):
             own = slice(len(systems[at].block))
             verdicts[at] = Verdict(*(x[(place, *[own] * (x.ndim - 1))] for x in together))

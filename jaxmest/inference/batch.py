@@ -15,13 +15,14 @@ from jaxmest.engine.dispatch import Finished, chunk_size, dispatch
 from jaxmest.engine.layout import Layout
 from jaxmest.engine.replicates import Data, Job, Jobs, Outcome, fit_given
 from jaxmest.engine.verdict import Status
-from jaxmest.errors import warn
+from jaxmest.errors import listed, warn
 from jaxmest.inference.cluster_batch import fit_one_by_one
 from jaxmest.inference.diagnosis import check_equation
 from jaxmest.inference.estimates import read_only, standard_errors
 from jaxmest.inference.grouping import is_of_clusters
 from jaxmest.inference.problem import check_model, chosen_devices
 from jaxmest.inference.tracing import TracedEquation, trace_equation
+from jaxmest.inference.variance import EMPTY_MEAT_CAUSES
 from jaxmest.runtime import using_jax
 
 REASONS = np.array(
@@ -196,4 +197,12 @@ def mestimate_batch(
             outcome = _fit_together(traced, weights, clusters, fallback, chosen_devices(devices))
     if failures := count_failures(outcome.status):
         warn(f"Some replicates failed and are NaN: {failures}. See .converged and .reason.")
+    is_empty = outcome.is_empty & (outcome.status == Status.CONVERGED)[:, None]
+    if is_empty.any():
+        empty = np.array(traced.names, dtype=object)[is_empty.any(axis=0)]
+        warn(
+            f"In {is_empty.any(axis=1).sum():,} of {len(is_empty):,} replicates the data cannot "
+            f"give the variance of {listed(empty, most=20)}: the meat is empty there, so the "
+            f"standard error of zero says nothing. {EMPTY_MEAT_CAUSES}"
+        )
     return BatchFit(outcome, traced.layout, traced.names, table.n)

@@ -9,10 +9,10 @@ from jaxmest.data.table import Table
 from jaxmest.engine.replicates import Outcome
 from jaxmest.engine.verdict import Status
 from jaxmest.errors import ConvergenceError, DataError, JaxmestError
-from jaxmest.inference.fit import Fit
 from jaxmest.inference.problem import prepare
 from jaxmest.inference.solving import solve_problem
 from jaxmest.inference.tracing import TracedEquation
+from jaxmest.inference.variance import empty_variances, sandwich
 
 
 def _status(error: JaxmestError) -> Status:
@@ -36,12 +36,15 @@ def fit_one_by_one(
         except JaxmestError as error:
             errors[at] = error.with_traceback(None)
             continue
-        fit, traced = Fit._of(estimate), estimate.problem.traced
+        variance, traced = sandwich(estimate), estimate.problem.traced
         if outcome is None:
-            theta, vcov = (np.full((count, *x.shape), np.nan) for x in (estimate.theta, fit.vcov))
-            outcome = Outcome(theta, vcov, None, np.zeros(count, int), np.zeros(count, int))
-        outcome.theta[at], outcome.vcov[at] = estimate.theta, fit.vcov
-        outcome.iterations[at] = fit.iterations
+            size = len(estimate.theta)
+            theta, vcov = np.full((count, size), np.nan), np.full((count, size, size), np.nan)
+            status, iterations = np.zeros((2, count), int)
+            outcome = Outcome(theta, vcov, None, status, iterations, np.zeros(theta.shape, bool))
+        outcome.theta[at], outcome.vcov[at] = estimate.theta, variance.vcov
+        outcome.iterations[at] = estimate.solution.iterations
+        outcome.is_empty[at] = empty_variances(variance, estimate)
     if outcome is None or traced is None:
         raise errors[0]
     outcome.status[list(errors)] = [_status(error) for error in errors.values()]

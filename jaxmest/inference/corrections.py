@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 
 from jaxmest.data.sampling import Sampling
-from jaxmest.engine.model import Structure
+from jaxmest.engine.resolution import reads_data
 from jaxmest.errors import DataError, check_count, listed
 from jaxmest.inference.leverage import Leverage, Units, cluster_units, free_positions, row_units
 from jaxmest.inference.problem import Estimate
@@ -30,15 +30,6 @@ def _check_clusters(kind: str, sampling: Sampling) -> None:
         )
 
 
-def _reads_data(structure: Structure) -> np.ndarray:
-    """Which parameters are estimated, rather than fixed or defined from the others."""
-    flags = np.zeros(structure.size, dtype=bool)
-    for term in filter(structure.varies_by_row, structure.terms):
-        flags[term.start : term.start + term.size] = True
-    flags[sorted(structure.fixed)] = False
-    return flags
-
-
 def _degrees_of_freedom(estimate: Estimate) -> int:
     from scipy.sparse.csgraph import connected_components
 
@@ -47,7 +38,7 @@ def _degrees_of_freedom(estimate: Estimate) -> int:
         return min(map(sampling.cluster_count, sampling.clusters)) - 1
     # A stack can have more parameters than rows, but none of its models can.
     models = connected_components(structure.reads(), connection="strong")[1]
-    largest = np.bincount(models, _reads_data(structure)).max()
+    largest = np.bincount(models, reads_data(structure)).max()
     return int(sampling.counts.sum() - largest)
 
 
@@ -98,7 +89,7 @@ def hc1(estimate: Estimate) -> Variance:
     """The sandwich times n / (n − p). See MacKinnon and White (1985)."""
     sampling = estimate.problem.sampling
     _check_no_clusters("hc1", sampling)
-    n, p = int(sampling.counts.sum()), int(_reads_data(estimate.problem.model.structure).sum())
+    n, p = int(sampling.counts.sum()), int(reads_data(estimate.problem.model.structure).sum())
     if n <= p:
         raise DataError(
             f"The 'hc1' variance multiplies by n / (n − p), but there are {n} observations for "

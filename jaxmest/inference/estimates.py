@@ -1,7 +1,7 @@
 """Named estimates with a covariance: tables, the delta method and Wald tests."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from html import escape
 from numbers import Real
 from typing import Any, NamedTuple
@@ -14,9 +14,9 @@ import pandas as pd
 from jaxmest.engine import programs
 from jaxmest.engine.graph import trace
 from jaxmest.engine.layout import Layout, as_parameters, concatenate, written_leaves
-from jaxmest.engine.linalg import covariance
 from jaxmest.errors import DataError, IdentificationError, check_count, suggestion
 from jaxmest.inference.names import flat_names
+from jaxmest.inference.percentile import percentile_columns
 from jaxmest.inference.simultaneous import SupT
 from jaxmest.inference.tracing import explained
 from jaxmest.inference.variance import Variance
@@ -158,12 +158,10 @@ class Estimates:
         variance, estimate, se = self._variance, self._flat, standard_errors(self.vcov)
         half_width = critical_value(level, variance.df) * se
         lower, upper = estimate - half_width, estimate + half_width
-        if variance.is_percentile and variance.draws is not None:
-            lower, upper = np.nanquantile(
-                variance.draws, [(1 - level) / 2, (1 + level) / 2], axis=0
-            )
         z = -np.abs(estimate) / np.where(se > 0, se, np.nan)
         p_value = 2 * (ndtr(z) if variance.df is None else stdtr(variance.df, z))
+        if variance.is_percentile and variance.draws is not None:
+            lower, upper, p_value = percentile_columns(variance.draws, se, level)
         columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         return pd.DataFrame(columns | {"p_value": p_value}, index=self.names)
 
@@ -185,8 +183,7 @@ class Estimates:
                 "f or its derivative is not finite at the estimate. "
                 "Look for a logarithm, root or division that is undefined there."
             )
-        vcov = covariance(jacobian, self.vcov)
-        variance = replace(self._variance, vcov=vcov, draws=draws, meat=None, source=None)
+        variance = self._variance.mapped(jacobian, draws)
         return Estimates(value, layouts[0], flat_names(layouts[0], {}, names, "f"), variance)
 
     def wald(self, f: Callable[[Any], Any]) -> WaldTest:

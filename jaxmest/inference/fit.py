@@ -10,11 +10,12 @@ import pandas as pd
 
 from jaxmest.engine.linalg import covariance
 from jaxmest.engine.verdict import Status
-from jaxmest.errors import DataError, check_choice, check_count, listed
+from jaxmest.errors import DataError, check_choice, check_count, listed, warn
 from jaxmest.inference.deletion import most_influential
 from jaxmest.inference.estimates import Estimates, read_only, standard_errors
 from jaxmest.inference.kinds import KINDS, VarianceKind
 from jaxmest.inference.problem import Estimate
+from jaxmest.inference.variance import EMPTY_MEAT_CAUSES, empty_variances, without_rounding
 from jaxmest.runtime import using_jax
 
 
@@ -28,7 +29,22 @@ class Fit(Estimates):
     def _of(cls, estimate: Estimate, variance: str = "sandwich", **fields: Any) -> Self:
         traced = estimate.problem.traced
         chosen = KINDS[variance](estimate)
-        return cls(estimate.theta, traced.layout, traced.names, chosen, estimate, **fields)
+        fit = cls(estimate.theta, traced.layout, traced.names, chosen, estimate, **fields)
+        return fit._checked()
+
+    def _checked(self) -> Self:
+        """The fit, with a warning and a note for the estimates shown that have no variance."""
+        variance = without_rounding(self._variance, self._estimate)
+        fit = replace(self, _variance=variance)
+        empty = np.array(self._names, dtype=object)[empty_variances(variance, self._estimate)]
+        if not len(empty) or not len(empty := empty[np.isin(empty, fit._shown(0.95).index)]):
+            return fit
+        note = (
+            f"The data cannot give the variance of {listed(empty, most=20)}: the meat is empty "
+            "there, so the standard error says nothing and the p-value is NaN."
+        )
+        warn(f"{note} {EMPTY_MEAT_CAUSES}")
+        return replace(self, _variance=replace(variance, notes=(*variance.notes, note)))
 
     @property
     def n(self) -> int:
@@ -104,7 +120,7 @@ class Fit(Estimates):
             accepted = listed(list(signature.parameters)[1:]) or "no options"
             raise DataError(f"The {kind!r} variance takes {accepted} ({error}).") from error
         with using_jax():
-            return replace(self, _variance=kinds[kind](self._estimate, **options))
+            return replace(self, _variance=kinds[kind](self._estimate, **options))._checked()
 
     def _title(self) -> str:
         return "M-estimate"

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 _DRAWS, _NUMBERS_AT_ONCE = 200_000, 2**20
+# In a smaller tail the draws are too few to go by, and Šidák's bound is safe.
+_LEAST_TAIL = 20 / _DRAWS
 
 
 @dataclass(frozen=True)
@@ -42,13 +44,12 @@ class SupT:
     def pointwise_level(self, level: float) -> float:
         """The level at which ordinary intervals all cover together with probability `level`."""
         # The truth lies between no adjustment and Šidák's, so simulation error need not leave it.
-        simulated = 1 - np.quantile(self.smallest, 1 - level)
+        simulated = 1 - np.quantile(self.smallest, 1 - level) if 1 - level > _LEAST_TAIL else 1
         return float(np.clip(simulated, level, level ** (1 / self.count)))
 
     def adjusted(self, p_values: np.ndarray) -> np.ndarray:
-        """The chance that any of the p-values would be as small as each of these."""
+        """The chance that any of the p-values would be as small: the levels' inverse."""
         with np.errstate(divide="ignore"):
             sidak = -np.expm1(self.count * np.log1p(-p_values))
-        hits = np.searchsorted(self.smallest, p_values, side="right")
-        # Far in the tail the draws are too few to go by, and the bound is safe.
-        return np.where(hits < 20, sidak, np.clip(hits / len(self.smallest), p_values, sidak))
+        simulated = np.interp(p_values, self.smallest, np.linspace(0, 1, len(self.smallest)))
+        return np.clip(np.maximum(simulated, _LEAST_TAIL), p_values, sidak)

@@ -1,15 +1,67 @@
 """The result of a variance estimator, and the sandwich that the others build on."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from jaxmest.data.sampling import Sampling
 from jaxmest.engine.linalg import covariance
+from jaxmest.engine.newton import rounding_error
+from jaxmest.engine.resolution import gross_variances, lacks_meat, without
 from jaxmest.errors import DataError, warn
 from jaxmest.inference.problem import Estimate
+
+EMPTY_MEAT_CAUSES = (
+    "Look for a term that rests on one cluster or one row, or an outcome that is constant or "
+    "fitted exactly. If ψ is the gradient of a loss, this may be a saddle point: use jm.minimize."
+)
+_EPSILON = float(np.finfo(float).eps)
+# The relative error that a sum over many rows may have.
+_SUM_ROUNDING = _EPSILON**0.75
+
+
+@dataclass(frozen=True)
+class Factors:
+    """A covariance as loadings @ meat @ loadings.T, in which form rounding can be told from it.
+
+    Attributes:
+        meat_error: How far off each diagonal entry of the meat may be.
+        rounding: The variance that rounding alone could give each estimate.
+        is_indefinite: Whether a variance can truly be negative, as with two-way clusters.
+    """
+
+    loadings: np.ndarray
+    meat: np.ndarray
+    meat_error: np.ndarray
+    rounding: np.ndarray
+    is_indefinite: bool = False
+
+    @classmethod
+    def of(cls, vcov: np.ndarray) -> "Factors":
+        """For a covariance that is not a sandwich."""
+        variances = np.diag(vcov)
+        error, is_indefinite = 4 * _EPSILON * np.abs(variances), bool((variances < 0).any())
+        return cls(np.eye(len(vcov)), vcov, error, np.zeros(len(vcov)), is_indefinite)
+
+    @property
+    def floor(self) -> np.ndarray:
+        """For each estimate, the largest variance that cannot be told from zero."""
+        return self.loadings**2 @ self.meat_error + self.rounding
+
+    def is_zero(self, vcov: np.ndarray) -> np.ndarray:
+        variances = np.diag(vcov)
+        return (np.abs(variances) if self.is_indefinite else variances) <= self.floor
+
+    def vcov(self) -> np.ndarray:
+        vcov = covariance(self.loadings, self.meat)
+        return without(vcov, self.is_zero(vcov))
+
+    def mapped(self, jacobian: np.ndarray) -> "Factors":
+        """The factors of a function of the estimates, by the delta method."""
+        rounding = self.rounding + _SUM_ROUNDING**2 * gross_variances(self.loadings, self.meat)
+        return replace(self, loadings=jacobian @ self.loadings, rounding=jacobian**2 @ rounding)
 
 
 @dataclass(frozen=True)
@@ -21,6 +73,7 @@ class Variance:
         df: Degrees of freedom of t intervals; None for normal ones.
         draws: The bootstrap estimates, with NaN for those that failed.
         source: The estimate whose scores are this variance's influence values.
+        factors: `vcov` as a product, for the kinds that have a meat.
     """
 
     kind: str
@@ -31,6 +84,13 @@ class Variance:
     is_percentile: bool = False
     source: Estimate | None = None
     notes: tuple[str, ...] = ()
+    factors: Factors | None = None
+
+    def mapped(self, jacobian: np.ndarray, draws: np.ndarray | None) -> "Variance":
+        """The variance of a function of the estimates, given its Jacobian and its draws."""
+        factors = (self.factors or Factors.of(self.vcov)).mapped(jacobian)
+        vcov = factors.vcov()
+        return replace(self, vcov=vcov, draws=draws, meat=None, source=None, factors=factors)
 
 
 def cluster_terms(sampling: Sampling) -> Iterator[tuple[int, np.ndarray]]:
@@ -42,16 +102,44 @@ def cluster_terms(sampling: Sampling) -> Iterator[tuple[int, np.ndarray]]:
         yield -1, pd.factorize(first * (second.max() + 1) + second)[0]
 
 
+def _factors(estimate: Estimate, meat: np.ndarray) -> Factors:
+    problem, solution = estimate.problem, estimate.solution
+    # Sums within clusters may be nothing but the rounding of their rows.
+    error = _SUM_ROUNDING * np.maximum(np.abs(np.diag(meat)), np.diag(solution.meat))
+    step = rounding_error(solution.inverse_bread, solution.bread, solution.theta)
+    rounding = problem.basis.parameters**2 @ step**2 / problem.sampling.n
+    is_two_way = len(problem.sampling.clusters) == 2
+    return Factors(estimate.score_to_step, meat, error, rounding, is_two_way)
+
+
+def without_rounding(variance: Variance, estimate: Estimate) -> Variance:
+    """Any kind of variance, with zeros where it is only rounding."""
+    if variance.factors is not None:
+        return variance
+    is_zero = _factors(estimate, estimate.solution.meat).is_zero(variance.vcov)
+    return replace(variance, vcov=without(variance.vcov, is_zero))
+
+
+def empty_variances(variance: Variance, estimate: Estimate) -> np.ndarray:
+    """Which estimates have a variance that the data cannot give."""
+    source, is_zero = variance.source or estimate, np.diag(variance.vcov) == 0
+    structure, meat = source.problem.model.structure, source.solution.meat
+    if not is_zero[structure.whole.positions].any():
+        return np.zeros_like(is_zero)
+    factors = _factors(source, meat)
+    return lacks_meat(structure, factors.loadings, meat, factors.floor, is_zero)
+
+
 def from_meat(kind: str, estimate: Estimate, meat: np.ndarray, df: float | None = None) -> Variance:
     """Put an internal meat, already divided by n, between two slices of bread."""
-    internal = covariance(estimate.solution.inverse_bread, meat)
-    vcov = covariance(estimate.problem.basis.parameters, internal)
-    if len(estimate.problem.sampling.clusters) == 2 and (np.diag(vcov) < 0).any():
+    factors = _factors(estimate, meat)
+    vcov = factors.vcov()
+    if (np.diag(vcov) < 0).any():
         warn(
             "The two-way cluster variance is negative for some parameters, so their standard "
             "errors are NaN. This happens with few clusters; cluster by one way instead."
         )
-    return Variance(kind, vcov, meat, df, source=estimate)
+    return Variance(kind, vcov, meat, df, source=estimate, factors=factors)
 
 
 def sandwich(estimate: Estimate, kind: str = "sandwich") -> Variance:
