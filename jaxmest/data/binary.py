@@ -58,7 +58,7 @@ def read_treatment(values: pd.Series, treated: Any = None) -> Treatment:
     if treated is None and meanings is None:
         raise DataError(
             f"The treatment {name!r} has the levels {listed(levels)}. Say which is the treated "
-            f"one, as in treated={levels[-1]!r}."
+            "one: treated=LEVEL."
         )
     chosen = 1 if treated is None else _group_of(treated, levels, groups, meanings is not None)
     if chosen is None:

@@ -1,25 +1,24 @@
-"""Wilkinson formulas, by formulaic: the columns they read, and their design matrices."""
+"""Wilkinson formulas: the columns they read, and their design matrices."""
 
-import ast
-import math
-import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmest.data.frames import as_numbers, column, number_kind
-from jaxmest.data.limits import check_design_size
+from jaxmest.data.formula_code import Code, alias
+from jaxmest.data.formula_columns import model_column
+from jaxmest.data.frames import as_numbers, column, is_row_names, number_kind
 from jaxmest.data.sampling import row_name
-from jaxmest.data.splines import rcs
-from jaxmest.errors import DataError, JaxmestError, user_frame
+from jaxmest.errors import DataError, JaxmestError, listed, suggestion, user_frame, warn
 
-_QUOTED = re.compile(r"`([^`]*)`")
+# formulaic is slow to import, so the modules that need it load with the first formula.
+if TYPE_CHECKING:
+    from jaxmest.data.formula_matrix import Materializer
+    from jaxmest.data.formula_terms import Terms
 
 
 @dataclass(frozen=True)
@@ -28,9 +27,11 @@ class Formula:
 
     Attributes:
         response: The factor to the left of "~", if any.
-        terms: formulaic's terms to the right.
-        reads: For each factor's expression, the columns it reads.
-        context: The caller's functions and constants that the formula names.
+        terms: formulaic's terms to the right, without the offsets.
+        reads: For each factor's or offset's expression, the columns it reads.
+        context: The functions and constants that the formula names, by their aliases.
+        code: The code of each expression that is more than a column's name.
+        offsets: The expressions of the offset() terms. `offset_values` gives their sum.
     """
 
     text: str
@@ -39,6 +40,8 @@ class Formula:
     terms: Any
     reads: Mapping[str, tuple[str, ...]]
     context: Mapping[str, Any]
+    code: Mapping[str, Code] = field(default_factory=dict)
+    offsets: tuple[str, ...] = ()
 
     @property
     def response_columns(self) -> tuple[str, ...]:
@@ -47,8 +50,9 @@ class Formula:
     @property
     def response_name(self) -> str | None:
         """The response's column, where the left side is just a name."""
-        is_name = self.response is not None and self.response.eval_method.value == "lookup"
-        return self.response.expr if is_name else None
+        names = self.response_columns
+        is_name = len(names) == 1 and self.response.expr in (names[0], f"`{names[0]}`")
+        return names[0] if is_name else None
 
     @property
     def factors(self) -> list[str]:
@@ -56,45 +60,48 @@ class Formula:
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for expr in self.factors for name in self.reads[expr]))
+        """The columns that the right side reads, in its terms or its offsets."""
+        expressions = [*self.factors, *self.offsets]
+        return tuple(dict.fromkeys(name for expr in expressions for name in self.reads[expr]))
 
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.response_columns + self.covariates))
 
 
+def _unusable(text: str, role: str, reason: object) -> DataError:
+    return DataError(f"The {role} formula {text!r} cannot be used: {reason}")
+
+
 @contextmanager
-def _explained(text: str, role: str) -> Iterator[None]:
+def _evaluating(formula: Formula, frame: pd.DataFrame) -> Iterator["Materializer"]:
     from formulaic.errors import FormulaicError
+
+    from jaxmest.data.formula_matrix import Materializer, TermError
 
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
-            yield
+            yield Materializer(frame, formula.code, formula.context)
     except JaxmestError:
         raise
-    except (FormulaicError, SyntaxError, ValueError, TypeError, KeyError) as error:
-        if isinstance(error.__cause__, JaxmestError):
-            raise error.__cause__ from None
-        reason = str(error).strip().splitlines()[0]
-        raise DataError(f"The {role} formula {text!r} cannot be used: {reason}") from error
+    except (FormulaicError, TermError, ValueError, TypeError, LookupError) as error:
+        cause = error.__cause__ if isinstance(error, FormulaicError) else None
+        if isinstance(cause, JaxmestError | MemoryError):
+            raise cause from None
+        reason = str(cause or error).strip().partition("\n")[0]
+        raise _unusable(formula.text, formula.role, reason) from cause or error
 
 
-def _names_in(expression: str) -> tuple[list[str], list[str]]:
-    """The variables and the functions that a factor's Python code names."""
-    code = _QUOTED.sub(lambda match: f"Q({match[1]!r})", expression)
-    nodes = list(ast.walk(ast.parse(code, mode="eval")))
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    functions = [call.func for call in calls if isinstance(call.func, ast.Name)]
-    names = [node for node in nodes if isinstance(node, ast.Name) and node not in functions]
-    bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
-    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    quoted = [
-        str(call.args[0].value)
-        for call in calls
-        if getattr(call.func, "id", "") == "Q" and isinstance(call.args[0], ast.Constant)
-    ]
-    return [n.id for n in names if n.id not in bound] + quoted, [f.id for f in functions]
+def _terms(
+    text: str, role: str, columns: tuple[str, ...] | None, dot: tuple[str, ...] = ()
+) -> "Terms":
+    from jaxmest.data.formula_terms import read_terms
+
+    try:
+        return read_terms(text, columns, dot)
+    except DataError as error:
+        raise _unusable(text, role, error) from None
 
 
 def _has_rows(value: Any, count: int) -> bool:
@@ -104,73 +111,114 @@ def _has_rows(value: Any, count: int) -> bool:
     return is_vector and not callable(value) and isinstance(value, Sized) and len(value) == count
 
 
-def _resolve(factor: Any, frame: pd.DataFrame, role: str, context: dict[str, Any]) -> list[str]:
-    """The columns that a factor reads. Its other names go into `context`."""
-    from formulaic.transforms import TRANSFORMS
+def _resolve(
+    code: Code, frame: pd.DataFrame, text: str, role: str, context: dict[str, Any]
+) -> tuple[str, ...]:
+    """The columns that a term's code reads. Its other names go into `context`."""
+    from jaxmest.data.formula_functions import (
+        ABSENT,
+        find_constant,
+        find_function,
+        unknown_function,
+    )
 
-    if factor.eval_method.value == "literal":
-        return []
-    if factor.eval_method.value == "lookup":
-        column(frame, factor.expr, f"the {role} formula")
-        return [factor.expr]
-    variables, functions = _names_in(factor.expr)
     caller = user_frame()[0]
     scope = {**caller.f_globals, **caller.f_locals}
-    columns = [name for name in variables if name in frame.columns]
-    for name in {*variables, *functions} - {*columns, *TRANSFORMS, *context}:
+    for name in code.functions:
+        context[alias(name, function=True)] = function = find_function(name, scope)
+        if function is ABSENT:
+            raise _unusable(text, role, unknown_function(name))
+    columns = []
+    for name in code.variables:
+        constant = ABSENT if name in frame.columns else find_constant(name, scope)
         # A vector from outside the frame would not lose the same rows, or follow a new treatment.
-        if name in scope and not _has_rows(scope[name], len(frame)):
-            context[name] = scope[name]
-        elif name not in functions:
+        if constant is ABSENT or _has_rows(constant, len(frame)):
+            is_mistyped = constant is ABSENT and name not in frame.columns
+            written = dict(code.spellings).get(name, name) if is_mistyped else name
+            column(frame, written, f"the {role} formula")
             columns.append(name)
-    for name in columns:
-        column(frame, name, f"the {role} formula")
-    return list(dict.fromkeys(columns))
+        else:
+            context[alias(name)] = constant
+    return tuple(columns)
 
 
-@lru_cache(maxsize=128)
-def _parsed(text: str, columns: tuple[str, ...]) -> Any:
-    """formulaic's terms, in which "." stands for `columns`."""
-    import formulaic
+def _names_in(terms: "Terms") -> list[str]:
+    from jaxmest.data.formula_functions import is_provided
 
-    return formulaic.Formula.from_spec(text, context={"__formulaic_variables_available__": columns})
+    names = []
+    for factor in terms.factors:
+        if factor.eval_method.value == "lookup":
+            names.append(factor.expr)
+        elif factor.eval_method.value == "python":
+            names += [x for x in terms.code[factor.expr].variables if not is_provided(x)]
+    return names
 
 
 def mentioned_names(text: str) -> list[str]:
     """The names that a formula, or a bare name, may read from a frame; "." stands for all."""
     if "~" not in text and "(" not in text:
         return [text.strip("` ")]
-    with _explained(text, "model"):
-        parsed = _parsed(text, (".",))
-        sides = [getattr(parsed, "lhs", ()), getattr(parsed, "rhs", parsed)]
-        factors = [x for side in sides for term in side for x in getattr(term, "factors", ())]
-        looked_up = [x.expr for x in factors if x.eval_method.value == "lookup"]
-        code = [x.expr for x in factors if x.eval_method.value == "python"]
-        return looked_up + [name for expression in code for name in _names_in(expression)[0]]
+    return _names_in(_terms(text, "model", None, (".",)))
 
 
-def parse(text: Any, frame: pd.DataFrame, role: str) -> Formula:
-    """Parse a formula, and check that the frame has its columns."""
-    import formulaic
-    from formulaic.utils.stateful_transforms import stateful_transform
+def subtracted_names(text: str) -> list[str]:
+    """The columns that a formula names only to take them out of its "."."""
+    named = _terms(text, "model", None, (".",)).named
+    kept = _names_in(_terms(text, "model", None, (".", *named)))
+    return [name for name in named if name not in kept]
 
+
+def _with_dot(text: str, frame: pd.DataFrame, role: str, terms: "Terms") -> "Terms":
+    """The terms with "." spelt out as the frame's columns, other than its row numbers."""
+    names = tuple(map(str, frame.columns))
+    unnamed = [name for name in names if name not in terms.named and is_row_names(frame, name)]
+    if unnamed:
+        warn(
+            f'The "." in the {role} formula leaves out {listed(unnamed)}, taken for row numbers or '
+            f"row names. If that is a covariate, add it: + `{unnamed[0]}`."
+        )
+    terms = _terms(text, role, names, tuple(name for name in names if name not in unnamed))
+    for name in sorted({*terms.named} - {*names, *_names_in(terms)}):
+        warn(
+            f"The {role} formula subtracts {name!r}, which is not a column, so nothing is taken "
+            f"out. {suggestion(name, names)}"
+        )
+    return terms
+
+
+def parse(text: Any, frame: pd.DataFrame, role: str, *, allow_offset: bool = False) -> Formula:
+    """Parse a formula, and check that the frame has its columns.
+
+    A design matrix holds no offset, so offset() is refused unless the caller passes
+    `allow_offset` and adds `offset_values` to its linear predictor.
+    """
     if not isinstance(text, str):
         raise DataError(f'{role} must be a formula such as "y ~ x + z", not {text!r}.')
-    context: dict[str, Any] = {"rcs": stateful_transform(rcs)}
-    available = tuple(map(str, frame.columns)) if "." in text else ()
-    with _explained(text, role):
-        parsed = _parsed(text, available)
-        left, terms = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
-        is_plain = isinstance(terms, formulaic.SimpleFormula) and (
-            left is None
-            or (isinstance(left, formulaic.SimpleFormula) and [t.degree for t in left] == [1])
+    has_code = any(bracket in text for bracket in "([{")
+    terms = _terms(text, role, tuple(map(str, frame.columns)) if has_code else (), (".",))
+    if terms.has_dot:
+        terms = _with_dot(text, frame, role, terms)
+    offsets = tuple(factor.expr for factor in terms.offsets)
+    if offsets and not allow_offset:
+        inside = offsets[0].removeprefix("offset(")[:-1]
+        remedy = f"pass offset={inside!r}" if role == "GLM" else f"estimate its slope: I({inside})"
+        raise _unusable(text, role, f"it takes no offset. Remove {offsets[0]}, or {remedy}.")
+    for base, power in terms.idle_powers:
+        warn(
+            f"In the {role} formula, {base}^{power} is just {base}: outside a call, ^ and ** cross "
+            f"terms with each other. For a power, write I({base}**{power})."
         )
-        if not is_plain:
-            raise DataError(f'The {role} formula {text!r} needs one response, and no "|".')
-        response = None if left is None else left[0].factors[0]
-        factors = [factor for term in [*(left or ()), *terms] for factor in term.factors]
-        reads = {factor.expr: tuple(_resolve(factor, frame, role, context)) for factor in factors}
-    return Formula(text, role, response, terms, reads, context)
+    context: dict[str, Any] = {}
+    reads: dict[str, tuple[str, ...]] = {}
+    for factor in terms.factors:
+        if factor.eval_method.value == "python":
+            reads[factor.expr] = _resolve(terms.code[factor.expr], frame, text, role, context)
+        elif factor.eval_method.value == "lookup":
+            column(frame, factor.expr, f"the {role} formula")
+            reads[factor.expr] = (factor.expr,)
+        else:
+            reads.setdefault(factor.expr, ())
+    return Formula(text, role, terms.response, terms.terms, reads, context, terms.code, offsets)
 
 
 def model_frame(frame: pd.DataFrame, formulas: Sequence[Formula]) -> pd.DataFrame:
@@ -180,71 +228,65 @@ def model_frame(frame: pd.DataFrame, formulas: Sequence[Formula]) -> pd.DataFram
         for expression, names in formula.reads.items():
             for name in names:
                 uses.setdefault(name, []).append(expression)
-    columns = {name: _model_column(frame[name], found) for name, found in uses.items()}
+    columns = {name: model_column(frame[name], found) for name, found in uses.items()}
     return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=True)
 
 
-def _model_column(values: pd.Series, uses: Sequence[str]) -> Any:
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.array.remove_unused_categories()
-    kind = number_kind(values)
-    if kind == "b" and any(set(use) & set("~&|") for use in uses if use != values.name):
-        return values.to_numpy(dtype=bool)
-    if kind == "i" and all(use == f"C({values.name})" for use in uses):
-        return values.to_numpy(dtype=np.int64)
-    if kind:
-        return np.asarray(as_numbers(values), dtype=float)
-    if values.dtype.kind in "mM":
-        if values.name in uses:
-            raise DataError(f"Column {values.name!r} holds times. Convert it to a number of days.")
-        return values.array
-    levels = pd.Categorical(values.astype(object))
-    is_number = pd.to_numeric(levels.categories.to_series(), errors="coerce").notna().to_numpy()
-    if values.name in uses and len(is_number) > 10 and is_number.mean() > 0.5:
-        words = np.flatnonzero(~is_number[levels.codes] & (levels.codes >= 0))
-        example = (
-            f", and {row_name(values.index, words[0])} has {levels[words[0]]!r}"
-            if len(words)
-            else ""
-        )
-        raise DataError(
-            f"Column {values.name!r} holds numbers as text{example}. Convert it with "
-            f"pandas.to_numeric, or write C({values.name}) to treat it as categories."
-        )
-    return levels
+def _one_column(
+    formula: Formula, expression: str, frame: pd.DataFrame, state: dict[str, Any]
+) -> np.ndarray | None:
+    """One number for each row from a piece of code, or None if it gives anything else."""
+    with _evaluating(formula, frame) as materializer:
+        values = materializer.compute(expression, state)
+    metadata = getattr(values, "__formulaic_metadata__", None)
+    if getattr(getattr(metadata, "kind", None), "value", "") == "categorical":
+        return None
+    values = getattr(values, "__wrapped__", values)
+    if isinstance(values, dict):
+        values = np.column_stack(list(values.values()))
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        return None
+    values = np.asarray(values)
+    if values.size != len(frame) or not number_kind(values):
+        return None
+    return np.asarray(as_numbers(values), dtype=float).ravel()
 
 
 def response_values(formula: Formula, frame: pd.DataFrame) -> pd.Series:
     """The left side of the formula, for every row of a model frame."""
     if formula.response_name is not None:
         return frame[formula.response_name]
-    from formulaic import Formula as Parsed
-    from formulaic.parser.types import Term
-
-    with _explained(formula.text, formula.role):
-        matrix = Parsed([Term([formula.response])]).get_model_matrix(
-            frame, context=formula.context, output="numpy", na_action="ignore"
-        )
-    if matrix.shape[1] != 1:
+    values = _one_column(formula, formula.response.expr, frame, {})
+    if values is None:
         raise DataError(
             f"The left side of {formula.text!r} must be one column or one number a row."
         )
-    return pd.Series(np.asarray(matrix, dtype=float)[:, 0], name=formula.response.expr)
+    return pd.Series(values, name=formula.response.expr)
 
 
-def _check_size(formula: Formula, frame: pd.DataFrame) -> None:
-    def width(expression: str) -> int:
-        values = [frame[name] for name in formula.reads[expression]]
-        is_plain = expression in frame.columns and frame[expression].dtype == "category"
-        if len(values) == 1 and (is_plain or expression.startswith(f"C({values[0].name}")):
-            return max(values[0].nunique() - 1, 1)
-        return 1
+def offset_values(
+    formula: Formula,
+    frame: pd.DataFrame,
+    index: pd.Index | None = None,
+    *,
+    state: dict[str, Any] | None = None,
+) -> np.ndarray:
+    """The sum of the offset() terms in each row of a model frame: zeros if there are none.
 
-    widths = {expression: width(expression) for expression in formula.factors}
-    terms = {str(t): math.prod(widths[f.expr] for f in t.factors) for t in formula.terms}
-    if not terms:
-        raise DataError(f"The {formula.role} formula {formula.text!r} has no terms. Use ~ 1.")
-    check_design_size(len(frame), sum(terms.values()), max(terms, key=terms.__getitem__))
+    `index` names the rows in errors. `state` keeps what center() and the like have fitted.
+    """
+    total = np.zeros(len(frame))
+    for expression in formula.offsets:
+        values = _one_column(formula, expression, frame, {} if state is None else state)
+        if values is None:
+            raise _unusable(formula.text, formula.role, f"{expression} must be one number a row.")
+        if len(bad := np.flatnonzero(~np.isfinite(values))):
+            raise DataError(
+                f"The term {expression!r} of the {formula.role} formula must be finite, but is "
+                f"{values[bad[0]]} in {row_name(index, bad[0])}. Mend the value or change the term."
+            )
+        total += values
+    return total
 
 
 @dataclass(frozen=True)
@@ -259,13 +301,17 @@ class FittedFormula:
         return list(self.spec.column_names)
 
     def matrix(self, frame: pd.DataFrame, index: pd.Index | None = None) -> np.ndarray:
-        with _explained(self.formula.text, self.formula.role):
-            matrix = self.spec.get_model_matrix(frame, context=self.formula.context)
+        with _evaluating(self.formula, frame) as materializer:
+            matrix = materializer.get_model_matrix(self.spec)
         return self.checked(matrix, index)
+
+    def offset(self, frame: pd.DataFrame, index: pd.Index | None = None) -> np.ndarray:
+        """The sum of the offsets in these rows, under the transforms that were fitted."""
+        return offset_values(self.formula, frame, index, state=self.spec.transform_state)
 
     def checked(self, matrix: Any, index: pd.Index | None) -> np.ndarray:
         values = np.asarray(matrix, dtype=float)
-        if not np.isfinite(values.sum()):
+        if not np.isfinite(values.sum()) and not np.isfinite(values).all():
             row, at = np.argwhere(~np.isfinite(values))[0]
             raise DataError(
                 f"The term {self.names[at]!r} of the {self.formula.role} formula is "
@@ -278,10 +324,11 @@ def fit_formula(
     formula: Formula, frame: pd.DataFrame, index: pd.Index | None = None
 ) -> tuple[FittedFormula, np.ndarray]:
     """The design matrix for a model frame with no missing values. `index` names its rows."""
-    _check_size(formula, frame)
-    with _explained(formula.text, formula.role):
-        matrix = formula.terms.get_model_matrix(
-            frame, context=formula.context, output="numpy", na_action="ignore"
-        )
+    if not len(formula.terms):
+        raise DataError(f"The {formula.role} formula {formula.text!r} has no terms. Use ~ 1.")
+    with _evaluating(formula, frame) as materializer:
+        matrix = materializer.get_model_matrix(formula.terms, output="numpy", na_action="ignore")
     fitted = FittedFormula(formula, matrix.model_spec)
+    if formula.offsets:
+        fitted.offset(frame, index)  # This fixes their transforms too.
     return fitted, fitted.checked(matrix, index)

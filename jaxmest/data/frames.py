@@ -1,14 +1,23 @@
 """Any data frame as pandas, and its columns as numbers."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxmest.data.foreign_frames import (
+    as_objects,
+    foreign_column,
+    foreign_columns,
+    is_foreign_column,
+)
 from jaxmest.errors import DataError, suggestion
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+# What polars, pandas, Arrow and R's readr call a column that was saved without a name.
+_UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__|\.\.\.1")
 
 
 def is_frame(data: Any) -> bool:
@@ -18,26 +27,59 @@ def is_frame(data: Any) -> bool:
 def as_frame(data: Any) -> pd.DataFrame:
     """A pandas view of a pandas, polars or Arrow frame, or of a dict of columns."""
     if isinstance(data, pd.DataFrame):
-        return data
+        return _without_arrow_types(data)
     if isinstance(data, Mapping):
         try:
-            return pd.DataFrame(dict(data))
-        except ValueError as error:
+            frame = pd.DataFrame({name: _dict_column(values) for name, values in data.items()})
+        except (ValueError, TypeError) as error:
             raise DataError(f"The data must be columns of equal length ({error}).") from error
-    import narwhals
+        return _without_arrow_types(frame)
+    names, columns = foreign_columns(data)
+    return pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(names, axis=1)
 
-    try:
-        frame = narwhals.from_native(data, eager_only=True)
-    except TypeError as error:
-        raise DataError(
-            f"The data must be a data frame, not {type(data).__name__}. Collect a lazy frame first."
-        ) from error
-    return pd.DataFrame({name: frame[name].to_numpy() for name in frame.columns})
+
+def _without_arrow_types(frame: pd.DataFrame) -> pd.DataFrame:
+    """pandas neither counts NaN as missing in these types, nor knows their categories."""
+    positions = [at for at, dtype in enumerate(frame.dtypes) if isinstance(dtype, pd.ArrowDtype)]
+    if positions:
+        frame = frame.copy(deep=False)
+        for at in positions:
+            frame.isetitem(at, foreign_column(frame.iloc[:, at]))
+    return frame
+
+
+def _dict_column(values: Any) -> Any:
+    if isinstance(values, pd.Series):
+        return values
+    if is_foreign_column(values):
+        return foreign_column(values)
+    if getattr(values, "ndim", 0) > 1:
+        rows = np.asarray(values)
+        return rows.ravel() if rows.size == len(rows) else as_objects(list(rows))
+    return values
+
+
+def is_row_names(frame: pd.DataFrame, name: str) -> bool:
+    """Whether a column is the row numbers or row names that R and pandas save with a table."""
+    is_unnamed = _UNNAMED.fullmatch(name) or (name == "column 1" and "column 2" not in frame)
+    values = frame.get(name) if is_unnamed or name == "index" else None
+    if not isinstance(values, pd.Series):
+        return False
+    if not number_kind(values):
+        return bool(is_unnamed)
+    numbers = np.asarray(as_numbers(values), dtype=float)
+    if is_unnamed:
+        return bool((numbers == np.round(numbers)).all())
+    return np.array_equal(np.sort(numbers), np.arange(len(numbers)))
 
 
 def column(frame: pd.DataFrame, name: Any, role: str = "") -> pd.Series:
     """One column, with a helpful error if there is none or more than one of that name."""
     if name not in frame.columns:
+        if name in map(str, frame.columns):
+            raise DataError(
+                f"The name of column {name} is not text. Convert it: data.rename(columns=str)."
+            )
         raise DataError(
             f"The data have no column {name!r}{role and f' for {role}'}. "
             + suggestion(name, frame.columns)
@@ -76,6 +118,13 @@ def as_numbers(values: Any) -> Any:
 
 def align(values: Any, index: pd.Index | None, role: str) -> Any:
     """Put a Series in the order of `index`. Anything else is taken by position."""
+    if is_foreign_column(values):
+        own_index = values.index if isinstance(values, pd.Series) else None
+        if own_index is None and index is not None and len(index) == len(values):
+            own_index = index
+        values = pd.Series(foreign_column(values), own_index, copy=False)
+        if own_index is None:
+            return values
     if not isinstance(values, pd.Series | pd.DataFrame) or index is None:
         return values
     if values.index.equals(index):

@@ -1,5 +1,8 @@
 """Sizes beyond which a request is refused before any memory is taken."""
 
+import re
+from collections.abc import Mapping
+
 from jaxmest.errors import DataError
 
 MAX_PARAMETERS = 5_000
@@ -15,11 +18,23 @@ def check_parameter_count(count: int) -> None:
         )
 
 
-def check_design_size(rows: int, columns: int, widest_term: str) -> None:
-    if columns > MAX_DESIGN_COLUMNS or rows * columns > MAX_DESIGN_CELLS:
-        raise DataError(
-            f"The design would have {rows:,} rows and {columns:,} columns, most of them from "
-            f"{widest_term!r}. The limits are {MAX_DESIGN_COLUMNS:,} columns and "
-            f"{MAX_DESIGN_CELLS:,} cells. If that is an id, pass it as cluster= instead; if it "
-            "is a number stored as text, convert it."
+def check_design_size(rows: int, widths: Mapping[str, int]) -> None:
+    """Refuse a design whose terms, with these numbers of columns, make it too large."""
+    columns = sum(widths.values())
+    if columns <= MAX_DESIGN_COLUMNS and rows * columns <= MAX_DESIGN_CELLS:
+        return
+    widest = max(widths, key=widths.__getitem__)
+    if 2 * widths[widest] > columns:
+        source = f"most of them from {widest!r}"
+        remedy = (
+            "Give that term fewer levels. If it holds an id, pass that as cluster= instead; if a "
+            "number stored as text, convert it."
         )
+        if re.match(r"(poly|bs|c[crs]|rcs)\(", widest):
+            remedy = "Give that term fewer degrees of freedom."
+    else:
+        source, remedy = f"from {len(widths):,} terms", "Use fewer variables or interactions."
+    raise DataError(
+        f"The design would have {rows:,} rows and {columns:,} columns, {source}. The limits are "
+        f"{MAX_DESIGN_COLUMNS:,} columns and {MAX_DESIGN_CELLS:,} cells. {remedy}"
+    )

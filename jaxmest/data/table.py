@@ -123,9 +123,12 @@ def _as_array(values: Any) -> Any:
             return np.column_stack([as_numbers(series) for series in columns])
         return frame.to_numpy()
     try:
-        return np.asarray(values)
+        array = np.asarray(values)
     except ValueError as error:
         raise DataError("The data have rows of unequal length. Pad them to one length.") from error
+    # Among words, NumPy would spell a NaN as the label "nan".
+    is_words = array.dtype.kind == "U" and not isinstance(values, np.ndarray)
+    return np.asarray(values, dtype=object) if is_words else array
 
 
 def _is_column(node: Any) -> bool:

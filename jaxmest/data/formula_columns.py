@@ -1,0 +1,76 @@
+"""The type that a column takes in a formula."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmest.data.dates import holds_times, stored_dates
+from jaxmest.data.frames import as_numbers, number_kind
+from jaxmest.data.sampling import row_name
+from jaxmest.errors import DataError
+
+
+def model_column(values: pd.Series, uses: Sequence[str]) -> Any:
+    """A column as the expressions in `uses` need it: numbers, booleans, dates or categories."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.array.remove_unused_categories()
+    name = str(values.name)
+    spellings = (name, f"`{name}`")
+    is_bare = any(use in spellings for use in uses)
+    if any(set(use) & set("~&|") for use in uses if use not in spellings):
+        values = values.infer_objects()
+        if number_kind(values) == "b":
+            return values.to_numpy(dtype=bool)
+    kind = number_kind(values)
+    as_factor = rf"C\({re.escape(name)}\)|(as\.)?factor\(`?{re.escape(name)}`?\)"
+    if kind == "i" and not is_bare and all(re.fullmatch(as_factor, use) for use in uses):
+        return values.to_numpy(dtype=np.int64)
+    if kind:
+        return np.asarray(as_numbers(values), dtype=float)
+    values = stored_dates(values)
+    if values.dtype.kind in "mM":
+        if is_bare:
+            raise _times_error(values)
+        return values.array
+    try:
+        levels = pd.Categorical(values.astype(object))
+    except (TypeError, ValueError):
+        raise DataError(
+            f"Column {name!r} holds lists or records. Make a column of the part that you need."
+        ) from None
+    if is_bare:
+        if holds_times(levels.categories):
+            raise _times_error(values)
+        _refuse_numbers_as_text(values, levels)
+    return levels
+
+
+def _times_error(values: pd.Series) -> DataError:
+    name = values.name if str(values.name).isidentifier() else f"`{values.name}`"
+    days = {"M": f"I(({name} - {name}.min()).dt.days)", "m": f"I({name}.dt.days)"}
+    example = f", as {days[values.dtype.kind]} does" if values.dtype.kind in days else ""
+    return DataError(
+        f"Column {values.name!r} holds times. Convert it to a number of days{example}, or write "
+        f"C({name}) to treat it as categories."
+    )
+
+
+def _refuse_numbers_as_text(values: pd.Series, levels: pd.Categorical) -> None:
+    if len(levels.categories) <= 10:
+        return
+    texts = pd.Series(levels.categories.map(str), dtype=object)
+    is_number = pd.to_numeric(texts, errors="coerce").notna().to_numpy()
+    if is_number.mean() > 0.5:
+        words = np.flatnonzero(~is_number[levels.codes] & (levels.codes >= 0))
+        example = (
+            f", and {row_name(values.index, words[0])} has {levels[words[0]]!r}"
+            if len(words)
+            else ""
+        )
+        raise DataError(
+            f"Column {values.name!r} holds numbers as text{example}. Convert it with "
+            f"pandas.to_numeric, or write C({values.name}) to treat it as categories."
+        )
