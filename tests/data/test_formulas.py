@@ -146,7 +146,7 @@ SIDES = st.recursive(
 @given(SIDES, st.sampled_from(["{}", "0 + {}", "(z + k + {})**2"]))
 def test_designs_are_formulaics_and_the_size_guard_counts_them(side, template):
     right, counted = template.format(side), []
-    frame = FRAME.drop(columns="C").astype({"old": float})
+    frame = FRAME[[*"yxzgk", "old"]].astype({"k": float, "old": float})
     try:
         expected = formulaic.model_matrix(right, frame, context={})
     except TypeError:  # An empty set of terms cannot be nested.
