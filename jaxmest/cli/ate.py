@@ -7,9 +7,11 @@ import sys
 from importlib import import_module
 from typing import Any
 
+import pandas as pd
+
 from jaxmest.causal import point
-from jaxmest.data.files import read_table
-from jaxmest.data.formulas import mentioned_names
+from jaxmest.data.files import FileData, read_file
+from jaxmest.data.formulas import mentioned_names, subtracted_names
 from jaxmest.errors import DataError
 from jaxmest.inference.estimates import check_level
 
@@ -20,7 +22,7 @@ _LEARNERS = {
 _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
     "causal": {
         "treatment": {"metavar": "COLUMN", "help": "if no propensity formula names it"},
-        "treated": {"metavar": "LEVEL", "help": "unless it is 1, yes or true"},
+        "treated": {"metavar": "LEVEL", "help": "a label or a code; unless it is 1, yes or true"},
         "family": {"choices": ["gaussian", "binomial", "poisson"]},
         "estimand": {"choices": ["ate", "att", "atc"]},
         "propensity-link": {"choices": ["logit", "probit"]},
@@ -50,6 +52,7 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "sheet": {"metavar": "NAME"},
         "na": {"action": "append", "metavar": "VALUE", "help": "one more missing-value code"},
         "categorical": {"action": "append", "metavar": "COLUMN"},
+        "numeric": {"action": "append", "metavar": "COLUMN", "help": "use codes, not labels"},
     },
 }
 _ONLY_FOR = {"targeting": "tmle", "normalize": "ipw"}
@@ -58,7 +61,7 @@ _ONLY_FOR = {"targeting": "tmle", "normalize": "ipw"}
 def add_to(commands: Any) -> None:
     about = "estimate the effect of a binary treatment from a data file"
     parser = commands.add_parser("ate", help=about, description=about)
-    parser.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata or SAS")
+    parser.add_argument("file", metavar="FILE", help="CSV, Excel, Parquet, Stata, SAS, SPSS or RDS")
     parser.add_argument("--outcome", required=True, metavar="FORMULA", help='such as "Y ~ X + Z"')
     parser.add_argument(
         "--propensity", metavar="FORMULA", help='such as "X ~ Z"; or a known probability or column'
@@ -90,7 +93,7 @@ def _models(options: argparse.Namespace) -> dict[str, Any]:
             raise DataError(f"--{name} applies only to --estimator {estimator}.")
     if options.estimator == "gcomp":
         if "~" in (options.propensity or ""):
-            arguments.setdefault("treatment", options.propensity.partition("~")[0].strip(" `"))
+            arguments.setdefault("treatment", _left_side(options.propensity))
     elif options.propensity is None:
         raise DataError(f'--estimator {options.estimator} needs --propensity, such as "X ~ Z".')
     else:
@@ -110,22 +113,38 @@ def _models(options: argparse.Namespace) -> dict[str, Any]:
     return arguments
 
 
-def _read(options: argparse.Namespace, arguments: dict[str, Any]) -> Any:
+def _read(options: argparse.Namespace, arguments: dict[str, Any]) -> FileData:
     reading = _given(options, "file")
     columns = [
         arguments[name] for name in ("treatment", "weights", "frequency") if name in arguments
     ]
-    labels = [*arguments.get("cluster", ()), *reading.pop("categorical", ())]
-    for text in (arguments.get(name) for name in ("outcome", "propensity", "observed")):
-        if isinstance(text, str):
-            columns += mentioned_names(text)
-    return read_table(
+    texts = [arguments.get(name) for name in ("outcome", "propensity", "observed")]
+    mentions = {text: mentioned_names(text) for text in texts if isinstance(text, str)}
+    columns += [name for names in mentions.values() for name in names if name != "."]
+    subtracted = [{*subtracted_names(text)} for text, names in mentions.items() if "." in names]
+    return read_file(
         options.file,
-        columns=None if "." in columns else list(dict.fromkeys(columns + labels)),
+        columns=columns,
+        all_but=set.intersection(*subtracted) if subtracted else None,
         missing_values=reading.pop("na", ()),
-        categorical=labels,
+        categorical=[*arguments.get("cluster", ()), *reading.pop("categorical", ())],
         **reading,
     )
+
+
+def _load(options: argparse.Namespace, arguments: dict[str, Any]) -> pd.DataFrame:
+    """The file's frame. A treated level in `arguments` is spelt as the frame has it."""
+    data = _read(options, arguments)
+    for note in data.notes:
+        print(f"note: {note}", file=sys.stderr)
+    if "treated" in arguments:
+        name = arguments.get("treatment") or _left_side(options.propensity or "")
+        arguments["treated"] = data.level(name, arguments["treated"])
+    return data.frame
+
+
+def _left_side(formula: str) -> str:
+    return formula.partition("~")[0].strip(" `")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -135,7 +154,8 @@ def run(options: argparse.Namespace) -> None:
         variance["seed"] = options.seed
     if variance and options.variance is None:
         raise DataError(f"--{next(iter(variance))} needs --variance.")
-    fit = getattr(point, options.estimator)(_read(options, arguments), **arguments)
+    frame = _load(options, arguments)
+    fit = getattr(point, options.estimator)(frame, **arguments)
     if options.variance is not None:
         fit = fit.with_variance(options.variance, **variance)
     table = fit.summary(options.level)

@@ -1,181 +1,133 @@
-"""Recognise a file's format, and read the binary ones through their libraries."""
+"""Recognise a file's format, and give one message for whatever its library makes of a bad one."""
 
-import io
+import os
+import pickle
+import re
+import subprocess
+import sys
+import tempfile
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from importlib.util import find_spec
+from pathlib import Path, PurePath
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from jaxmest.data.file_layout import (
-    HEADER_SEARCH_ROWS,
-    Table,
-    count_matches,
-    is_blank,
-    tidy,
-)
+from jaxmest.data import file_worker
+from jaxmest.data.file_layout import tidy
 from jaxmest.data.file_text import wide_encoding
-from jaxmest.errors import DataError, JaxmestError, import_extra, listed
+from jaxmest.errors import DataError, JaxmestError, import_extra
 
-_SIGNATURES = {
-    b"PK\x03\x04": "xlsx",
-    b"\xd0\xcf\x11\xe0": "xls",
-    b"PAR1\x15": "parquet",
-    b"<stata_dta>": "stata",
-    b"HEADER RECORD*******LIB": "xport",
+FORMAT_NAMES = {
+    "text": "text",
+    "xlsx": "Excel",
+    "xls": "Excel",
+    "parquet": "Parquet",
+    "stata": "Stata",
+    "sas7bdat": "SAS",
+    "xport": "SAS transport",
+    "sav": "SPSS",
+    "por": "SPSS portable",
+    "rds": "R",
 }
-_EXTENSIONS = {".parquet": "parquet", ".dta": "stata", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
+WITH_ENCODING = ("text", "sas7bdat", "xport", "sav", "rds")
+_SIGNATURES = {
+    "xlsx": rb"PK\x03\x04",
+    "xls": rb"\xd0\xcf\x11\xe0",
+    "parquet": rb"PAR1\x15",
+    "stata": rb"<stata_dta>",
+    "xport": rb"HEADER RECORD\*{7}LIB",
+    "sas7bdat": rb"\0{12}\xc2\xea\x81\x60",
+    "sav": rb"\$FL[23]@\(#\)",
+    "rds": rb"X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0\0\0|RD[XAB][23]\n[XAB]\n",
+}
+_EXTENSIONS = {
+    ".parquet": "parquet",
+    ".dta": "stata",
+    ".sas7bdat": "sas7bdat",
+    ".xpt": "xport",
+    ".sav": "sav",
+    ".zsav": "sav",
+    ".por": "por",
+    ".rds": "rds",
+}
 
-Rows = list[list[Any]]
 
-
-def detect_format(file: Path, content: bytes) -> str:
+def detect_format(name: str, content: bytes) -> str:
     """The format by the first bytes, since an export named .xls is often text; else by the name."""
-    for signature, kind in _SIGNATURES.items():
-        if content.startswith(signature):
+    for kind, signature in _SIGNATURES.items():
+        if re.match(signature, content):
             return kind
-    if file.suffix.lower() in _EXTENSIONS:
-        return _EXTENSIONS[file.suffix.lower()]
+    if (suffix := PurePath(name).suffix.lower()) in _EXTENSIONS:
+        return _EXTENSIONS[suffix]
     start = content[:2000]
     control_bytes = sum(0 < byte < 9 or 13 < byte < 26 for byte in start)
     if control_bytes > len(start) / 100 and wide_encoding(content) is None:
         raise DataError(
-            f"{file.name} is not in a format that can be read. Save it, uncompressed, as CSV, "
-            "Excel, Parquet, Stata (.dta) or SAS (.sas7bdat, .xpt)."
+            f"{name} is not in a format that can be read. Save it as CSV, Excel, Parquet, Stata, "
+            "SAS, SPSS or RDS, and pack it, if at all, with gzip, bzip2, xz or zip."
         )
     return "text"
 
 
-def read_sheet(
-    file: Path, content: bytes, kind: str, sheet: str | int | None, wanted: Collection[str]
-) -> Rows:
-    """The rows of the sheet asked for, or of the only one that can be meant."""
-    with _reading(file, kind):
-        sheets = _xlsx_sheets(content) if kind == "xlsx" else _xls_sheets(content)
-    if sheet is not None:
-        by_number = {str(number): name for number, name in enumerate(sheets, start=1)}
-        known = by_number | {tidy(name).casefold(): name for name in sheets}
-        key = tidy(sheet).casefold()
-        if key not in (by_number if isinstance(sheet, int) else known):
-            raise DataError(f"--sheet {sheet!r} is not in {file.name}. It has {listed(sheets)}.")
-        return sheets[by_number[key] if isinstance(sheet, int) else known[key]]
-    matches = {
-        name: max(count_matches(row, wanted) for row in rows[:HEADER_SEARCH_ROWS])
-        for name, rows in sheets.items()
-        if not all(map(is_blank, rows))
-    }
-    likely = [name for name, count in matches.items() if count == max(matches.values())]
-    if len(likely) > 1:
-        raise DataError(
-            f"The data could be on any of the sheets {listed(likely)}. Choose with --sheet."
-        )
-    return sheets[likely[0]] if likely else []
-
-
-def read_typed(
-    file: Path, content: bytes, kind: str, encoding: str | None, wanted: Collection[str] | None
-) -> Table:
-    """A Parquet, Stata or SAS file, whose columns already have names and types."""
-    with _reading(file, kind):
-        if kind == "parquet":
-            import_extra("pyarrow", "files")
-            frame = pd.read_parquet(io.BytesIO(content))
-            stored = [name for name in frame.index.names if name and name not in frame]
-            frame = frame.reset_index(stored) if stored else frame
-        elif kind == "stata":
-            frame = _read_stata(content, wanted)
-        else:
-            read = getattr(import_extra("pyreadstat", "files"), f"read_{kind}")
-            frame = read(str(file), encoding=encoding)[0]
-    columns = [_cells(column) for _, column in frame.items()]
-    return Table([tidy(name) for name in frame], columns, range(1, len(frame) + 1))
+def _unreadable(name: str, kind: str, reason: object) -> DataError:
+    hint = "Name its encoding with --encoding, or save" if kind in WITH_ENCODING else "Save"
+    return DataError(
+        f"{name} cannot be read as {FORMAT_NAMES[kind]} data ({tidy(reason)[:200]}). {hint} it "
+        "again, without a password, or export it as CSV."
+    )
 
 
 @contextmanager
-def _reading(file: Path, kind: str) -> Iterator[None]:
+def reading(name: str, kind: str) -> Iterator[None]:
     """Each library has its own errors for a damaged file; the user gets one message."""
     try:
         with warnings.catch_warnings():
-            # These are remarks on a workbook's styles and extensions, which hold no data.
-            warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
+            # These are remarks on styles, extensions and code pages, which change no number.
+            warnings.simplefilter("ignore")
             yield
     except JaxmestError:
         raise
     except Exception as error:
-        hint = (
-            "Name its encoding with --encoding, or save"
-            if "sas" in kind or kind == "xport"
-            else "Save"
-        )
-        raise DataError(
-            f"{file.name} cannot be read as {kind} ({tidy(error)[:200]}). {hint} it again, "
-            "without a password, or export it as CSV."
-        ) from error
+        reason = "it claims more data than memory holds" if type(error) is MemoryError else error
+        raise _unreadable(name, kind, reason) from error
 
 
-def _sheet_cell(value: Any) -> str | float:
-    """Numbers stay numbers. A date becomes text, so that one among numbers is noticed."""
-    if isinstance(value, bool):
-        return str(value)
-    return value if isinstance(value, int | float) else "" if value is None else str(value)
+def read_apart(
+    name: str, content: bytes, kind: str, encoding: str | None = None, keys: tuple[str, ...] = ()
+) -> Any:
+    """What `file_worker` reads from the file, in a process whose crash is only an error here."""
+    library = file_worker.LIBRARIES[kind]
+    if sys.modules.get(library) is None and (library in sys.modules or not find_spec(library)):
+        import_extra(library, "files")
+    with tempfile.TemporaryDirectory() as place:
+        folder = Path(place)
+        (folder / "data").write_bytes(content)
+        failure = _run_worker((folder, kind, encoding, list(keys)), len(content))
+        if failure is not None:
+            raise _unreadable(name, kind, f"{library} {failure}")
+        outcome, value = pickle.loads((folder / "result").read_bytes())
+    if outcome == "refused":
+        raise DataError(f"{name} {value}")
+    if outcome == "failed":
+        raise _unreadable(name, kind, value)
+    return value
 
 
-def _xlsx_sheets(content: bytes) -> dict[str, Rows]:
-    # pandas would turn an error such as #DIV/0! into a missing value without a word.
-    openpyxl = import_extra("openpyxl", "files")
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    sheets = {}
-    for sheet in book.worksheets:
-        sheet.reset_dimensions()  # Some programs record a wrong size, which would cut rows off.
-        sheets[sheet.title] = [list(map(_sheet_cell, row)) for row in sheet.values]
-    return sheets
-
-
-def _xls_sheets(content: bytes) -> dict[str, Rows]:
-    xlrd = import_extra("xlrd", "files")
-    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
-    convert = {
-        xlrd.XL_CELL_BOOLEAN: bool,
-        xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,
-        xlrd.XL_CELL_DATE: lambda days: xlrd.xldate_as_datetime(days, book.datemode),
-    }
-
-    def value(cell: Any) -> str | float:
-        return _sheet_cell(convert[cell.ctype](cell.value) if cell.ctype in convert else cell.value)
-
-    return {
-        sheet.name: [list(map(value, row)) for row in sheet.get_rows()] for sheet in book.sheets()
-    }
-
-
-def _read_stata(content: bytes, wanted: Collection[str] | None) -> pd.DataFrame:
+def _run_worker(arguments: tuple[object, ...], size: int) -> str | None:
+    """How the worker failed, if it did."""
     try:
-        return pd.read_stata(io.BytesIO(content))
-    except (ValueError, OverflowError):
-        if wanted is None:
-            raise
-    # Repeated value labels or a wild date stop pandas, and may be in a column that is not used.
-    frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False, convert_dates=False)
-    if used := [name for name in frame if count_matches([name], wanted)]:
-        frame[used] = pd.read_stata(io.BytesIO(content), columns=used)
-    return frame
-
-
-def _cells(column: pd.Series) -> Any:
-    """A column as a NumPy array or a Categorical, with NaN or None where it is missing."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.array
-    if column.dtype.kind in "iuf" and column.hasnans:
-        return column.to_numpy(dtype=np.float64, na_value=np.nan)
-    if column.dtype.kind in "iufmM" or (column.dtype.kind == "b" and not column.hasnans):
-        return column.to_numpy()
-    present = column.notna().to_numpy()
-    cells = np.full(len(column), None, dtype=object)
-    cells[present] = [
-        cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else _sheet_cell(cell)
-        for cell in column[present].tolist()
-    ]
-    return cells
+        done = subprocess.run(
+            [sys.executable, "-P", file_worker.__file__],
+            input=pickle.dumps((sys.path, arguments)),
+            capture_output=True,
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+            # The worker limits its own processor time where it can. The clock is a last resort.
+            timeout=60 + 10 * file_worker.seconds_allowed(size),
+            check=False,
+        )
+    except subprocess.TimeoutExpired:
+        return "did not finish"
+    if done.returncode == 1 and done.stderr.strip():
+        return f"failed: {done.stderr.decode(errors='replace').splitlines()[-1]}"
+    return "crashed or did not finish" if done.returncode else None

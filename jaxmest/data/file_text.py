@@ -19,9 +19,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_ESCAPED_AS_CP1252 = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
-}
+_CP1252 = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+_QUOTED_NAMES = re.compile(r'\s*("[^"\n]*" )+"[^"\n]*"\n')
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -37,12 +36,13 @@ def wide_encoding(content: bytes) -> str | None:
     return None
 
 
-def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text with plain line ends, and whether a code page had to be guessed."""
+def as_utf8(content: bytes, encoding: str | None) -> tuple[bytes, bool]:
+    """The text in UTF-8 with plain line ends, and whether a code page had to be guessed."""
     encoding = encoding or wide_encoding(content)
-    guessed = False
+    text, guessed = content.removeprefix(codecs.BOM_UTF8), False
     try:
-        text = content.removeprefix(codecs.BOM_UTF8).decode(encoding or "utf-8")
+        if encoding is not None or not text.isascii():
+            text = text.decode(encoding or "utf-8").encode()
     except LookupError:
         raise DataError(f"--encoding {encoding!r} is not known. Try utf-8 or cp1252.") from None
     except UnicodeError as error:
@@ -53,10 +53,12 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
                 "--encoding, or save it as UTF-8."
             ) from None
         # Byte by byte, so that a UTF-8 file with one stray letter keeps its other accents.
-        text = content.decode("utf-8", "surrogateescape").translate(_ESCAPED_AS_CP1252)
+        escaped = text.decode("utf-8", "surrogateescape")
+        text = re.sub("[\udc80-\udcff]", lambda x: _CP1252[ord(x[0]) - 0xDC00], escaped).encode()
         guessed = True
-    text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    return text.replace("\0", "").rstrip("\x1a"), guessed
+    if b"\r" in text:
+        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return text.removeprefix(codecs.BOM_UTF8).replace(b"\0", b"").rstrip(b"\x1a"), guessed
 
 
 def split_fields(
@@ -73,20 +75,25 @@ def split_fields(
         raise DataError(f"--delimiter must be one character, 'tab' or 'space', not {delimiter!r}.")
 
     rows: list[tuple[str, ...]] = []
+    limit = csv.field_size_limit(2**31 - 1)
     try:
         # Most cells repeat another, so interning saves most of the memory.
         rows.extend(tuple(map(sys.intern, row)) for row in _rows(text, delimiter, strict=True))
     except csv.Error as error:
+        if '\\"' in text:  # R's write.table escapes a quotation mark, where others double it.
+            return split_fields(text.replace('\\"', '""'), delimiter, wanted)
         raise DataError(
             f"Row {len(rows) + 1} has a quotation mark that is not closed at the end of its field "
             f"({error}). Mend that row, or give --delimiter if it is not {delimiter!r}."
         ) from None
+    finally:
+        csv.field_size_limit(limit)
     return rows, delimiter
 
 
 def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[list[str]]:
     if delimiter == " ":
-        text = re.sub(r"(?m)(?<! ) +$", "", text.replace("\t", " "))
+        text = re.sub(r"(?m)(?<! ) ++$", "", text.replace("\t", " "))
     elif '" ' in text:
         # A strict reader, which catches unclosed quotes, also refuses a space after a closed one.
         text = re.sub(f'" +(?={re.escape(delimiter)}|\\n|$)', '"', text)
@@ -95,6 +102,8 @@ def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[list[str]]:
 
 def _detect_delimiter(text: str, wanted: Collection[str]) -> str:
     """The delimiter that reveals the most wanted names, and then gives the most even rows."""
+    if _QUOTED_NAMES.match(text):
+        return " "
     scores = {}
     for delimiter in ",;\t| ":
         try:
@@ -104,7 +113,10 @@ def _detect_delimiter(text: str, wanted: Collection[str]) -> str:
             continue
         widths = Counter(len(row) for row in rows if len(row) > 1)
         even = max(widths.values(), default=0)
-        matches = max((count_matches(row, wanted) for row in rows), default=0)
+        matches = 0
+        for row in rows:
+            if (matches := max(matches, count_matches(row, wanted))) == len(wanted):
+                break
         # Spaces are common within labels, so they split fields only when nothing else does.
         scores[delimiter] = (matches, min(even, 0.5) if delimiter == " " else even)
     best = max(scores.values(), default=(0, 0))

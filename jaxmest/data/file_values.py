@@ -2,116 +2,157 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmest.data.file_layout import Table, tidy
+from jaxmest.data.dates import parse_dates
+from jaxmest.data.file_labels import LabelledColumn, as_categories, read_declared, spelling
+from jaxmest.data.file_layout import Labelled, Nested, Table, tidy
+from jaxmest.data.file_numbers import OTHER_MARK, Conventions, parse_number
+from jaxmest.data.foreign_frames import EXACT_INTEGERS
 from jaxmest.errors import DataError
 
-_MISSING = {"", ".", "na", "n/a", "#n/a", "<na>", "nan", "null"}
-# Stata and SAS export their special missing values as .a to .z.
-_MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}
 _YES_NO = {"yes", "no", "y", "n", "true", "false", "t", "f"}
-_TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: "-", 0x2019: "'"}
-_OTHER_MARK = {".": ",", ",": "."}
-_NUMBER = {
-    mark: re.compile(
-        rf"[-+]?(?=[{mark}]?\d)(\d*|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d*)?(e[-+]?\d+)?",
-        re.ASCII | re.IGNORECASE,
-    )
-    for mark, other in _OTHER_MARK.items()
-}
 _NUMBER_WITH_UNIT = re.compile(r"[-+]?[$€£¥]? ?[-+]?\d[\d., ]*(%|[$€£¥]|[^\W\d]{1,5})?")
 # More distinct numbers than this are measurements, not codes for categories.
 _MOST_CODES = 12
+# Up to this many numbers as text are a factor in a formula, as they are from a frame.
+_MOST_TEXT_LEVELS = 10
 
 
 class ValueReader:
-    """Gives a type to each column of one table."""
+    """Gives a type to each column of one table.
 
-    def __init__(
-        self,
-        table: Table,
-        decimal: str | None,
-        delimiter: str | None,
-        missing_values: Collection[str | float],
-    ) -> None:
+    Attributes:
+        notes: What a user should know of the types that were chosen.
+        value_labels: For each labelled column, the labels by the spelling of their codes.
+    """
+
+    def __init__(self, table: Table, conventions: Conventions) -> None:
         self.table = table
-        self.decimal = decimal
-        self.delimiter = delimiter
-        words = [tidy(value).casefold() for value in missing_values]
-        self.missing_words = _MISSING | set(words)
-        numbers = (_parse(word, decimal or ".") for word in words)
-        self.missing_numbers = [number for number in numbers if not np.isnan(number)]
+        self.conventions = conventions
+        self.notes: list[str] = []
+        self.value_labels: dict[str, dict[str, str]] = {}
 
-    def read(self, name: str, cells: Any, *, strict: bool, categorical: bool) -> Any:
-        """One column as numbers, labels or categories. Unless strict, a doubtful one stays text."""
+    def read(self, name: str, cells: Any, *, strict: bool, kind: str | None = None) -> Any:
+        """One column as numbers, dates, labels or categories.
+
+        `kind` is "categorical" or "numeric" if the user has said so. Unless `strict`, a doubtful
+        column stays text.
+        """
+        if isinstance(cells, Nested):
+            return cells.cells
+        if isinstance(cells, Labelled):
+            return self._labelled(name, cells, strict, kind)
+        if isinstance(cells, pd.Categorical):
+            declared = read_declared(cells, self.conventions)
+            if kind != "numeric":
+                return declared
+            cells = np.append(declared.categories.map(spelling), "").astype(object)[declared.codes]
         if cells.dtype.kind in "iuf":
-            return self._finish_numbers(name, np.asarray(cells), strict, categorical)
+            values = self._finish_numbers(name, np.asarray(cells), strict)
+            return _as_categories(values) if kind == "categorical" else values
+        if cells.dtype.kind == "M":
+            dates = pd.DatetimeIndex(cells).as_unit("us")
+            return _as_categories(dates) if kind == "categorical" else dates.array
         if cells.dtype.kind != "O":
-            return pd.Categorical(cells) if categorical else cells
-        if (plain := self._plain_numbers(cells)) is not None:
-            return self._finish_numbers(name, plain, strict, categorical)
+            return pd.Categorical(cells) if kind == "categorical" else cells
+        if kind != "categorical" and (plain := self._plain_numbers(cells)) is not None:
+            return self._finish_numbers(name, plain, strict)
         # Each distinct cell is read once. The code -1, for a missing cell, picks an appended NaN.
-        if isinstance(cells, pd.Categorical):
-            codes, distinct = cells.codes, cells.categories
-        else:
-            codes, distinct = pd.factorize(cells)
-        values = [self._clean(cell) for cell in distinct]
-        column = _Column(name, codes, values, self.table)
-        try:
-            numbers = self._numbers(column)
-        except DataError:
-            if strict and not categorical:
-                raise
-            numbers = None
-        if numbers is not None:
-            if isinstance(cells, pd.Categorical):
-                # Stored categories stay so, unless they are numbers whose labels were all missing.
-                categorical |= all(value is not None for value in values)
-            return self._finish_numbers(
-                name, np.append(numbers, np.nan)[codes], strict, categorical
-            )
+        codes, distinct = pd.factorize(cells)
+        column = _Column(name, codes, [self._clean(cell) for cell in distinct], self.table)
+        if kind == "categorical":
+            return self._categories(column)
+        return self._text(column, strict, is_numeric=kind == "numeric")
 
-        labels = _unify_spelling(column, refuse_variants=strict and not categorical)
-        texts = np.array([*labels, np.nan], dtype=object)[codes]
-        if isinstance(cells, pd.Categorical):
-            order = dict.fromkeys(label for label in labels if isinstance(label, str))
-            return pd.Categorical(texts, categories=list(order))
-        return pd.Categorical(texts) if categorical else texts
+    def _labelled(self, name: str, cells: Labelled, strict: bool, kind: str | None) -> Any:
+        column = LabelledColumn(name, cells, self.conventions)
+        self.value_labels[name] = {spelling(code): x for code, x in column.labels.items()}
+        if kind == "categorical" or (kind is None and column.is_covered):
+            self.notes += [column.note()] if strict and kind is None else []
+            return column.categories()
+        if strict and kind is None and cells.codes.dtype != object:
+            column.check_as_numbers(self.table.row_numbers)
+        return self.read(name, column.values(), strict=strict, kind=kind)
+
+    def _categories(self, column: "_Column") -> pd.Categorical:
+        """Labels keep their spelling, so the codes 250.1 and 250.10 stay apart."""
+        labels = [None if value is None else spelling(value) for value in column.values]
+        if all(label is None or label.casefold() in _YES_NO for label in labels):
+            labels = _unify_spelling(column, refuse_variants=False)
+        if missing := self.conventions.missing_numbers:
+            mark = self.conventions.decimal or "."
+            labels = [
+                None if parse_number(x, mark) in missing and not _has_leading_zero(x) else x
+                for x in labels
+            ]
+        return as_categories(column.codes, labels)
+
+    def _text(self, column: "_Column", strict: bool, *, is_numeric: bool) -> Any:
+        name, values = column.name, column.values
+        if not is_numeric and all(not isinstance(value, float) for value in values):
+            dates = parse_dates([None if value is None else str(value) for value in values])
+            if dates is not None:
+                return dates.array.take(column.codes, allow_fill=True)
+        if self.table.is_typed and not is_numeric and _are_codes(values):
+            if strict and any(not np.isnan(parse_number(value, ".")) for value in values):
+                self.notes.append(
+                    f"Column {name!r} was read as labels, since the file stores it as text. "
+                    f"Give --numeric {name} to use it as numbers."
+                )
+        else:
+            try:
+                numbers = self._numbers(column, is_numeric)
+            except DataError:
+                if strict:
+                    raise
+                numbers = None
+            if numbers is not None:
+                return self._finish_numbers(name, np.append(numbers, np.nan)[column.codes], strict)
+        labels = _unify_spelling(column, refuse_variants=strict)
+        return np.array([np.nan if x is None else x for x in [*labels, None]], dtype=object)[
+            column.codes
+        ]
 
     def _plain_numbers(self, cells: Any) -> np.ndarray | None:
         """The quick way through the usual column: text in which every cell is a bare number."""
-        if self.delimiter is None or self.decimal == ",":
+        if self.table.delimiter is None or self.conventions.decimal == ",":
             return None
-        texts = ["nan" if cell.casefold() in self.missing_words else cell for cell in cells]
+        if not self.conventions.are_plain(cells[:50], "."):
+            return None
+        texts = [
+            "nan" if cell.casefold() in self.conventions.missing_words else cell for cell in cells
+        ]
         joined = " ".join(texts)
         if not re.fullmatch(r"[-+.0-9eE ]*", joined.replace("nan", "")):
             return None
         # If three digits follow every point, the points may separate thousands.
-        if self.delimiter != "," and "." in joined and not re.search(r"\.(?!\d{3}(\D|$))", joined):
+        if (
+            self.table.delimiter != ","
+            and "." in joined
+            and not re.search(r"\.(?!\d{3}(\D|$))", joined)
+        ):
             return None
         try:
             numbers = np.array(texts, dtype=np.float64)
         except ValueError:
             return None
-        return None if np.any(np.abs(numbers) >= 2**53) else numbers
+        return None if np.any(np.abs(numbers) >= EXACT_INTEGERS) else numbers
 
     def _clean(self, cell: Any) -> str | float | None:
         """Tidy text, a number that the file stores as one, or None for a missing value."""
         if isinstance(cell, int | float | np.number) and not isinstance(cell, bool):
-            return None if cell in self.missing_numbers else float(cell)
+            if isinstance(cell, int) and abs(cell) >= EXACT_INTEGERS:
+                return str(cell)
+            return None if cell in self.conventions.missing_numbers else float(cell)
         text = tidy(cell)
-        return None if text.casefold() in self.missing_words else text
+        return None if text.casefold() in self.conventions.missing_words else text
 
-    def _finish_numbers(
-        self, name: str, values: np.ndarray, strict: bool, categorical: bool
-    ) -> Any:
-        if (absent := np.isin(values, self.missing_numbers)).any():
+    def _finish_numbers(self, name: str, values: np.ndarray, strict: bool) -> np.ndarray:
+        if (absent := np.isin(values, self.conventions.missing_numbers)).any():
             values = np.where(absent, np.nan, values)
         if strict and np.isinf(values).any():
             row = int(np.argmax(np.isinf(values)))
@@ -120,33 +161,34 @@ class ValueReader:
                 "Correct it, or leave the cell empty if it is missing."
             )
         if values.dtype.kind == "f":
+            values = values.astype(np.float64, copy=False)
             whole = np.all((np.abs(values) < 2**31) & (values == np.round(values)))
-            values = values.astype(np.int64 if whole else np.float64)
+            values = values.astype(np.int64) if whole else values
         elif values.dtype != np.uint64:
             values = values.astype(np.int64)
-        return pd.Categorical(values) if categorical else values
+        return values
 
-    def _numbers(self, column: "_Column") -> np.ndarray | None:
+    def _numbers(self, column: "_Column", is_numeric: bool) -> np.ndarray | None:
         """The distinct values as numbers, or None for a column of labels."""
         values = column.values
         present = np.array([value is not None for value in values], dtype=bool)
-        marks = [self.decimal] if self.decimal else [".", ","]
+        marks = [self.conventions.decimal] if self.conventions.decimal else [".", ","]
         joined = "".join(value for value in values if isinstance(value, str))
         if not re.search("[.,，．]", joined):
             marks = marks[:1]
-        read = {mark: np.array([_parse(value, mark) for value in values]) for mark in marks}
+        read = {mark: np.array([parse_number(value, mark) for value in values]) for mark in marks}
         failed = {mark: present & np.isnan(read[mark]) for mark in marks}
         mark = min(marks, key=lambda mark: column.counts[failed[mark]].sum())
         if failed[mark].any():
-            self._refuse_strays(column, failed[mark], mark)
+            self._refuse_strays(column, failed[mark], mark, is_numeric)
             return None
         numbers = read[mark]
-        if np.any(np.abs(numbers) >= 2**53) and joined.isdigit():
+        if np.any(np.abs(numbers) >= EXACT_INTEGERS) and joined.isdigit():
             return None  # Identifiers this long would collide as floats.
         if len(marks) == 1:
             return numbers
 
-        other = _OTHER_MARK[mark]
+        other = OTHER_MARK[mark]
         unclear = present & ~failed[other] & (read[other] != numbers)
         if not unclear.any():
             return numbers
@@ -162,7 +204,9 @@ class ValueReader:
             ):
                 return numbers
             unclear = grouped
-        elif not any(_OTHER_MARK[written] in text for text in texts) and self._implies(written):
+        elif not any(OTHER_MARK[written] in text for text in texts) and self.conventions.implies(
+            self.table, written
+        ):
             return read[written]
         position = int(np.argmax(unclear))
         raise DataError(
@@ -171,26 +215,9 @@ class ValueReader:
             "--decimal . or --decimal ,"
         )
 
-    def _implies(self, mark: str) -> bool:
-        """Whether the rest of the file makes this the decimal mark beyond reasonable doubt."""
-        if self.delimiter == ",":
-            return mark == "."
-        if mark == "." and self.delimiter != ";":
-            return "," not in self._marks_in_use
-        return self._marks_in_use == {mark}
-
-    @cached_property
-    def _marks_in_use(self) -> set[str]:
-        """The marks under which alone the start of some column reads as numbers."""
-        marks = set()
-        for cells in self.table.columns:
-            sample = [self._clean(cell) for cell in cells[:1000] if isinstance(cell, str)]
-            fitting = [m for m in ".," if not any(np.isnan(_parse(v, m)) for v in sample if v)]
-            if len(fitting) == 1:
-                marks.add(fitting[0])
-        return marks
-
-    def _refuse_strays(self, column: "_Column", failed: np.ndarray, mark: str) -> None:
+    def _refuse_strays(
+        self, column: "_Column", failed: np.ndarray, mark: str, is_numeric: bool
+    ) -> None:
         """Refuse a column that holds words but is, by the look of it, a numeric one."""
         name, values = column.name, column.values
         parsed = np.array([value is not None for value in values]) & ~failed
@@ -199,7 +226,9 @@ class ValueReader:
             for position in np.flatnonzero(failed).tolist()
             if _NUMBER_WITH_UNIT.fullmatch(str(values[position]))
         ]
-        other_mark = [k for k in with_units if not np.isnan(_parse(values[k], _OTHER_MARK[mark]))]
+        other_mark = [
+            k for k in with_units if not np.isnan(parse_number(values[k], OTHER_MARK[mark]))
+        ]
         if other_mark and 2 * (parsed.sum() + len(other_mark)) > len(values):
             raise DataError(
                 f"Column {name!r} has {column.describe(other_mark[0])}, which is not a number "
@@ -207,7 +236,8 @@ class ValueReader:
                 f"--decimal, or give --categorical {name} if the values are labels."
             )
         words = column.counts[failed].sum()
-        if column.counts[parsed].sum() >= words or parsed.sum() > max(_MOST_CODES, failed.sum()):
+        is_numeric |= column.counts[parsed].sum() >= words
+        if is_numeric or parsed.sum() > max(_MOST_CODES, failed.sum()):
             position = int(np.argmax(failed))
             more = f" ({words} such rows in all)" if words > 1 else ""
             raise DataError(
@@ -239,25 +269,33 @@ class _Column:
         return f"{self.values[position]!r} in row {row}"
 
 
-def _parse(value: str | float | None, mark: str) -> float:
-    """The number that a cell spells with this decimal mark, or NaN."""
-    if not isinstance(value, str):
-        return np.nan if value is None else value
-    text = value if value.isascii() else value.translate(_TO_ASCII)
-    if not _NUMBER[mark].fullmatch(text):
-        return np.nan
-    digits = text.replace(_OTHER_MARK[mark], "").replace(" ", "").replace("'", "")
-    return float(digits.replace(",", "."))
+def _has_leading_zero(value: object) -> bool:
+    return isinstance(value, str) and re.match(r"0\d", value) is not None
 
 
-def _unify_spelling(column: _Column, *, refuse_variants: bool) -> list[str | float]:
+def _are_codes(values: list[str | float | None]) -> bool:
+    """Whether text that a file could have stored as numbers was meant as labels."""
+    present = [value for value in values if value is not None]
+    if len(present) <= _MOST_TEXT_LEVELS:
+        return bool(present)
+    numbers = [x for x in (parse_number(value, ".") for value in present) if not np.isnan(x)]
+    return any(map(_has_leading_zero, present)) or len(set(numbers)) < len(numbers)
+
+
+def _as_categories(values: np.ndarray | pd.DatetimeIndex) -> pd.Categorical:
+    codes, distinct = pd.factorize(values, sort=True)
+    labels = [spelling(value).removesuffix(" 00:00:00") for value in distinct]
+    return as_categories(codes, labels, keep_order=True)
+
+
+def _unify_spelling(column: _Column, *, refuse_variants: bool) -> list[str | None]:
     """The values as labels, with each yes/no word in its commonest letter case."""
-    labels: list[str | float] = [np.nan] * len(column.values)
+    labels: list[str | None] = [None] * len(column.values)
     commonest: dict[str, int] = {}
     for position in np.argsort(-column.counts, kind="stable").tolist():
         if (value := column.values[position]) is None:
             continue
-        label = value if isinstance(value, str) else repr(value).removesuffix(".0")
+        label = spelling(value)
         key = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
         labels[position] = label
         usual = commonest.setdefault(key, position)

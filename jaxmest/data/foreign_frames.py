@@ -88,7 +88,7 @@ def _narwhals_column(values: Any) -> PandasArray:
         levels = list(dtype.categories) if dtype == narwhals.Enum else None
         return pd.Categorical(values.cast(narwhals.String).to_numpy(), categories=levels)
     if dtype.is_nested():
-        return _nested(values.is_null().to_numpy())
+        return nested_column(values.is_null().to_numpy())
     if (dtype.is_integer() or dtype == narwhals.Boolean) and values.null_count():
         filled = values.fill_null(False if dtype == narwhals.Boolean else 0)
         return _with_gaps(_plain(filled), values.is_null().to_numpy())
@@ -103,7 +103,7 @@ def _plain(values: Any) -> np.ndarray:
     return as_objects(values.to_list()) if is_wide else values.to_numpy()
 
 
-def _nested(is_null: np.ndarray) -> np.ndarray:
+def nested_column(is_null: np.ndarray) -> np.ndarray:
     """Stands in for lists or records. No analysis reads them, so they are not converted."""
     cells = np.empty(len(is_null), dtype=object)
     cells.fill([])
@@ -124,7 +124,7 @@ def arrow_column(values: Any, metadata: dict[bytes, bytes] | None = None) -> Pan
     if pa.types.is_null(kind):
         return np.full(len(values), np.nan)
     if pa.types.is_nested(kind):
-        return _nested(np.asarray(values.is_null()))
+        return nested_column(np.asarray(values.is_null()))
     if (pa.types.is_integer(kind) or pa.types.is_boolean(kind)) and values.null_count:
         filled = values.fill_null(False if pa.types.is_boolean(kind) else 0)
         return _with_gaps(np.asarray(filled), np.asarray(values.is_null()))
@@ -132,7 +132,7 @@ def arrow_column(values: Any, metadata: dict[bytes, bytes] | None = None) -> Pan
         return _unwrapped(values.to_pandas(date_as_object=False))
     except (pa.ArrowException, ValueError, LookupError, OverflowError):
         # A type or a time zone that pandas lacks matters only if the column is used.
-        return _nested(np.asarray(values.is_null()))
+        return nested_column(np.asarray(values.is_null()))
 
 
 def _polars_levels(metadata: dict[bytes, bytes]) -> list[str] | None:
@@ -158,7 +158,7 @@ def _arrow_categories(values: Any, declared: list[str] | None) -> PandasArray:
     try:
         numbers, levels = pd.factorize(pd.concat(dictionaries, ignore_index=True))
     except TypeError:
-        return _nested(np.asarray(values.is_null()))
+        return nested_column(np.asarray(values.is_null()))
     codes, start = [], 0
     for chunk in chunks:
         own = np.append(numbers[start : start + len(chunk.dictionary)], -1)

@@ -118,7 +118,8 @@ def as_numbers(values: Any) -> Any:
 
 def align(values: Any, index: pd.Index | None, role: str) -> Any:
     """Put a Series in the order of `index`. Anything else is taken by position."""
-    if is_foreign_column(values):
+    # A polars column of fixed-size arrays is a matrix, which NumPy reads as it is.
+    if is_foreign_column(values) and not getattr(getattr(values, "dtype", None), "shape", ()):
         own_index = values.index if isinstance(values, pd.Series) else None
         if own_index is None and index is not None and len(index) == len(values):
             own_index = index

@@ -8,6 +8,8 @@ from jaxmest.errors import DataError
 MAX_PARAMETERS = 5_000
 MAX_DESIGN_COLUMNS = 2_000
 MAX_DESIGN_CELLS = 2_000_000_000
+MAX_SHEET_CELLS = 100_000_000
+MAX_UNPACKED_BYTES = 2_000_000_000
 
 
 def check_parameter_count(count: int) -> None:

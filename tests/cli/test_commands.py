@@ -125,6 +125,29 @@ def test_a_stray_word_is_named(run, path):
     assert all(part in message for part in ("'z'", "row 8", "'unknown'", "--na"))
 
 
+def test_a_labelled_treatment_is_named_by_its_code_or_its_label(run, tmp_path):
+    path, labels = tmp_path / "study.dta", {"a": {0: "Placebo", 1: "Drug"}}
+    STUDY.to_stata(path, write_index=False, value_labels=labels)
+    status, _, messages = run("ate", path, *MODELS)
+    assert status == 2
+    assert "note: Column 'a' was read as categories" in messages
+    assert messages.endswith("Say which is the treated one: --treated=LEVEL.\n")
+    for flags in (["--treated", "1"], ["--treated", "Drug"], ["--numeric", "a"]):
+        effects = json.loads(run("ate", path, *MODELS, "--json", *flags)[1])["effects"]
+        expected = jm.aipw(STUDY, **FORMULAS).summary().loc["ate"].to_dict()
+        assert effects["ate"] == pytest.approx(expected)
+
+
+def test_the_dot_takes_neither_row_numbers_nor_what_is_subtracted(run, path):
+    remarks = STUDY["z"].where(STUDY.index != 6, "unknown")
+    STUDY[["y", "a", "z", "v"]].assign(Remarks=remarks).to_csv(path)
+    models = ["--outcome", "y ~ . - v - remarks", "--propensity", "a ~ . - y - remarks"]
+    status, output, messages = run("ate", path, *models, "--json")
+    assert status == 0
+    assert "leaves out 'column 1'" in messages
+    assert_same(output, jm.aipw(STUDY, **FORMULAS))
+
+
 def test_the_dr_variance_study_writes_its_table_and_figure(run, tmp_path):
     outputs = ["--csv", tmp_path / "table.csv", "--plot", tmp_path / "figure.png"]
     status, output, _ = run("study", "dr-variance", "--replicates", 500, *outputs)

@@ -1,17 +1,25 @@
+import bz2
 import datetime
 import decimal
 import gzip
+import io
+import lzma
 import sys
+import tracemalloc
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
+import rdata
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxmest.data.files import read_table
+from jaxmest.data import file_archives
+from jaxmest.data.files import read_file, read_table
 from jaxmest.errors import DataError, JaxmestWarning, MissingExtraError
 
 CLEAN = (
@@ -36,6 +44,14 @@ def read(tmp_path):
         return read_table(tmp_path / name, **options)
 
     return write_and_read
+
+
+def zipped(members):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(zipfile.ZipInfo(name), content)
+    return packed.getvalue()
 
 
 def workbook(path, **sheets):
@@ -68,6 +84,10 @@ SAVED = {
     "spaces around quotes": CLEAN.replace("New York", ' "New York" '),
     "yes in any case": CLEAN.replace("\n,Yes", "\n,YES"),
     "separate accent": CLEAN.replace("ö", "o\u0308", 1),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode("utf-16")),
+    "zip": zipped({"a/data.csv": CLEAN, "__MACOSX/a/._data.csv": "", "README.txt": "About"}),
     "exponent": CLEAN.replace("70.5", "7.05E+1"),
     **{f"missing as {word}": CLEAN.replace("\n,", f"\n{word},") for word in ["NA", ".", "n/a"]},
 }
@@ -149,8 +169,12 @@ def test_numbers_are_read_by_the_files_convention(read, content, options, expect
         ("a,b;c\n1,2;3\n", {}, "--delimiter"),
         ("x,y\n", {}, "no rows"),
         ("", {}, "empty"),
-        (gzip.compress(CLEAN.encode(), mtime=0), {}, "not in a format"),
-        (b"PK\x03\x04broken", {}, "cannot be read as xlsx"),
+        (bytes(range(256)), {}, "not in a format"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "incomplete gzip file"),
+        (b"PK\x03\x04broken", {}, "incomplete zip file"),
+        (zipped({"a.csv": CLEAN, "b.csv": CLEAN}), {}, "several files: 'a.csv', 'b.csv'"),
+        (zipped({"content.xml": ""}), {}, "OpenDocument"),
+        ("x,y\n1,1\na,2\nb,3\n", {"numeric": ["x"]}, "'a' in row 3"),
         (CLEAN.encode("cp1252"), {"encoding": "utf-8"}, "Line 2.*--encoding"),
         (CLEAN, {"encoding": "klingon"}, "--encoding 'klingon'"),
         (CLEAN, {"delimiter": "::"}, "--delimiter"),
@@ -169,6 +193,7 @@ def test_a_mess_in_unused_columns_does_no_harm(read):
     frame = read("x,z,z,w\n1,2,a,1\n2,ten,A,1e999\n3,4,b,2\n", columns=["x", "absent"])
     assert frame["x"].tolist() == [1, 2, 3]
     assert frame.shape == (3, 4)
+    assert list(read(f"x,essay\n1,{'word' * 50_000}\n", columns=["x"])) == ["x"]
 
 
 def test_names_match_in_any_case_but_an_exact_one_wins(read):
@@ -177,10 +202,41 @@ def test_names_match_in_any_case_but_an_exact_one_wins(read):
 
 
 def test_labels_stay_labels(read):
-    frame = read("a,b,c\n1,1,None\n2,1.0,Mild\n3+,2,None\n", categorical=["a", "b"])
+    frame = read("a,b,c\n1,10,None\n2,10,Mild\n3+,2,None\n", categorical=["a", "b"])
     assert frame["a"].cat.categories.tolist() == ["1", "2", "3+"]
-    assert frame["b"].cat.categories.tolist() == [1, 2]
+    assert frame["b"].cat.categories.tolist() == [2, 10]
     assert frame["c"].tolist() == ["None", "Mild", "None"]
+
+
+@pytest.mark.parametrize(
+    "codes", [["250.1", "250.10", "038.9", "38.9"], ["007", "7", "07", "7.0"], ["n", "N", "m", "M"]]
+)
+def test_declared_categories_keep_their_spelling(read, codes):
+    assert read("x\n" + "\n".join(codes), categorical=["x"])["x"].tolist() == codes
+
+
+@pytest.mark.parametrize("columns", [None, ["y", "g"]])
+@pytest.mark.parametrize("delimiter", " \t,;")
+def test_rs_write_table(read, delimiter, columns):
+    rows = [['"y"', '"g"'], ['"1"', "2", '"a, b"'], ['"2"', "NA", r'"c \"d\""'], ['"5"', "4", "NA"]]
+    frame = read("".join(delimiter.join(row) + "\n" for row in rows), columns=columns)
+    np.testing.assert_array_equal(frame["y"], [2, np.nan, 4])
+    assert frame["g"].tolist()[:2] == ["a, b", 'c "d"']
+
+
+@pytest.mark.parametrize("spelling", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d%b%Y"])
+def test_dates_are_read_where_they_can_be_read_one_way(read, spelling):
+    dates = pd.to_datetime(["2021-01-02", "2021-03-25"])
+    text = "x,day\n1,{}\n2,{}\n3,NA\n".format(*dates.strftime(spelling))
+    assert read(text)["day"].tolist() == [*dates, pd.NaT]
+    assert read("x,day\n1,01/02/2021\n")["day"].tolist() == ["01/02/2021"]
+
+
+def test_an_archive_cannot_unpack_without_bound(read, monkeypatch):
+    monkeypatch.setattr(file_archives, "MAX_UNPACKED_BYTES", 50)
+    for form in ("gzip", "zip"):
+        with pytest.raises(DataError, match="unpacks to over 50 bytes"):
+            read(SAVED[form])
 
 
 def test_long_identifiers_stay_distinct(read):
@@ -251,10 +307,86 @@ def test_parquet_types(tmp_path):
             "site": pd.Categorical([3, 7], categories=[3, 5, 7]),
             "flag": pd.array([True, False], dtype="boolean"),
             "nested": [[1, 2], [3]],
+            "month": pd.period_range("2020-01", periods=2, freq="M"),
         }
     )
     frame.to_parquet(tmp_path / "a.parquet")
     found = read_table(tmp_path / "a.parquet", columns=["count", "cost", "site", "flag"])
     np.testing.assert_array_equal(found[["count", "cost"]], [[1, 1.25], [np.nan, np.nan]])
-    assert found["site"].tolist() == [3, 7]
+    assert found["site"].cat.categories.tolist() == [3, 7]
     assert found["flag"].dtype == bool
+    assert read_table(tmp_path / "a.parquet")["month"][1] == pd.Timestamp("2020-02-01")
+
+
+def test_formatted_empty_cells_take_no_memory(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["x"], *([k] for k in range(200))]:
+        book.active.append(row)
+    for row in [*range(1, 200), 1_000_000]:
+        book.active.cell(row, 16_384).fill = openpyxl.styles.PatternFill("solid", fgColor="FFFF00")
+    book.save(tmp_path / "a.xlsx")
+    tracemalloc.start()
+    frame = read_table(tmp_path / "a.xlsx")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert frame["x"].tolist() == list(range(200))
+    assert peak < 5_000_000  # The padded rows alone would take 26 MB.
+
+
+CODED = pd.DataFrame({"smoke": [2.0, 9, 1], "educ": [8.0, 12, 16], "age": [60.0, 65, 61]})
+CODED["mood"] = [1.0, 2, 5]
+LABELS = {
+    "smoke": {1: "Yes", 2: "No", 9: "Don't know"},
+    "educ": {99: "Refused"},
+    "age": {65: "65 or older"},
+    "mood": {1: "Poor", 5: "Excellent"},
+}
+
+
+@pytest.mark.parametrize(("suffix", "gap"), [("dta", "9"), ("dta", "don't know"), ("sav", "9")])
+def test_a_column_is_numeric_unless_labels_cover_it(tmp_path, suffix, gap):
+    path = tmp_path / f"a.{suffix}"
+    getattr(pyreadstat, f"write_{suffix}")(CODED, str(path), variable_value_labels=LABELS)
+    with pytest.warns(JaxmestWarning, match="'mood' was read as numbers") as caught:
+        data = read_file(path, missing_values=[gap])
+    assert len(caught) == len(data.notes) == 1
+    assert "'smoke' was read as categories" in data.notes[0]
+    smoke = pd.Categorical(["No", None, "Yes"], categories=["Yes", "No"])
+    pd.testing.assert_frame_equal(data.frame, CODED.astype(int).assign(smoke=smoke))
+    assert [data.level("smoke", given) for given in ("1", "No")] == ["Yes", "No"]
+
+
+def test_codes_can_be_asked_for(tmp_path):
+    pyreadstat.write_dta(CODED, str(tmp_path / "a.dta"), variable_value_labels=LABELS)
+    data = read_file(tmp_path / "a.dta", numeric=["smoke", "mood"])
+    pd.testing.assert_frame_equal(data.frame, CODED.astype(int))
+    assert (data.notes, data.level("smoke", "No")) == ([], "2")
+
+
+def test_text_that_a_typed_file_holds_stays_text(tmp_path):
+    pd.DataFrame({"site": ["1", "2", "07"]}).to_parquet(tmp_path / "a.parquet")
+    assert read_table(tmp_path / "a.parquet")["site"].tolist() == ["1", "2", "07"]
+    assert read_table(tmp_path / "a.parquet", numeric=["site"])["site"].tolist() == [1, 2, 7]
+
+
+def test_a_tibble_that_r_saved():
+    """R's saveRDS wrote these columns, and a list column beside them."""
+    frame = read_table(Path(__file__).parent / "files" / "tibble.rds")
+    expected = {
+        "age": [70.5, 41.25, None, 58],
+        "events": [0, None, 1, 0],
+        "smoker": [True, None, False, True],
+        "city": ["Malmö", 'New "York", NY', None, "Oslo"],
+        "dose": ["low", None, "high", "low"],
+        "visit": [pd.Timestamp("2021-01-02"), None, *pd.to_datetime(["1960-03-04", "2021-01-02"])],
+        "seen": [pd.Timestamp("2021-01-02 03:04:05"), None, None, None],
+        "arm": ["Drug", "Placebo", "Drug", None],
+    }
+    assert {k: [None if pd.isna(x) else x for x in frame[k]] for k in expected} == expected
+    assert frame["dose"].cat.categories.tolist() == ["low", "mid", "high"]
+
+
+def test_an_r_file_without_a_table_says_so(tmp_path):
+    rdata.write_rds(tmp_path / "a.rds", np.arange(3))
+    with pytest.raises(DataError, match="holds no data frame"):
+        read_table(tmp_path / "a.rds")
