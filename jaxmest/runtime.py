@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from jaxmest.engine.arithmetic import standard_arithmetic
-from jaxmest.errors import JaxmestError
+from jaxmest.engine.nested import UnsupportedError
+from jaxmest.errors import DataError, JaxmestError
 
 _has_lost_threads = False
 
@@ -32,8 +33,17 @@ def check_process() -> None:
 
 
 @contextmanager
+def refusals_as_errors(name: str = "ψ") -> Iterator[None]:
+    """Raise what the engine cannot trace or differentiate as a fault of the function `name`."""
+    try:
+        yield
+    except UnsupportedError as error:
+        raise DataError(f"{name} {error}") from error
+
+
+@contextmanager
 def using_jax() -> Iterator[None]:
     """Compute in double precision with standard promotion, in a process where JAX can run."""
     check_process()
-    with standard_arithmetic():
+    with standard_arithmetic(), refusals_as_errors():
         yield

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmest.engine.graph import Graph, Node
@@ -23,7 +22,6 @@ _SELECTIONS: dict[str, Callable[[np.ndarray, dict[str, Any]], Sequence[np.ndarra
     "split": lambda x, params: np.split(x, np.cumsum(params["sizes"])[:-1], params["axis"]),
     "unstack": lambda x, params: list(np.moveaxis(x, params["axis"], 0)),
 }
-_STEP_FUNCTIONS = {"sign", "floor", "ceil", "round"}
 _LINEAR = {
     *_SELECTIONS,
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum"),
@@ -50,7 +48,6 @@ class Dependence:
     selections: dict[int, np.ndarray]
     sources: dict[int, Source]
     depends_on: list[frozenset[int]]
-    smoothly_on: list[frozenset[int]]
     varies_by_row: list[bool]
 
     def positions(self, sources: frozenset[int]) -> set[int]:
@@ -99,11 +96,11 @@ def analyse(graph: Graph) -> Dependence:
     theta, *columns = graph.arguments
     nothing: frozenset[int] = frozenset()
     count = len(graph.shapes)
-    found = Dependence(graph, {}, {}, [nothing] * count, [nothing] * count, [False] * count)
+    found = Dependence(graph, {}, {}, [nothing] * count, [False] * count)
 
     def add_source(var: int, positions: np.ndarray, design: int | None = None) -> None:
         found.sources[var] = Source(var, positions.ravel(), design)
-        found.depends_on[var] = found.smoothly_on[var] = frozenset([var])
+        found.depends_on[var] = frozenset([var])
         if design is None:
             found.selections[var] = positions.reshape(graph.shapes[var])
 
@@ -123,11 +120,8 @@ def analyse(graph: Graph) -> Dependence:
             add_source(node.outputs[0], found.selections[predictor[0]], design=predictor[1])
         else:
             depends_on = nothing.union(*(found.depends_on[var] for var in node.inputs))
-            smoothly_on = nothing.union(*(found.smoothly_on[var] for var in node.inputs))
             for var in node.outputs:
                 found.depends_on[var] = depends_on
-                if name not in _STEP_FUNCTIONS and jnp.issubdtype(graph.dtypes[var], jnp.inexact):
-                    found.smoothly_on[var] = smoothly_on
     return found
 
 

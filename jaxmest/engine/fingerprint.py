@@ -1,12 +1,15 @@
-"""Hashable keys that are equal exactly when two traced operations do the same thing."""
+"""Hashable keys that are equal only when two traced operations do the same thing."""
 
+import os
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 def open_jaxpr(value: Any) -> tuple[Any, Sequence[Any]]:
@@ -23,34 +26,33 @@ def array_key(value: Any) -> Hashable:
     return array.dtype.str, array.shape, array.tobytes()
 
 
-def operation_key(equation: Any, *, with_rules: bool = True) -> Hashable:
+def _held_array_key(value: Any) -> Hashable:
+    """For an array that an operation keeps hold of, and that its owner may edit later."""
+    return array_key(value), None if isinstance(value, jax.Array) else id(value)
+
+
+def _rule_source(equation: JaxprEqn) -> str:
+    rule = equation.params.get("jvp_jaxpr_fun")
+    return getattr(getattr(rule, "debug_info", None), "func_src_info", None) or ""
+
+
+def has_jax_rule(equation: JaxprEqn) -> bool:
+    """Whether a custom derivative is one of JAX's own, which its function alone determines."""
+    source = _rule_source(equation)
+    wraps_a_users_rule = "custom_derivatives" in source or "control_flow" in source
+    return JAX_FOLDER in source and not wraps_a_users_rule
+
+
+def operation_key(equation: JaxprEqn, *, with_rules: bool = True) -> Hashable:
+    """A user's derivative rule is a new object in every trace, so it makes a key unique."""
     params = equation.params
-    if equation.primitive.name == "custom_jvp_call":
-        # The rule is a new Python object in every trace, so it is known by what it computes.
-        params = {"call": params["call_jaxpr"]}
-        rule = _rule_key(equation) if with_rules else None
-    else:
-        rule = None
+    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        if has_jax_rule(equation):
+            with_rules = False
+        if not with_rules:
+            params = {"call": params["call_jaxpr"], "rule": _rule_source(equation)}
     items = tuple((name, _key(value, with_rules)) for name, value in sorted(params.items()))
-    return equation.primitive, items, rule
-
-
-def _rule_key(equation: Any) -> Hashable:
-    primitive = equation.primitive
-
-    def derivative(*inputs: jax.Array) -> Any:
-        tangents = [
-            x if jnp.issubdtype(x.dtype, jnp.inexact) else np.zeros(x.shape, jax.dtypes.float0)
-            for x in inputs
-        ]
-        return jax.jvp(
-            lambda *x: primitive.bind(*x, **primitive.get_bind_params(equation.params)),
-            inputs,
-            tuple(tangents),
-        )
-
-    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
-    return _jaxpr_key(jax.make_jaxpr(derivative)(*shapes), with_rules=False)
+    return equation.primitive, items
 
 
 def _jaxpr_key(value: Any, with_rules: bool) -> Hashable:
@@ -70,7 +72,7 @@ def _jaxpr_key(value: Any, with_rules: bool) -> Hashable:
         (operation_key(line, with_rules=with_rules), names(line.invars), names(line.outvars))
         for line in jaxpr.eqns
     )
-    return inputs, body, names(jaxpr.outvars), tuple(map(array_key, consts))
+    return inputs, body, names(jaxpr.outvars), tuple(map(_held_array_key, consts))
 
 
 def _key(value: Any, with_rules: bool) -> Hashable:
@@ -79,7 +81,7 @@ def _key(value: Any, with_rules: bool) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(_key(item, with_rules) for item in value)
     if isinstance(value, np.ndarray | jax.Array):
-        return array_key(value)
+        return _held_array_key(value)
     try:
         hash(value)
     except TypeError:

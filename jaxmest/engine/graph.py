@@ -1,134 +1,45 @@
-"""A traced function as a flat list of operations, any part of which can be run on its own.
+"""Trace a function into a `Graph`, by one walk over everything that is nested in it.
 
 Two traces that do the same arithmetic are the same `Graph`, whatever Python objects they came
 from. What a function closes over is kept beside the graph and passed in as arguments.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, Primitive
-from jax.extend.core.primitives import copy_p
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jaxmest.engine.fingerprint import array_key, open_jaxpr, operation_key
+from jaxmest.engine.fingerprint import array_key, has_jax_rule, open_jaxpr, operation_key
+from jaxmest.engine.nested import CUSTOM, Nesting, UnsupportedError, control_flow, custom_derivative
+from jaxmest.engine.operations import Graph, Node, Traced
+from jaxmest.engine.switches import is_prebuilt, may_jump
+
+__all__ = ["Graph", "Node", "Traced", "trace"]
 
 # XLA simplifies arithmetic with these, so they stay in the program.
 _INLINE_NUMBERS = (0.0, 0.5, 1.0, 2.0)
-
-
-class Node(NamedTuple):
-    """One operation. Variables are numbered."""
-
-    primitive: Primitive
-    params: dict[str, Any]
-    key: Hashable
-    inputs: tuple[int, ...]
-    outputs: tuple[int, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class Graph:
-    """The operations that lead from `arguments` and `closed` variables to `results`."""
-
-    nodes: tuple[Node, ...]
-    shapes: tuple[tuple[int, ...], ...]
-    dtypes: tuple[Any, ...]
-    literals: dict[int, np.ndarray]
-    arguments: tuple[int, ...]
-    closed: tuple[int, ...]
-    results: tuple[int, ...]
-
-    @cached_property
-    def _key(self) -> Hashable:
-        nodes = tuple((node.key, node.inputs, node.outputs) for node in self.nodes)
-        literals = tuple((var, array_key(value)) for var, value in self.literals.items())
-        return nodes, literals, self.shapes, self.dtypes, self.arguments, self.closed, self.results
-
-    @cached_property
-    def _hash(self) -> int:
-        return hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Graph) and self._key == other._key)
-
-    @cached_property
-    def producers(self) -> dict[int, int]:
-        """For each computed variable, the position of the node that makes it."""
-        return {var: at for at, node in enumerate(self.nodes) for var in node.outputs}
-
-    def producer(self, var: int) -> Node | None:
-        at = self.producers.get(var)
-        return None if at is None else self.nodes[at]
-
-    def unstopped(self) -> "Graph":
-        """The same values, with `stop_gradient` no longer hiding how they move."""
-        nodes = tuple(
-            node._replace(primitive=copy_p, params={}, key=copy_p)
-            if node.primitive.name == "stop_gradient"
-            else node
-            for node in self.nodes
-        )
-        return replace(self, nodes=nodes)
-
-    def size(self, var: int) -> int:
-        return int(np.prod(self.shapes[var], dtype=int))
-
-    def path(self, wanted: Iterable[int], is_known: Callable[[int], bool]) -> list[Node]:
-        """The nodes that lead from known variables to `wanted`, in running order."""
-        needed: set[int] = set()
-        pending = list(wanted)
-        while pending:
-            var = pending.pop()
-            at = self.producers.get(var)
-            if at is not None and at not in needed and not is_known(var):
-                needed.add(at)
-                pending.extend(self.nodes[at].inputs)
-        return [self.nodes[at] for at in sorted(needed)]
-
-    def evaluate(self, known: dict[int, Any], wanted: Sequence[int]) -> list[Any]:
-        """Compute `wanted`, adding every value found on the way to `known`."""
-
-        def read(var: int) -> Any:
-            return known[var] if var in known else self.literals[var]
-
-        for node in self.path(wanted, known.__contains__):
-            for var, value in zip(node.outputs, _apply(node, map(read, node.inputs)), strict=True):
-                known.setdefault(var, value)
-        return [read(var) for var in wanted]
-
-
-def _apply(node: Node, inputs: Iterable[Any]) -> Sequence[Any]:
-    result = node.primitive.bind(*inputs, **node.primitive.get_bind_params(node.params))
-    return result if node.primitive.multiple_results else [result]
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Traced:
-    """A graph, the values it closes over, and which of the traced arguments it reads."""
-
-    graph: Graph = field(metadata={"static": True})
-    constants: tuple[Any, ...]
-    used: tuple[int, ...] = field(metadata={"static": True})
-
-    def __call__(self, arguments: Sequence[Any]) -> list[Any]:
-        graph = self.graph
-        known = dict(zip(graph.closed, self.constants, strict=True))
-        known.update(zip(graph.arguments, (arguments[at] for at in self.used), strict=True))
-        return graph.evaluate(known, graph.results)
+# Calls that change no value, with the parameter that holds what they call.
+_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "closed_call": "call_jaxpr"}
+# Custom rules are traced as far as a Hessian needs them.
+_DERIVATIVES = 2
+_USES_REFS = (
+    "uses a mutable jax.Ref that it did not make itself, or that JAX cannot replace by values. "
+    "Read the Ref beforehand and close over the array, and write x.at[i].set(y) for a change."
+)
 
 
 class _Builder:
-    """Flattens nested jitted calls, and computes each distinct value once."""
+    """Flattens nested calls, and computes each distinct value once.
 
-    def __init__(self) -> None:
+    `derivatives` is how many orders of custom rules to trace. With None, only values matter.
+    `origin` is the outermost operation that is being taken apart.
+    """
+
+    def __init__(self, derivatives: int | None, origin: JaxprEqn | None = None) -> None:
+        self.derivatives, self.origin = derivatives, origin
         self.avals: list[Any] = []
         self.nodes: list[Node] = []
         self.literals: dict[int, np.ndarray] = {}
@@ -148,13 +59,18 @@ class _Builder:
             var = self.variable(aval)
             self.seen[key] = (var,)
             if is_number and _stays_inline(value):
-                self.literals[var] = value
+                self.literals[var] = _snapshot(value)
             else:
                 self.constants[var] = value
         return self.seen[key][0]
 
+    def build(self, closed: Any, keep: int | None = None) -> Traced:
+        arguments = [self.variable(var.aval) for var in open_jaxpr(closed)[0].invars]
+        results = self.inline(closed, arguments)
+        return self.finish(arguments, results, len(arguments) if keep is None else keep)
+
     def inline(self, closed: Any, arguments: Sequence[int]) -> list[int]:
-        jaxpr, consts = open_jaxpr(closed)
+        jaxpr, consts = open_jaxpr(_without_refs(closed))
         names = dict(zip(jaxpr.invars, arguments, strict=True))
         for var, value in zip(jaxpr.constvars, consts, strict=True):
             names[var] = self.constant(value, var.aval)
@@ -162,25 +78,65 @@ class _Builder:
         def read(atom: Any) -> int:
             return self.constant(atom.val, atom.aval) if isinstance(atom, Literal) else names[atom]
 
+        outer = self.origin
         for equation in jaxpr.eqns:
+            # JAX reuses the traces of inner calls, so only the outermost knows who wrote it.
+            self.origin = outer or equation
             outputs = self.operation(equation, tuple(map(read, equation.invars)))
             names.update(zip(equation.outvars, outputs, strict=True))
+        self.origin = outer
         return [read(atom) for atom in jaxpr.outvars]
 
-    def operation(self, equation: Any, inputs: tuple[int, ...]) -> Sequence[int]:
+    def operation(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Sequence[int]:
         name, params = equation.primitive.name, equation.params
-        if name == "jit":
-            return self.inline(params["jaxpr"], inputs)
+        if name in _CALLS:
+            return self.inline(params[_CALLS[name]], inputs)
         if name == "convert_element_type" and params["new_dtype"] == self.avals[inputs[0]].dtype:
             return inputs
         if name == "mul" and (other := self.other_than_one(inputs, equation.outvars[0].aval)):
             return other
-        key = operation_key(equation)
-        if (key, inputs) not in self.seen:
-            outputs = tuple(self.variable(var.aval) for var in equation.outvars)
-            self.nodes.append(Node(equation.primitive, params, key, inputs, outputs))
-            self.seen[key, inputs] = outputs
-        return self.seen[key, inputs]
+        if name == "check":
+            if params["debug"]:  # it does nothing outside `checkify`
+                return ()
+            raise UnsupportedError(
+                "calls checkify.check, which cannot raise from inside a fit. Check the data "
+                "beforehand, or return NaN from a bad row with jnp.where, and the fit will name it."
+            )
+        if name in CUSTOM and not has_jax_rule(equation):
+            if self.derivatives is None:
+                return self.inline(params["call_jaxpr"], inputs)
+            if self.derivatives:
+                derivative, rules = custom_derivative(equation)
+                bodies = [self.body(params["call_jaxpr"], None)]
+                bodies += [self.body(rule, self.derivatives - 1) for rule in rules]
+                return self.nested(equation, inputs, derivative, bodies)
+        if parts := control_flow(equation):
+            bodies = [self.body(jaxpr, self.derivatives) for jaxpr in parts[1]]
+            return self.nested(equation, inputs, parts[0], bodies)
+        key = operation_key(equation, with_rules=bool(self.derivatives))
+        node = Node(equation.primitive, params, key, inputs, (), has_effect=bool(equation.effects))
+        if may_jump(equation) and not is_prebuilt(self.origin or equation):
+            node = node._replace(may_jump=True)
+        return self.add(node, equation)
+
+    def body(self, closed: Any, derivatives: int | None) -> Traced:
+        return _Builder(derivatives, self.origin).build(closed)
+
+    def nested(
+        self, equation: JaxprEqn, inputs: tuple[int, ...], nesting: Nesting, bodies: list[Traced]
+    ) -> Sequence[int]:
+        graphs = tuple(body.graph for body in bodies)
+        inputs += tuple(self.constant(x, jax.typeof(x)) for body in bodies for x in body.constants)
+        key, has_effect = (equation.primitive, nesting, graphs), any(x.effects for x in graphs)
+        node = Node(equation.primitive, {}, key, inputs, (), nesting, graphs, has_effect)
+        return self.add(node, equation)
+
+    def add(self, node: Node, equation: JaxprEqn) -> Sequence[int]:
+        work = node.key, node.inputs, node.may_jump
+        if node.has_effect or work not in self.seen:
+            self.seen[work] = tuple(self.variable(var.aval) for var in equation.outvars)
+            self.nodes.append(node._replace(outputs=self.seen[work]))
+        return self.seen[work]
 
     def other_than_one(self, factors: tuple[int, ...], product: Any) -> list[int]:
         """The factor that a product equals, because the other is the number one."""
@@ -192,11 +148,11 @@ class _Builder:
         ][:1]
 
     def finish(self, arguments: Sequence[int], results: Sequence[int], keep: int) -> Traced:
-        """Drop what the results do not need, and number the rest in order of first use."""
+        """Drop what no result or effect needs, and number the rest in order of first use."""
         live = set(results)
         nodes = []
         for node in reversed(self.nodes):
-            if live.intersection(node.outputs):
+            if node.has_effect or live.intersection(node.outputs):
                 live.update(node.inputs)
                 nodes.append(node)
         nodes.reverse()
@@ -227,6 +183,21 @@ class _Builder:
         )
 
 
+def _without_refs(closed: Any) -> Any:
+    """The same computation, with reads and writes of its own Refs turned into values."""
+    jaxpr, consts = open_jaxpr(closed)
+    if any(isinstance(var.aval, jax.ref.AbstractRef) for var in jaxpr.constvars):
+        raise UnsupportedError(_USES_REFS)
+    if not any(line.primitive.name in ("new_ref", "empty_ref") for line in jaxpr.eqns):
+        return closed
+    try:
+        from jax._src.state.discharge import discharge_state
+
+        return discharge_state(ClosedJaxpr(jaxpr, consts))
+    except Exception as error:  # JAX has no public function for this, so it may change
+        raise UnsupportedError(_USES_REFS) from error
+
+
 def _stays_inline(number: Any) -> bool:
     if number.dtype.kind != "f" or not np.isfinite(number).all():
         return True
@@ -249,6 +220,4 @@ def trace(
     """Run `function` once on abstract arrays. Its first `keep` arguments count as used."""
     # JAX caches traces by function, which would hide a change in what the function closes over.
     closed = jax.make_jaxpr(lambda *arguments: list(function(*arguments)))(*shapes)
-    builder = _Builder()
-    arguments = [builder.variable(aval) for aval in closed.in_avals]
-    return builder.finish(arguments, builder.inline(closed, arguments), keep)
+    return _Builder(_DERIVATIVES).build(closed, keep)

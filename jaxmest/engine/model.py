@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxmest.engine.dependence import Dependence, Source, analyse
 from jaxmest.engine.graph import Graph, Traced, trace
+from jaxmest.engine.steps import Reach, follow, joined
 from jaxmest.engine.terms import Term, split_terms
 
 
@@ -59,8 +60,8 @@ class Structure:
     def size(self) -> int:
         return self.graph.size(self.graph.arguments[0])
 
-    def sources_of(self, terms: Iterable[Term], *, smooth: bool = False) -> frozenset[int]:
-        table = self.dependence.smoothly_on if smooth else self.dependence.depends_on
+    def sources_of(self, terms: Iterable[Term]) -> frozenset[int]:
+        table = self.dependence.depends_on
         return frozenset().union(*(table[var] for term in terms for var in term.variables))
 
     def varies_by_row(self, term: Term) -> bool:
@@ -76,19 +77,27 @@ class Structure:
 
     def reads(self, *, smooth: bool = False) -> np.ndarray:
         """Which parameter each equation reads; with `smooth`, other than through a step."""
-        return self._reads[smooth]
+        return self._reach[int(smooth)]
+
+    @property
+    def may_jump(self) -> np.ndarray:
+        """With which parameters each equation may jump, or else has a kink."""
+        return self._reach[2]
 
     @cached_property
-    def _reads(self) -> list[np.ndarray]:
-        return [self._read_table(smooth) for smooth in (False, True)]
-
-    def _read_table(self, smooth: bool) -> np.ndarray:
-        table = np.zeros((self.size, self.size), dtype=bool)
+    def _reach(self) -> np.ndarray:
+        """A table of equations by parameters for each field of `Reach`."""
+        sources = {var: frozenset([var]) for var in self.dependence.sources}
+        found = follow(self.graph, {var: Reach(own, own) for var, own in sources.items()})
+        tables = np.zeros((len(Reach._fields), self.size, self.size), dtype=bool)
         for term in self.terms:
-            read = self.dependence.positions(self.sources_of([term], smooth=smooth))
-            table[term.start : term.start + term.size, sorted(read - self.fixed)] = True
-        table[sorted(self.fixed)] = False
-        return table
+            for table, reached in zip(
+                tables, joined(found[x] for x in term.variables), strict=True
+            ):
+                read = self.dependence.positions(reached) - self.fixed
+                table[term.start : term.start + term.size, sorted(read)] = True
+        tables[:, sorted(self.fixed)] = False
+        return tables
 
     def block(self, positions: set[int]) -> Block:
         terms = tuple(term for term in self.terms if not positions.isdisjoint(term.equations))
@@ -226,8 +235,12 @@ class Model:
         structure = self.structure
         return replace(self, structure=_structure(structure.graph.unstopped(), structure.fixed))
 
+    @property
+    def function(self) -> Traced:
+        """ψ as a function of θ and then of all the data's columns."""
+        return Traced(self.structure.graph, self.constants, (0, *(at + 1 for at in self.columns)))
+
     def __call__(self, theta: Any, row: Sequence[Any]) -> jax.Array:
         """ψ for one row, as a flat vector."""
-        used = (0, *(at + 1 for at in self.columns))
-        results = Traced(self.structure.graph, self.constants, used)([theta, *row])
+        results = self.function([theta, *row], effects=False)
         return jnp.concatenate([jnp.ravel(x).astype(theta.dtype) for x in results])

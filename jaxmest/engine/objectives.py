@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxmest.engine import fallback
 from jaxmest.engine.devices import compiled
 from jaxmest.engine.graph import Traced
+from jaxmest.engine.nested import Loop
 from jaxmest.engine.newton import newton
 from jaxmest.engine.rows import Chunk, Rows
 from jaxmest.engine.sums import Linearization
@@ -21,8 +22,18 @@ Move = Callable[[jax.Array], jax.Array]
 
 
 def _chunk_sum(function: Traced, theta: jax.Array, chunk: Chunk) -> jax.Array:
-    values = jax.vmap(lambda row: function([theta, *row])[0], axis_size=len(chunk.weight))
-    return chunk.weight @ values(chunk.columns).astype(theta.dtype)
+    def value(row: Any) -> jax.Array:
+        return function([theta, *row], effects=False)[0]
+
+    values = jax.vmap(value, axis_size=len(chunk.weight))(chunk.columns)
+    return chunk.weight @ values.astype(theta.dtype)
+
+
+def _value_and_gradient(function: Traced, scalar: Move, x: jax.Array) -> Any:
+    """`scalar`, which calls `function`, and its gradient. A while loop has no reverse mode."""
+    if any(isinstance(node.nesting, Loop) for node in function.graph.walk()):
+        return jax.jacfwd(lambda x: (scalar(x),) * 2, has_aux=True)(x)[::-1]
+    return jax.value_and_grad(scalar)(x)
 
 
 def _total(rows: Rows, summand: Callable[[Chunk], Any]) -> Any:
@@ -35,8 +46,12 @@ class MeanLoss(NamedTuple):
     loss: Traced
 
     def value_and_gradient(self, rows: Rows, move: Move, x: jax.Array) -> Any:
-        part = jax.value_and_grad(lambda x, chunk: _chunk_sum(self.loss, move(x), chunk))
-        return _total(rows, lambda chunk: part(x, chunk))
+        def part(chunk: Chunk) -> Any:
+            return _value_and_gradient(
+                self.loss, lambda x: _chunk_sum(self.loss, move(x), chunk), x
+            )
+
+        return _total(rows, part)
 
 
 class MomentDistance(NamedTuple):
@@ -49,9 +64,11 @@ class MomentDistance(NamedTuple):
         def part(x: jax.Array, chunk: Chunk) -> jax.Array:
             return self.root @ _chunk_sum(self.moments, move(x), chunk)
 
+        def slope(chunk: Chunk) -> jax.Array:
+            return _value_and_gradient(self.moments, lambda x: mean @ part(x, chunk), x)[1]
+
         mean = _total(rows, lambda chunk: part(x, chunk))
-        gradient = _total(rows, lambda chunk: jax.grad(lambda x: mean @ part(x, chunk))(x))
-        return mean @ mean / 2, gradient
+        return mean @ mean / 2, _total(rows, slope)
 
 
 Objective = MeanLoss | MomentDistance

@@ -1,6 +1,7 @@
 """The compiled programs for one data set."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxmest.engine.devices import compiled
 from jaxmest.engine.graph import Traced
 from jaxmest.engine.model import Model
 from jaxmest.engine.point import Point
+from jaxmest.engine.printing import print_rows
 from jaxmest.engine.rows import Rows
 
 
@@ -48,7 +50,8 @@ def row_derivatives(
 @compiled()
 def row_values(rows: Rows, function: Traced, theta: Any) -> list[jax.Array]:
     """`function(theta, *row)` for every row, in chunks."""
-    values = lax.map(jax.vmap(lambda row: function([theta, *row])), rows.columns)
+    print_rows(function, theta, replace(rows, mesh=None))
+    values = lax.map(jax.vmap(lambda row: function([theta, *row], effects=False)), rows.columns)
     if rows.mesh is None:
         return values
     return lax.with_sharding_constraint(values, NamedSharding(rows.mesh, PartitionSpec()))
@@ -59,6 +62,7 @@ def delta(function: Traced, theta: Any, draws: Any) -> tuple[jax.Array, jax.Arra
     """A function's value and Jacobian at `theta`, and its value at any bootstrap draws."""
 
     def apply(point: jax.Array) -> jax.Array:
-        return jax.numpy.asarray(function([point])[0])
+        return jax.numpy.asarray(function([point], effects=False)[0])
 
-    return apply(theta), jax.jacfwd(apply)(theta), None if draws is None else jax.vmap(apply)(draws)
+    value = jax.numpy.asarray(function([theta])[0])
+    return value, jax.jacfwd(apply)(theta), None if draws is None else jax.vmap(apply)(draws)

@@ -113,9 +113,13 @@ class Rows:
         return replace(self, columns=(*self.columns, _place(padded, self.mesh)))
 
 
+def stand_in(is_kept: jax.Array, column: jax.Array, value: jax.Array) -> jax.Array:
+    """The column with `value` in the rows that are not kept."""
+    return jnp.where(is_kept.reshape(-1, *[1] * (column.ndim - 1)), column, value)
+
+
 def _repeat_real_row(column: jax.Array, weight: jax.Array) -> jax.Array:
-    is_real = (weight != 0).reshape(-1, *[1] * (column.ndim - 1))
-    return jnp.where(is_real, column, column[jnp.argmax(weight)])
+    return stand_in(weight != 0, column, column[jnp.argmax(weight)])
 
 
 def flat_inputs(columns: Sequence[jax.Array], weights: jax.Array | None, n: int) -> list[jax.Array]:
@@ -208,12 +212,14 @@ def rows_from_traced(
     columns: Sequence[jax.Array], weights: jax.Array | None, n: int, width: int
 ) -> Rows:
     """Chunks of arrays that are already in a JAX program."""
-    if weights is None:
-        weight = jnp.full(n, 1 / n)
-    else:
-        weight = weights / weights.sum()
-        # Finite values stay, so that a derivative with respect to a zero weight is right.
-        columns = [jnp.where(jnp.isfinite(x), x, _repeat_real_row(x, weight)) for x in columns]
+    weight, *columns = flat_inputs(columns, weights, n)
+    rows = chunked_rows(columns, weight, width)
+    return replace(rows, is_dense=weights is None and rows.weight.size == n)
+
+
+def chunked_rows(columns: Sequence[jax.Array], weight: jax.Array, width: int) -> Rows:
+    """The rows as they are, padded with weightless copies of the last."""
+    n = len(weight)
     rows, most = _chunk_sizes(width)
     count = 1 if n <= most else -(-n // rows)
     size = -(-n // count)
@@ -223,6 +229,4 @@ def rows_from_traced(
             x = jnp.pad(x, [(0, count * size - n)] + [(0, 0)] * (x.ndim - 1), mode=mode)
         return x.reshape(count, size, *x.shape[1:])
 
-    arrays = tuple(chunked(x, "edge") for x in columns)
-    is_dense = weights is None and count * size == n
-    return Rows(arrays, chunked(weight, "constant"), is_dense=is_dense)
+    return Rows(tuple(chunked(x, "edge") for x in columns), chunked(weight, "constant"))

@@ -18,6 +18,7 @@ from jax import lax
 from jaxmest.engine.linalg import assemble, cross
 from jaxmest.engine.model import Block, Model, SourceGroup
 from jaxmest.engine.point import Point
+from jaxmest.engine.printing import print_rows
 from jaxmest.engine.rows import Chunk, Rows
 from jaxmest.engine.sharing import Signatures
 from jaxmest.engine.terms import Term, stacked_entries
@@ -303,6 +304,11 @@ class ChunkTerms(NamedTuple):
         return stacked if is_free.all() else stacked[np.flatnonzero(is_free)]
 
 
+def _print(model: Model, point: Point, rows: Rows) -> None:
+    if model.structure.graph.effects:
+        print_rows(model.function, point.vector(), rows)
+
+
 def linearizer(
     model: Model, block: Block, point: Point, rows: Rows
 ) -> Callable[[jax.Array], Linearization]:
@@ -312,6 +318,7 @@ def linearizer(
 
     def linearize(values: jax.Array) -> Linearization:
         moved = point.put(block.positions, values)
+        _print(model, moved, rows)
 
         def summand(chunk: _Prepared) -> tuple[list[jax.Array], ...]:
             terms = sums.evaluate(moved, chunk)
@@ -326,6 +333,7 @@ def linearizer(
 def moments(model: Model, point: Point, rows: Rows) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Mean ψ, the bread, and the meat over n, for the free parameters."""
     sums = BlockSums(model, model.structure.whole, point)
+    _print(model, point, rows)
 
     def summand(chunk: _Prepared) -> tuple[jax.Array, list[jax.Array], jax.Array]:
         terms = sums.evaluate(point, chunk)

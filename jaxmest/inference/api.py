@@ -9,15 +9,17 @@ import numpy as np
 
 from jaxmest.data.sampling import checked_weights
 from jaxmest.data.table import as_table
+from jaxmest.engine.arithmetic import standard_promotion
 from jaxmest.engine.implicit import differentiable_root
 from jaxmest.engine.solution import MAX_ITERATIONS
 from jaxmest.errors import listed, warn
 from jaxmest.inference.diagnosis import check_equation
 from jaxmest.inference.fit import Fit
+from jaxmest.inference.jumping import check_for_jumps, may_jump, warn_of_jumps
 from jaxmest.inference.problem import Estimate, prepare
 from jaxmest.inference.solving import assess_problem, solve_problem
 from jaxmest.inference.tracing import trace_equation
-from jaxmest.runtime import using_jax
+from jaxmest.runtime import check_process, refusals_as_errors, using_jax
 
 # Estimates from other software are rounded; this many standard errors from the root is no harm.
 _NEAR_A_ROOT = 0.01
@@ -71,7 +73,9 @@ def mestimate(
             fixed=fixed,
             devices=devices,
         )
-        return Fit._of(solve_problem(problem, max_iterations))
+        estimate = solve_problem(problem, max_iterations)
+        check_for_jumps(problem, estimate)
+        return Fit._of(estimate)
 
 
 def sandwich(psi: Any, theta: Any, data: Any, **options: Any) -> Fit:
@@ -80,7 +84,9 @@ def sandwich(psi: Any, theta: Any, data: Any, **options: Any) -> Fit:
     It takes `mestimate`'s `weights`, `frequency`, `cluster`, `names`, `fixed` and `devices`.
     """
     with using_jax():
-        estimate = assess_problem(prepare(psi, theta, data, **options))
+        problem = prepare(psi, theta, data, **options)
+        estimate = assess_problem(problem)
+        check_for_jumps(problem, estimate)
         solution = estimate.solution
         step = np.abs(solution.inverse_bread @ solution.residual)
         is_far = (solution.statuses > 0) & (step > _NEAR_A_ROOT * np.diag(solution.vcov) ** 0.5)
@@ -121,17 +127,21 @@ def solve(
         JAX arrays shaped like `theta0`. They are NaN if there is no well-determined root,
         because traced code cannot raise.
     """
-    table = as_table(data)
-    traced = trace_equation(psi, theta0, table, efficient=False)
-    check_equation(traced)
-    if weights is not None:
-        weights = table.lookup(weights, "weights")
-        if not isinstance(weights, jax.core.Tracer):
-            weights = checked_weights(weights, "weights", table.index)
-        weights = jnp.asarray(weights, dtype=float)
-    columns = [jnp.asarray(*traced.table.load(at)) for at in traced.used]
-    start = traced.start_for(table.n)
-    root = differentiable_root(
-        traced.model, start, columns, weights, max_iterations, table.n, fallback
-    )
-    return traced.layout.unravel(root)
+    check_process()
+    with standard_promotion(), refusals_as_errors():
+        table = as_table(data)
+        traced = trace_equation(psi, theta0, table, efficient=False)
+        check_equation(traced)
+        if weights is not None:
+            weights = table.lookup(weights, "weights")
+            if not isinstance(weights, jax.core.Tracer):
+                weights = checked_weights(weights, "weights", table.index)
+            weights = jnp.asarray(weights, dtype=float)
+        columns = [jnp.asarray(*traced.table.load(at)) for at in traced.used]
+        start = traced.start_for(table.n)
+        root, vcov = differentiable_root(
+            traced.model, start, columns, weights, max_iterations, table.n, fallback
+        )
+        if columns and may_jump(traced) and not isinstance(root, jax.core.Tracer):
+            warn_of_jumps(traced, columns, weights, root, vcov)
+        return traced.layout.unravel(root)

@@ -20,13 +20,13 @@ from jaxmest.errors import (
     listed,
     warn,
 )
+from jaxmest.inference.jumping import SMOOTH_IT, jumping_names, may_jump
 from jaxmest.inference.problem import Problem
 from jaxmest.inference.tracing import TracedEquation
 
-_SMOOTH_IT = (
-    "For a median or another quantile use jm.equations.quantile or "
-    "jm.equations.quantile_regression; otherwise smooth the step, as jax.nn.sigmoid does."
-)
+# Where to look along the way that estimates ran, from its end (0) to well behind its start (1).
+_WAY_BACK = (0.25, 0.5, 0.75, 0.9, 0.99, 0.9999, 1, 1.0001, 1.01, 1.1, 1.5, 3)
+_SAMPLED_ROWS = 1024
 
 
 def check_equation(traced: TracedEquation) -> None:
@@ -42,14 +42,14 @@ def check_equation(traced: TracedEquation) -> None:
     if (flat := is_free & ~smooth.any(axis=0)).any():
         raise IdentificationError(
             f"The derivative of ψ with respect to {listed(names[flat])} is zero, because it "
-            f"enters only through a step such as a comparison. {_SMOOTH_IT}"
+            f"enters only through a step such as a comparison. {SMOOTH_IT}"
         )
     if len(steps := np.argwhere(reads & ~smooth)):
         equation, parameter = names[steps[0]]
         warn(
             f"The equation of {equation!r} reads {parameter!r} only through a step such as a "
             "comparison. Its derivative is taken as zero, so the standard errors ignore that "
-            f"dependence. {_SMOOTH_IT}"
+            f"dependence. {SMOOTH_IT}"
         )
 
 
@@ -100,33 +100,84 @@ class Failure:
                 "edge of the region where ψ is finite, as when a fitted probability reaches one. "
                 "Use a model whose parameters are not constrained, or try another start."
             )
-        if not self.block.is_affine and (diverging := self._diverging()):
-            raise SeparationError(
-                f"The estimates of {listed(diverging)} run off to infinity: ψ and its derivative "
-                "vanish together. In a logistic or Poisson model this is separation, where some "
-                "rows are predicted perfectly. Remove or merge those terms, or add a penalty. "
-                "In another model, try a start nearer the root.",
-                tuple(diverging),
+        if self.block.is_affine or (drift := self._drift()) is None:
+            return
+        move = self.problem.basis.parameters[self._own] @ drift
+        size = np.abs(move) / equilibrate(self._user_bread(self._at_start))[1]
+        diverging = self._names(size > 1e-3 * size.max())
+        if self._is_handwritten and not self._is_separated(drift):
+            raise ConvergenceError(
+                f"No root was found: from this start the estimates of {listed(diverging)} run "
+                "off to where ψ and its derivative both vanish, as when a fitted curve goes flat. "
+                + self._other_start
             )
+        raise SeparationError(
+            f"The estimates of {listed(diverging)} run off to infinity: ψ and its derivative "
+            "vanish together. In a logistic or Poisson model this is separation, where some "
+            "rows are predicted perfectly. Remove or merge those terms, or add a penalty. "
+            "In another model, try a start nearer the root.",
+            tuple(diverging),
+        )
 
-    def _diverging(self) -> list[str]:
+    @property
+    def _is_handwritten(self) -> bool:
+        return not self.problem.traced.handwritten.isdisjoint(self.block.positions.tolist())
+
+    @property
+    def _other_start(self) -> str:
+        if self.problem.traced.is_gradient_of_loss:
+            return (
+                "Try another start. If the loss keeps falling that way, these data have no "
+                "finite minimum: hold a parameter with fixed=, or use a simpler model."
+            )
+        if not self._is_handwritten:
+            return "Try another start."
+        return (
+            "Try another start or, if ψ is the gradient of a loss such as a sum of squares, give "
+            "that loss to jm.minimize, which only goes downhill."
+        )
+
+    def _drift(self) -> np.ndarray | None:
+        """The part of the way travelled along which ψ has gone flat, if it vanished that way."""
         start, end, own = self._at_start, self.solution, self.block.positions
         if not start.inflation[own].max() < 1e13:
-            return []
+            return None
         first_spread = np.sqrt(np.diag(start.meat)[own] * self.problem.sampling.n)
         if (np.abs(end.residual[own]) > 1e-6 * first_spread).any():
-            return []
+            return None
         flatness, directions = np.linalg.eig(
             np.linalg.solve(start.bread[self._own], end.bread[self._own])
         )
         is_flat = np.abs(flatness) < 1e-7
         if not is_flat.any():
-            return []
-        # The part of the way travelled that lies in the flat directions.
+            return None
         travelled = np.linalg.lstsq(directions, (end.theta - start.theta)[own])[0]
-        drift = self.problem.basis.parameters[self._own] @ (directions @ (travelled * is_flat)).real
-        size = np.abs(drift) / equilibrate(self._user_bread(start))[1]
-        return self._names(size > 1e-3 * size.max())
+        return (directions @ (travelled * is_flat)).real
+
+    def _is_separated(self, drift: np.ndarray) -> bool:
+        """Whether the rows pull the same way all along the drift, so that no start could help.
+
+        A row that is predicted ever better never changes its pull. A curve passes through its data.
+        """
+        problem, own, basis = self.problem, self.block.positions, self.problem.basis
+        rows = np.flatnonzero(problem.sampling.weight)
+        rows = np.random.default_rng(0).permutation(rows)[:_SAMPLED_ROWS]
+        along = []
+        for share in _WAY_BACK:
+            theta = self.solution.theta.copy()
+            theta[own] -= share * drift
+            slabs = [psi[:, own] for _, psi, _ in problem.row_derivatives(theta, rows)]
+            along.append(np.concatenate(slabs) @ basis.equations[self._own].T)
+        psi = np.nan_to_num(along, nan=0, posinf=0, neginf=0)
+
+        def share_that_turn(pulls: np.ndarray) -> float:
+            least = 1e-9 * np.abs(pulls).max(axis=1, keepdims=True)
+            turns = (pulls > least).any(axis=0) & (pulls < -least).any(axis=0)
+            return turns.reshape(len(rows), -1).any(axis=1).mean()
+
+        # A score has one pull, along the drift. Other equations are taken one by one.
+        score = psi @ (basis.parameters[self._own] @ drift)
+        return min(share_that_turn(psi), share_that_turn(score)) < 0.1
 
     def not_finite(self) -> DataError:
         problem, own = self.problem, self.block.positions
@@ -180,17 +231,30 @@ class Failure:
             return self.not_identified()
         worst = int(np.argmax(distance))
         where = f"{self.problem.names[own[worst]]!r} has a mean residual of {residual[worst]:.3g}"
+        if jumps := self._jumps():
+            return ConvergenceError(
+                f"No root was found: the equation of {listed(jumps)} jumps as the parameters move, "
+                f"through a step such as a comparison, and may jump over zero. {SMOOTH_IT}"
+            )
         if is_flat:
             return ConvergenceError(
                 f"No root was found: the equation of {where}, and the derivative with respect to "
                 f"{listed(self._names(~bread.any(axis=0)))} is zero there. Try another start. "
-                + _SMOOTH_IT
+                + SMOOTH_IT
             )
         return ConvergenceError(
             f"No root was found by Newton's method (max_iterations={self.max_iterations}) or "
-            f"L-BFGS: the equation of {where}. Check that ψ can average to zero, or try another "
-            "start."
+            f"L-BFGS: the equation of {where}. Check that ψ can average to zero. "
+            + self._other_start
         )
+
+    def _jumps(self) -> list[str]:
+        problem, solution = self.problem, self.solution
+        if not may_jump(problem.traced) or not self._is_handwritten:
+            return []
+        columns, weights = problem.host_columns(), problem.sampling.weight
+        names = jumping_names(problem.traced, columns, weights, solution.theta, solution.vcov)
+        return [name for name in self._names(slice(None)) if name in names]
 
     def not_identified(self) -> IdentificationError:
         bread = self._user_bread(self.solution)

@@ -26,6 +26,7 @@ from jaxmest.inference.diagnosis import check_equation
 from jaxmest.inference.estimates import WaldTest, read_only
 from jaxmest.inference.fit import Fit
 from jaxmest.inference.grouping import read_units
+from jaxmest.inference.jumping import check_for_jumps
 from jaxmest.inference.minimize import check_finite_rows, row_values
 from jaxmest.inference.problem import Problem, join
 from jaxmest.inference.solving import solve_problem
@@ -282,5 +283,7 @@ def gmm(
         else:
             matrix[moments.free] = np.eye(count)
         final = replace(problem.traced, model=combined(matrix).model)
-        estimate = solve_problem(replace(problem, traced=final, start=theta), max_iterations)
+        problem = replace(problem, traced=final, start=theta)
+        estimate = solve_problem(problem, max_iterations)
+        check_for_jumps(problem, estimate)
         return GmmFit._of(estimate, j_test=test, weight_matrix=weighting, _method=method)

@@ -18,6 +18,7 @@ from jaxmest.inference.descent import Descent, curves_upward, is_no_higher
 from jaxmest.inference.diagnosis import check_equation
 from jaxmest.inference.fit import Fit
 from jaxmest.inference.grouping import read_units
+from jaxmest.inference.jumping import check_for_jumps
 from jaxmest.inference.problem import Estimate, Problem, join, to_host
 from jaxmest.inference.solving import solve_problem
 from jaxmest.inference.tracing import TracedEquation, trace_equation
@@ -35,6 +36,18 @@ def _scalar(loss: Callable[[Any, Any], Any]) -> Callable[[Any, Any], jax.Array]:
         return jnp.asarray(leaves[0], dtype=float).reshape(())
 
     return scalar
+
+
+def _downhill(loss: Callable[[Any, Any], jax.Array]) -> Callable[[Any, Any], Any]:
+    def psi(theta: Any, obs: Any) -> Any:
+        try:
+            return jax.grad(lambda theta: -loss(theta, obs))(theta)
+        except ValueError as error:
+            if "Reverse-mode" not in str(error):  # which a while loop does not have
+                raise
+            return jax.jacfwd(lambda theta: -loss(theta, obs))(theta)
+
+    return psi
 
 
 def _with_loss(traced: TracedEquation, loss: Any) -> tuple[TracedEquation, Traced]:
@@ -144,7 +157,10 @@ def minimize(
     with using_jax():
         loss, table, sampling = read_units(loss, data, weights, frequency, cluster)
         scalar = _scalar(loss)
-        psi = jax.grad(lambda theta, obs: -scalar(theta, obs))
-        traced, traced_loss = _with_loss(trace_equation(psi, theta0, table, names, fixed), scalar)
+        traced = trace_equation(_downhill(scalar), theta0, table, names, fixed)
+        traced, traced_loss = _with_loss(replace(traced, is_gradient_of_loss=True), scalar)
         check_equation(traced)
-        return Fit._of(_minimum(join(traced, sampling, devices), traced_loss, max_iterations))
+        problem = join(traced, sampling, devices)
+        estimate = _minimum(problem, traced_loss, max_iterations)
+        check_for_jumps(problem, estimate)
+        return Fit._of(estimate)

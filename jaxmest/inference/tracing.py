@@ -1,8 +1,9 @@
 """Trace a user's ψ once, and explain what went wrong if that fails."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,9 +16,18 @@ from jaxmest.data.table import Table
 from jaxmest.engine.graph import Traced, trace
 from jaxmest.engine.layout import Layout, as_parameters, concatenate, written_leaves
 from jaxmest.engine.model import Model
+from jaxmest.engine.nested import CustomDerivative
+from jaxmest.engine.point import Point
 from jaxmest.equations.base import Equation, Psi, as_equation, check_length
 from jaxmest.errors import DataError, JaxmestError
 from jaxmest.inference.names import fixed_positions, flat_names
+from jaxmest.runtime import refusals_as_errors
+
+# Operations that lack a derivative with respect to some of their inputs.
+_PARTLY_DIFFERENTIABLE = {
+    *("pure_callback", "io_callback", "regularized_incomplete_beta", "igamma_grad_a", "zeta"),
+    *("eig", "schur", "nextafter", "reduce_window", "scatter_mul", "scatter-mul"),
+}
 
 
 @contextmanager
@@ -25,7 +35,8 @@ def explained(name: str = "ψ") -> Iterator[None]:
     """Turn JAX's errors about traced values into advice."""
     errors = jax.errors
     try:
-        yield
+        with refusals_as_errors(name):
+            yield
     except errors.TracerBoolConversionError as error:
         raise DataError(
             f"{name} uses `if`, `and`, `or`, `min` or `max` on a traced value. "
@@ -47,7 +58,10 @@ def explained(name: str = "ψ") -> Iterator[None]:
 
 @dataclass(frozen=True)
 class TracedEquation:
-    """An equation traced for some data. Its models read the table's columns in `used`."""
+    """An equation traced for some data. Its models read the table's columns in `used`.
+
+    `handwritten` holds the positions of the equations that are not prebuilt.
+    """
 
     equation: Equation
     table: Table
@@ -58,6 +72,8 @@ class TracedEquation:
     start: Traced
     used: tuple[int, ...]
     effects: frozenset[int] = frozenset()
+    handwritten: frozenset[int] = frozenset()
+    is_gradient_of_loss: bool = False
 
     def effects_only(self) -> Model | None:
         """The efficient equations alone, which is all that the `effects`' variances need."""
@@ -117,6 +133,44 @@ def flat_function(psi: Psi, layout: Layout, table: Table) -> Callable[..., list[
     return flat_psi
 
 
+def _check_derivative(model: Model, row: Sequence[jax.ShapeDtypeStruct]) -> None:
+    """Meet a missing derivative here, where it can be explained, and not in a compiled program."""
+    structure = model.structure
+    if not any(
+        isinstance(node.nesting, CustomDerivative) or node.primitive.name in _PARTLY_DIFFERENTIABLE
+        for node in structure.graph.walk()
+    ):
+        return
+    graph, free = structure.graph, structure.whole.positions
+    ends = [var for term in structure.terms for var in term.variables]
+
+    def slopes(theta: jax.Array, row: Sequence[jax.Array]) -> Any:
+        def values(moved: jax.Array) -> list[jax.Array]:
+            point, selections = Point.of(theta).put(free, moved), structure.dependence.selections
+            picked = {var: point.take(positions) for var, positions in selections.items()}
+            return graph.evaluate(model.function.inputs([theta, *row]) | picked, ends)
+
+        return jax.jvp(values, [theta[free]], [theta[free]])
+
+    try:
+        jax.eval_shape(slopes, np.zeros(structure.size), row)
+    except (NotImplementedError, ValueError, TypeError) as error:
+        raise DataError(
+            f"JAX cannot differentiate ψ: {str(error).rstrip('.')}. Write that part another way, "
+            "or give it a derivative with jax.custom_jvp."
+        ) from error
+
+
+def _handwritten(psi: Any, layout: Layout, path: tuple[Any, ...] = ()) -> frozenset[int]:
+    if isinstance(psi, Mapping):
+        return frozenset().union(*(_handwritten(psi[key], layout, (*path, key)) for key in psi))
+    if isinstance(psi, Equation):
+        function = psi.function.func if isinstance(psi.function, partial) else psi.function
+        if str(getattr(function, "__module__", "")).startswith("jaxmest."):
+            return frozenset()
+    return frozenset(layout.positions(path))
+
+
 def _trace(equation: Equation, table: Table, names: Any, fixed: Any) -> TracedEquation:
     start, layout = _trace_start(equation, table, table.n)
     labels = flat_names(layout, equation.labels, names)
@@ -129,6 +183,7 @@ def _trace(equation: Equation, table: Table, names: Any, fixed: Any) -> TracedEq
         return Model.of(flat_function(psi, layout, table), layout.size, table.shapes(), held)
 
     model, efficient = model_of(equation), None
+    _check_derivative(model, table.shapes())
     effects: set[int] = set()
     if replacements := equation.efficient:
 
@@ -169,7 +224,8 @@ def trace_equation(
     with explained():
         for reading in table.readings():
             try:
-                return _trace(equation, reading, names, fixed)
+                traced = _trace(equation, reading, names, fixed)
+                return replace(traced, handwritten=_handwritten(psi, traced.layout))
             except (JaxmestError, jax.errors.JAXTypeError):
                 raise
             except (TypeError, LookupError, ValueError, AttributeError) as error:

@@ -1,0 +1,194 @@
+"""Operations that hold computations of their own: branches, loops and custom derivatives.
+
+Each is taken apart into bodies and a few plain settings, and is run again through JAX's public
+functions. So every analysis can look inside it, and it keeps hold of nothing of the user's.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import JaxprEqn
+
+Body = Callable[[Sequence[Any]], list[Any]]
+
+CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+
+_CLOSES_OVER = (
+    "has a custom derivative whose function or rule closes over a traced value, such as theta "
+    "or obs. Pass that value to the function as an argument, and give the rule its derivative."
+)
+
+
+class UnsupportedError(Exception):
+    """A function does something that cannot be traced or differentiated. It is the subject."""
+
+
+class Branches(NamedTuple):
+    """The first operand picks the body that takes the others."""
+
+    def run(self, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+        return lax.switch(operands[0], bodies, list(operands[1:]))
+
+
+class Scan(NamedTuple):
+    """The operands are `fixed` values, `carried` values, and arrays to step along."""
+
+    fixed: int
+    carried: int
+    length: int
+    reverse: bool
+    unroll: int
+
+    def run(self, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+        fixed, rest = operands[: self.fixed], list(operands[self.fixed :])
+
+        def step(carry: list[Any], entries: list[Any]) -> tuple[list[Any], list[Any]]:
+            results = bodies[0]([*fixed, *carry, *entries])
+            return results[: self.carried], results[self.carried :]
+
+        first, arrays = rest[: self.carried], rest[self.carried :]
+        last, stacked = lax.scan(step, first, arrays, self.length, self.reverse, self.unroll)
+        return [*last, *stacked]
+
+
+class Loop(NamedTuple):
+    """The operands are values `of_test`, values `of_step`, and the carried values."""
+
+    of_test: int
+    of_step: int
+
+    def split(self, operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+        values, fixed = list(operands), self.of_test + self.of_step
+        return values[: self.of_test], values[self.of_test : fixed], values[fixed:]
+
+    def run(self, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+        (test, step), (of_test, of_step, first) = bodies, self.split(operands)
+        return lax.while_loop(
+            lambda carry: test([*of_test, *carry])[0], lambda carry: step([*of_step, *carry]), first
+        )
+
+
+class CustomDerivative(NamedTuple):
+    """The first body gives the values. Each other one is the rule for one of the `groups`.
+
+    A rule takes the operands and the group's tangents, and gives the tangents of the inexact
+    results. `refusals` says, by operand, why there is no derivative.
+    """
+
+    groups: tuple[tuple[int, ...], ...]
+    refusals: tuple[tuple[int, str], ...]
+
+    def tangents(
+        self, rules: Sequence[Body], operands: Sequence[Any], moves: Sequence[Any], results: Any
+    ) -> list[Any]:
+        is_still = [isinstance(move, SymbolicZero) for move in moves]
+        for at, reason in self.refusals:
+            if not is_still[at]:
+                raise UnsupportedError(reason)
+        parts = [
+            rule([*operands, *(zero(operands[at]) if is_still[at] else moves[at] for at in group)])
+            for group, rule in zip(self.groups, rules, strict=True)
+            if not all(is_still[at] for at in group)
+        ]
+        totals = (sum(each[1:], each[0]) for each in zip(*parts, strict=True))
+        return [next(totals) if parts and is_inexact(x) else zero(x) for x in results]
+
+
+Nesting = Branches | Scan | Loop | CustomDerivative
+
+
+def is_inexact(array: Any) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jnp.inexact))
+
+
+def zero(like: Any) -> Any:
+    """The tangent of a value that does not move."""
+    return np.zeros(like.shape, like.dtype if is_inexact(like) else jax.dtypes.float0)
+
+
+def control_flow(equation: JaxprEqn) -> tuple[Nesting, Sequence[Any]] | None:
+    """The settings and the jaxprs of a branch or a loop."""
+    name, params = equation.primitive.name, equation.params
+    if name == "cond" and params.get("branches_platforms") is None:
+        return Branches(), params["branches"]
+    if name == "while":
+        loop = Loop(params["cond_nconsts"], params["body_nconsts"])
+        return loop, [params["cond_jaxpr"], params["body_jaxpr"]]
+    if name == "scan":
+        if "ft_in" in params:  # as newer versions of JAX describe the operands
+            fixed, carried, _ = map(len, params["ft_in"].unpack())
+        else:
+            fixed, carried = params["num_consts"], params["num_carry"]
+        scan = Scan(fixed, carried, params["length"], params["reverse"], params["unroll"])
+        return scan, [params["jaxpr"]]
+    return None
+
+
+def custom_derivative(equation: JaxprEqn) -> tuple[CustomDerivative, list[Any]]:
+    """Trace a rule now, while what it closes over is what the user meant."""
+    avals, closed = [atom.aval for atom in equation.invars], equation.params["num_consts"]
+    movable = [at for at in range(closed, len(avals)) if is_inexact(avals[at])]
+    is_joint = (
+        equation.primitive.name == "custom_jvp_call" and not equation.params["symbolic_zeros"]
+    )
+    # JAX would take the derivative with respect to what the function closes over as zero.
+    refusals = dict.fromkeys(range(closed), _CLOSES_OVER)
+    rules = {}
+    for group in [tuple(movable)] if is_joint and movable else [(at,) for at in movable]:
+        try:
+            rules[group] = _traced_rule(equation, group)
+        # A rule that fails does no harm until its derivative is needed.
+        except jax.errors.UnexpectedTracerError:
+            refusals |= dict.fromkeys(group, _CLOSES_OVER)
+        except UnsupportedError as error:
+            refusals |= dict.fromkeys(group, str(error))
+        except Exception as error:
+            reason = f"has a custom derivative whose rule fails with {error!r}. Correct the rule."
+            refusals |= dict.fromkeys(group, reason)
+    return CustomDerivative(tuple(rules), tuple(refusals.items())), list(rules.values())
+
+
+def _traced_rule(equation: JaxprEqn, group: tuple[int, ...]) -> Any:
+    primitive = equation.primitive
+
+    def rule(operands: list[jax.Array], moves: list[jax.Array]) -> list[jax.Array]:
+        def function(*moved: jax.Array) -> list[jax.Array]:
+            given = dict(enumerate(operands)) | dict(zip(group, moved, strict=True))
+            results = primitive.bind(*given.values(), **primitive.get_bind_params(equation.params))
+            return list(filter(is_inexact, results))
+
+        points = [operands[at] for at in group]
+        if primitive.name == "custom_jvp_call":
+            return jax.jvp(function, points, moves)[1]
+        return _forward_from_reverse(function, points[0], moves[0])
+
+    avals: list[Any] = [atom.aval for atom in equation.invars]
+    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+    traced = jax.make_jaxpr(rule)(shapes, [shapes[at] for at in group])
+    for value in traced.consts:
+        if isinstance(value, jax.core.Tracer):
+            lax.stop_gradient(value)  # raises if the value's trace has ended
+    return traced
+
+
+def _forward_from_reverse(
+    function: Callable[[jax.Array], list[jax.Array]], point: jax.Array, move: jax.Array
+) -> list[jax.Array]:
+    """The tangents of a function that has only a reverse rule, from its Jacobian row by row."""
+    results, pull_back = jax.vjp(function, point)
+
+    def tangent(at: int, result: jax.Array) -> jax.Array:
+        def gradient(unit: jax.Array) -> jax.Array:
+            weights = [unit if other == at else zero(x) for other, x in enumerate(results)]
+            return pull_back(weights)[0]
+
+        units = jnp.eye(result.size, dtype=result.dtype).reshape(result.size, *result.shape)
+        rows = gradient(units[0])[None] if result.size == 1 else lax.map(gradient, units)
+        return jnp.tensordot(rows, move, move.ndim).reshape(result.shape).astype(result.dtype)
+
+    return [tangent(at, result) for at, result in enumerate(results)]

@@ -1,0 +1,192 @@
+"""A list of traced operations, any part of which can be run on its own."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Primitive
+from jax.extend.core.primitives import copy_p
+
+from jaxmest.engine.callbacks import CALLBACKS, call_back
+from jaxmest.engine.fingerprint import array_key
+from jaxmest.engine.nested import Body, CustomDerivative, Nesting
+
+
+class Node(NamedTuple):
+    """One operation. Variables are numbered.
+
+    A nested operation has `bodies`, and what they close over comes after its operands in `inputs`.
+    """
+
+    primitive: Primitive
+    params: dict[str, Any]
+    key: Hashable
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    nesting: Nesting | None = None
+    bodies: tuple["Graph", ...] = ()
+    has_effect: bool = False
+    may_jump: bool = False
+
+    @property
+    def operands(self) -> int:
+        return len(self.inputs) - sum(len(body.closed) for body in self.bodies)
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """The operations that lead from `arguments` and `closed` variables to `results`."""
+
+    nodes: tuple[Node, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[Any, ...]
+    literals: dict[int, np.ndarray]
+    arguments: tuple[int, ...]
+    closed: tuple[int, ...]
+    results: tuple[int, ...]
+
+    @cached_property
+    def _key(self) -> Hashable:
+        nodes = tuple((node.key, node.inputs, node.outputs, node.may_jump) for node in self.nodes)
+        literals = tuple((var, array_key(value)) for var, value in self.literals.items())
+        return nodes, literals, self.shapes, self.dtypes, self.arguments, self.closed, self.results
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Graph) and self._key == other._key)
+
+    @cached_property
+    def producers(self) -> dict[int, int]:
+        """For each computed variable, the position of the node that makes it."""
+        return {var: at for at, node in enumerate(self.nodes) for var in node.outputs}
+
+    def producer(self, var: int) -> Node | None:
+        at = self.producers.get(var)
+        return None if at is None else self.nodes[at]
+
+    @cached_property
+    def effects(self) -> tuple[Node, ...]:
+        """The nodes that print or call out, whether or not a result needs them."""
+        return tuple(node for node in self.nodes if node.has_effect)
+
+    def walk(self) -> Iterator[Node]:
+        """Every node, however deeply nested."""
+        for node in self.nodes:
+            yield node
+            for body in node.bodies:
+                yield from body.walk()
+
+    def unstopped(self) -> "Graph":
+        """The same values, with `stop_gradient` no longer hiding how they move."""
+
+        def unstop(node: Node) -> Node:
+            if node.primitive.name == "stop_gradient":
+                return node._replace(primitive=copy_p, params={}, key=copy_p)
+            if not node.bodies:
+                return node
+            bodies = tuple(body.unstopped() for body in node.bodies)
+            return node._replace(bodies=bodies, key=(node.primitive, node.nesting, bodies))
+
+        return replace(self, nodes=tuple(map(unstop, self.nodes)))
+
+    def size(self, var: int) -> int:
+        return int(np.prod(self.shapes[var], dtype=int))
+
+    def path(self, wanted: Iterable[int], is_known: Callable[[int], bool]) -> list[Node]:
+        """The nodes that lead from known variables to `wanted`, in running order."""
+        needed: set[int] = set()
+        pending = list(wanted)
+        while pending:
+            var = pending.pop()
+            at = self.producers.get(var)
+            if at is not None and at not in needed and not is_known(var):
+                needed.add(at)
+                pending.extend(self.nodes[at].inputs)
+        return [self.nodes[at] for at in sorted(needed)]
+
+    def evaluate(self, known: dict[int, Any], wanted: Sequence[int]) -> list[Any]:
+        """Compute `wanted`, adding every value found on the way to `known`."""
+
+        def read(var: int) -> Any:
+            return known[var] if var in known else self.literals[var]
+
+        for node in self.path(wanted, known.__contains__):
+            values = _apply(node, list(map(read, node.inputs)))
+            for var, value in zip(node.outputs, values, strict=True):
+                known.setdefault(var, value)
+        return [read(var) for var in wanted]
+
+    def perform(self, known: dict[int, Any], effects: Iterable[Node]) -> None:
+        """Run some of the `effects`, which `evaluate` leaves out."""
+        for node in effects:
+            values = _apply(node, self.evaluate(known, node.inputs), effects=True)
+            known.update(zip(node.outputs, values, strict=True))
+
+
+def _run_body(body: Graph, constants: Sequence[Any], effects: bool, arguments: Any) -> list[Any]:
+    known = dict(zip(body.closed + body.arguments, [*constants, *arguments], strict=True))
+    body.perform(known, body.effects if effects else ())
+    return body.evaluate(known, body.results)
+
+
+def _bodies(node: Node, inputs: Sequence[Any], effects: bool = False) -> list[Body]:
+    ends = np.cumsum([node.operands, *(len(body.closed) for body in node.bodies)])
+    return [
+        partial(_run_body, body, inputs[start:stop], effects)
+        for body, start, stop in zip(node.bodies, ends, ends[1:], strict=False)
+    ]
+
+
+def _apply(node: Node, inputs: Sequence[Any], *, effects: bool = False) -> Sequence[Any]:
+    nesting = node.nesting
+    if isinstance(nesting, CustomDerivative):
+        return _apply_custom(node, nesting, inputs, effects)
+    if nesting is not None:
+        return nesting.run(_bodies(node, inputs, effects), inputs[: node.operands])
+    if node.primitive.name in CALLBACKS:
+        return call_back(node.primitive, node.params, inputs)
+    result = node.primitive.bind(*inputs, **node.primitive.get_bind_params(node.params))
+    return result if node.primitive.multiple_results else [result]
+
+
+def _apply_custom(
+    node: Node, derivative: CustomDerivative, inputs: Sequence[Any], effects: bool
+) -> Sequence[Any]:
+    @jax.custom_jvp
+    def function(*inputs: Any) -> list[Any]:
+        return _bodies(node, inputs, effects)[0](inputs[: node.operands])
+
+    def rule(inputs: Sequence[Any], moves: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        results, rules = function(*inputs), _bodies(node, inputs)[1:]
+        return results, derivative.tangents(rules, inputs[: node.operands], moves, results)
+
+    function.defjvp(rule, symbolic_zeros=True)
+    return function(*inputs)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Traced:
+    """A graph, the values it closes over, and which of the traced arguments it reads."""
+
+    graph: Graph = field(metadata={"static": True})
+    constants: tuple[Any, ...]
+    used: tuple[int, ...] = field(metadata={"static": True})
+
+    def inputs(self, arguments: Sequence[Any]) -> dict[int, Any]:
+        values = [*self.constants, *(arguments[at] for at in self.used)]
+        return dict(zip(self.graph.closed + self.graph.arguments, values, strict=True))
+
+    def __call__(self, arguments: Sequence[Any], *, effects: bool = True) -> list[Any]:
+        graph, known = self.graph, self.inputs(arguments)
+        graph.perform(known, graph.effects if effects else ())
+        return graph.evaluate(known, graph.results)

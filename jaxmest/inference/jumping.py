@@ -1,0 +1,52 @@
+"""Warn of a ψ that jumps, whose derivative is therefore not its bread."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmest.engine.jumps import jumping_equations
+from jaxmest.errors import listed, warn
+from jaxmest.inference.problem import Estimate, Problem
+from jaxmest.inference.tracing import TracedEquation
+
+SMOOTH_IT = (
+    "For a median or another quantile use jm.equations.quantile or "
+    "jm.equations.quantile_regression; otherwise smooth the step, as jax.nn.sigmoid does."
+)
+
+
+def may_jump(traced: TracedEquation) -> bool:
+    """Whether ψ needs a look at its values. One with a bare step has had its warning already."""
+    structure = traced.model.structure
+    has_bare_step = (structure.reads() & ~structure.reads(smooth=True)).any()
+    return bool(structure.may_jump.any() and not has_bare_step)
+
+
+def jumping_names(
+    traced: TracedEquation, columns: Sequence[Any], weights: Any, theta: Any, vcov: Any
+) -> list[str]:
+    """The parameters whose equations jump near `theta`, in some data with rows first."""
+    rows = np.arange(len(columns[0])) if weights is None else np.flatnonzero(weights)
+    jumps = jumping_equations(traced.model, columns, rows, np.asarray(theta), np.asarray(vcov))
+    return [name for name, has_jump in zip(traced.names, jumps, strict=True) if has_jump]
+
+
+def warn_of_jumps(
+    traced: TracedEquation, columns: Sequence[Any], weights: Any, theta: Any, vcov: Any
+) -> None:
+    if names := jumping_names(traced, columns, weights, theta, vcov):
+        warn(
+            f"The equation of {listed(names)} jumps as the parameters move near the estimate, "
+            "through a step such as a comparison. Its derivative misses the jumps, so the "
+            f"standard errors ignore them. {SMOOTH_IT}"
+        )
+
+
+def check_for_jumps(problem: Problem, estimate: Estimate) -> None:
+    """Look at a fit. `problem` is in the user's own parameters, as the estimate's may not be."""
+    if may_jump(problem.traced):
+        to_user = estimate.problem.basis.parameters
+        vcov = to_user @ estimate.solution.vcov @ to_user.T
+        weights = problem.sampling.weight
+        warn_of_jumps(problem.traced, problem.host_columns(), weights, estimate.theta, vcov)
