@@ -72,8 +72,10 @@ def run_control_flow(nesting, bodies, inputs):
         return run(bodies[int(inputs[0])], inputs[1:])
     if isinstance(nesting, Loop):
         of_test, of_step, carry = nesting.split(inputs)
-        while run(bodies[0], of_test + carry)[0]:
-            carry = run(bodies[1], of_step + carry)
+        # Under `vmap` there is a test for each row, and a row that is done keeps its values.
+        while (goes_on := run(bodies[0], of_test + carry)[0]).any():
+            pairs = zip(run(bodies[1], of_step + carry), carry, strict=True)
+            carry = [np.where(goes_on.T, new.T, old.T).T for new, old in pairs]
         return carry
     end, order = nesting.fixed + nesting.carried, -1 if nesting.reverse else 1
     fixed, carry, steps = inputs[: nesting.fixed], inputs[nesting.fixed : end], []
