@@ -11,7 +11,7 @@ from jaxmest.data.file_layout import Labelled, tidy
 from jaxmest.data.file_numbers import Conventions, parse_number
 from jaxmest.errors import DataError, listed, warn
 
-_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_WHOLE_NUMBERS = re.compile(r"(?:(?:0|-?[1-9][0-9]{0,17})\n)*+")
 _SOUNDS_MISSING = re.compile(
     r"refus|declin|don.?t know|do not know|unknown|not known|missing|no (answer|response)"
     r"|not (applicable|asked|answered|stated|ascertained|recorded|available)|inapplicable|^dk$",
@@ -31,13 +31,18 @@ def as_categories(
     """The categories `labels[codes]`, as numbers only where that changes no label's spelling."""
     positions, levels = pd.factorize(np.array(labels, dtype=object))
     key = levels
-    if all(map(_WHOLE.fullmatch, levels)):
+    if _WHOLE_NUMBERS.fullmatch("\n".join([*levels, ""])):
         key = levels = levels.astype(np.int64)
     elif not any(np.isnan(parse_number(level, ".")) for level in levels):
         key = np.array([parse_number(level, ".") for level in levels])
         is_spelt_alike = all(spelling(x) == level for x, level in zip(key, levels, strict=True))
         levels = key if is_spelt_alike and len(set(key)) == len(key) else levels
-    order = np.arange(len(levels)) if keep_order else np.argsort(key, kind="stable")
+    if keep_order:
+        order = np.arange(len(levels))
+    elif key.dtype != object:
+        order = np.argsort(key, kind="stable")
+    else:  # Python sorts text several times as fast as NumPy does.
+        order = np.array(sorted(range(len(key)), key=key.tolist().__getitem__), dtype=int)
     ranks = np.append(np.argsort(order), -1)
     return pd.Categorical.from_codes(np.append(ranks[positions], -1)[codes], levels[order])
 

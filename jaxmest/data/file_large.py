@@ -29,9 +29,9 @@ from jaxmest.errors import DataError
 
 HEAD_ROWS = HEADER_SEARCH_ROWS + SAMPLE_ROWS
 _QUOTE, _NEWLINE = ord('"'), ord("\n")
-_CHUNK_BYTES = 1 << 20
-# pandas' usual parser rounds correctly up to 15 digits, and its exact one takes twice as long.
-_LONG_NUMBER = re.compile(r"[\d.,]{17}|\d[eE]")
+_CHUNK_BYTES = 1 << 17
+# pandas' usual parser keeps 17 digits, leading zeros included. Its exact one takes twice as long.
+_MANY_ZEROS = re.compile(r"(?<!\d)0?[.,]?0{5}\d{12}")
 
 
 def _places(data: np.ndarray, byte: int) -> np.ndarray:
@@ -64,10 +64,16 @@ class _Lines:
         return bool(is_boundary[self.data[beside]].all())
 
     def field_counts(self, delimiter: int) -> np.ndarray:
-        places = _places(self.data, delimiter)
-        before = np.searchsorted(places, self.ends)
+        """How many fields each row has. The delimiters' places are never all held at once."""
+        before, at_quotes, total = np.zeros_like(self.ends), np.zeros_like(self.quotes), 0
+        for start in range(0, len(self.data) + 1, _CHUNK_BYTES):
+            places = np.flatnonzero(self.data[start : start + _CHUNK_BYTES] == delimiter)
+            for marks, counts in ((self.ends, before), (self.quotes, at_quotes)):
+                inside = slice(*np.searchsorted(marks, [start, start + _CHUNK_BYTES]))
+                counts[inside] = total + np.searchsorted(places, marks[inside] - start)
+            total += len(places)
         if len(self.quotes):
-            enclosed = np.diff(np.searchsorted(places, self.quotes).reshape(-1, 2)).cumsum()
+            enclosed = np.diff(at_quotes.reshape(-1, 2)).cumsum()
             before -= np.append(0, enclosed)[np.searchsorted(self.quotes, self.ends) // 2]
         return np.diff(before, prepend=0) + 1
 
@@ -183,13 +189,13 @@ def _parse(
             )
 
     gaps = conventions.missing_spellings()
-    is_long = any(_LONG_NUMBER.search(" ".join(cells)) for cells in numeric.values())
+    needs_exact = any(_MANY_ZEROS.search(" ".join(cells)) for cells in numeric.values())
     frame = read(
         fields,
         dtype={field: object for field in fields if field not in numeric},
         na_values=dict.fromkeys(numeric, gaps),
         decimal=mark or ".",
-        float_precision="round_trip" if is_long else None,
+        float_precision="round_trip" if needs_exact else None,
     )
     columns = {field: frame[field].to_numpy() for field in fields}
     doubtful = []

@@ -56,7 +56,9 @@ class Conventions:
 
     def are_plain(self, cells: Iterable[object], mark: str | None) -> bool:
         """Whether all cells that are not missing look like numbers without separators."""
-        return bool(re.fullmatch(rf"[-+0-9eE{mark or ''}]*", "".join(self._present(cells))))
+        joined = " ".join(self._present(cells))
+        has_dates = re.search(r"\d-", joined)
+        return not has_dates and bool(re.fullmatch(rf"[-+0-9eE {mark or ''}]*", joined))
 
     def file_mark(self, table: Table) -> str | None:
         """The decimal mark of a column that does not show its own, if the file settles it."""

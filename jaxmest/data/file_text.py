@@ -104,10 +104,12 @@ def _detect_delimiter(text: str, wanted: Collection[str]) -> str:
     """The delimiter that reveals the most wanted names, and then gives the most even rows."""
     if _QUOTED_NAMES.match(text):
         return " "
-    scores = {}
+    scores, sample = {}, text[:1_000_000]
     for delimiter in ",;\t| ":
+        if delimiter != "," and delimiter not in sample:
+            continue
         try:
-            start = _rows(text[:1_000_000], delimiter, strict=False)
+            start = _rows(sample, delimiter, strict=False)
             rows = [row for row in islice(start, HEADER_SEARCH_ROWS) if not is_blank(row)]
         except csv.Error:
             continue

@@ -55,18 +55,28 @@ class ValueReader:
             values = self._finish_numbers(name, np.asarray(cells), strict)
             return _as_categories(values) if kind == "categorical" else values
         if cells.dtype.kind == "M":
-            dates = pd.DatetimeIndex(cells).as_unit("us")
-            return _as_categories(dates) if kind == "categorical" else dates.array
+            return self._dates(name, pd.DatetimeIndex(cells), strict, kind)
         if cells.dtype.kind != "O":
             return pd.Categorical(cells) if kind == "categorical" else cells
         if kind != "categorical" and (plain := self._plain_numbers(cells)) is not None:
             return self._finish_numbers(name, plain, strict)
         # Each distinct cell is read once. The code -1, for a missing cell, picks an appended NaN.
         codes, distinct = pd.factorize(cells)
-        column = _Column(name, codes, [self._clean(cell) for cell in distinct], self.table)
+        column = _Column(name, codes, self._clean_all(distinct.tolist()), self.table)
         if kind == "categorical":
             return self._categories(column)
         return self._text(column, strict, is_numeric=kind == "numeric")
+
+    def _dates(self, name: str, dates: pd.DatetimeIndex, strict: bool, kind: str | None) -> Any:
+        try:
+            dates = dates.as_unit("us")
+            return _as_categories(dates) if kind == "categorical" else dates.array
+        except (ValueError, OverflowError, NotImplementedError):
+            if strict:
+                raise DataError(
+                    f"Column {name!r} has a date that is thousands of years away. Correct it."
+                ) from None
+            return dates.array
 
     def _labelled(self, name: str, cells: Labelled, strict: bool, kind: str | None) -> Any:
         column = LabelledColumn(name, cells, self.conventions)
@@ -80,7 +90,7 @@ class ValueReader:
 
     def _categories(self, column: "_Column") -> pd.Categorical:
         """Labels keep their spelling, so the codes 250.1 and 250.10 stay apart."""
-        labels = [None if value is None else spelling(value) for value in column.values]
+        labels = [x if x is None or isinstance(x, str) else spelling(x) for x in column.values]
         if all(label is None or label.casefold() in _YES_NO for label in labels):
             labels = _unify_spelling(column, refuse_variants=False)
         if missing := self.conventions.missing_numbers:
@@ -141,6 +151,15 @@ class ValueReader:
         except ValueError:
             return None
         return None if np.any(np.abs(numbers) >= EXACT_INTEGERS) else numbers
+
+    def _clean_all(self, cells: list[Any]) -> list[str | float | None]:
+        """Ids may be as many as the rows, so text that is tidy already is checked in one piece."""
+        joined = "|".join(cells) if set(map(type, cells)) == {str} else "\0"
+        has_spaces = any(x in f"|{joined}|" for x in ("  ", "| ", " |"))
+        if has_spaces or not (joined.isascii() and joined.isprintable()):
+            return [self._clean(cell) for cell in cells]
+        missing = self.conventions.missing_words
+        return [None if cell.lower() in missing else cell for cell in cells]
 
     def _clean(self, cell: Any) -> str | float | None:
         """Tidy text, a number that the file stores as one, or None for a missing value."""
@@ -261,7 +280,7 @@ class _Column:
     ) -> None:
         self.name, self.codes, self.table = name, codes, table
         self.counts = np.bincount(codes[codes >= 0], minlength=len(values))
-        self.values = [value if n else None for value, n in zip(values, self.counts, strict=True)]
+        self.values = values
 
     def describe(self, position: int) -> str:
         """A value and the first row that has it."""

@@ -12,6 +12,8 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 import rdata
@@ -367,6 +369,14 @@ def test_text_that_a_typed_file_holds_stays_text(tmp_path):
     pd.DataFrame({"site": ["1", "2", "07"]}).to_parquet(tmp_path / "a.parquet")
     assert read_table(tmp_path / "a.parquet")["site"].tolist() == ["1", "2", "07"]
     assert read_table(tmp_path / "a.parquet", numeric=["site"])["site"].tolist() == [1, 2, 7]
+
+
+def test_a_wild_date_matters_only_where_it_is_used(tmp_path):
+    days = pa.array([2**30], pa.int32()).cast(pa.date32())
+    pq.write_table(pa.table({"x": [1], "day": days}), tmp_path / "a.parquet")
+    assert read_table(tmp_path / "a.parquet", columns=["x", "absent"])["x"][0] == 1
+    with pytest.raises(DataError, match="'day' has a date"):
+        read_table(tmp_path / "a.parquet")
 
 
 def test_a_tibble_that_r_saved():

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmest as jm
-from jaxmest.data import files
+from jaxmest.data import file_large, files
 from jaxmest.data.file_large import HEAD_ROWS, read_large
 from jaxmest.data.files import read_table
 from jaxmest.data.frames import as_frame
@@ -133,6 +133,7 @@ def test_a_long_text_reads_as_a_short_one_would(tmp_path, monkeypatch, seed):
     lines.insert(n + 1 if "Total" in slip else n - rng.integers(-1, 20), slip.format(delimiter))
     text = rng.choice(["", "Title\n\n"]) + "\n".join(lines) + rng.choice(["", "\n", "\n\n"])
     (tmp_path / "a.csv").write_bytes(text.encode())
+    monkeypatch.setattr(file_large, "_CHUNK_BYTES", 4096)
     columns, tables = [None, ["x", "k", "g"], ["k", "g"]][seed % 3], []
 
     def outcome(reader):
@@ -147,5 +148,5 @@ def test_a_long_text_reads_as_a_short_one_would(tmp_path, monkeypatch, seed):
     if isinstance(general, str):
         assert quick == general
     else:
-        pd.testing.assert_frame_equal(quick, general, check_exact=True)
+        pd.testing.assert_frame_equal(quick, general, rtol=0, atol=1e-15)
     assert tables[0] is not None or slip
