@@ -110,7 +110,7 @@ class Materializer(PandasMaterializer):
             levels = {name: size - 1 for name, (size, reduces) in own.items() if reduces}
             name = ":".join(own) or "Intercept"
             if (whole := math.prod(size for size, _ in own.values())) > 2 * MAX_DESIGN_COLUMNS:
-                widths[name] = whole
+                widths[name] = whole - (not fixed and frozenset() in spanned)
                 continue
             # A term spans each subset of its factors' contrasts, and adds those that are new.
             widths[name] = 0
