@@ -31,16 +31,33 @@ def complete_rows(
     required: Sequence[str],
     *,
     optional: Sequence[str] = (),
-    missing: str = "drop",
+    missing: str | None = None,
     weights: Any = None,
     frequency: Any = None,
     cluster: Any = None,
 ) -> CompleteRows:
-    """Keep the rows with every `required` column, along with their weights and clusters."""
-    check_choice("missing", missing, ("drop", "raise"))
+    """Keep the rows with every `required` column, a weight, a frequency and a cluster.
+
+    `missing` is None for a caller that has no such option, and keeps every row or raises.
+    """
+    if missing is not None:
+        check_choice("missing", missing, ("drop", "raise"))
     if not len(frame):
         raise DataError("The data have no rows. Check the filter or the file they came from.")
     gaps = {name: column(frame, name).isna().to_numpy() for name in required}
+
+    def option(value: Any, role: str) -> pd.Series | None:
+        if value is None:
+            return None
+        found = _rows_of(frame).lookup(value, role)
+        values = pd.Series(getattr(found, "array", found), frame.index, copy=False)
+        if missing is not None:
+            name = value if isinstance(value, str) else f"{role}="
+            gaps[name] = gaps.get(name, False) | values.isna().to_numpy()
+        return values
+
+    options = [option(weights, "weights"), option(frequency, "frequency")]
+    options += [option(way, "cluster") for way in cluster_options(cluster, len(frame))]
     gaps = {name: is_gap for name, is_gap in gaps.items() if is_gap.any()}
     keep = ~np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
     if gaps and missing == "raise":
@@ -57,17 +74,8 @@ def complete_rows(
     kept = pd.DataFrame(
         {name: column(frame, name).array[rows] for name in names}, frame.index[rows], copy=False
     )
-
-    def option(value: Any, role: str) -> Any:
-        if value is None:
-            return None
-        values = _rows_of(frame).lookup(value, role)
-        return pd.Series(getattr(values, "array", values)[rows], kept.index, copy=False)
-
-    ways = tuple(option(way, "cluster") for way in cluster_options(cluster, len(frame)))
-    sampling = read_sampling(
-        _rows_of(kept), option(weights, "weights"), option(frequency, "frequency"), ways or None
-    )
+    weights, frequency, *ways = (x if x is None else x.iloc[rows] for x in options)
+    sampling = read_sampling(_rows_of(kept), weights, frequency, tuple(ways) or None)
     if gaps:
         counts = ", ".join(f"{name!r} in {is_gap.sum():,}" for name, is_gap in gaps.items())
         warn(f"Dropped {(~keep).sum():,} of {len(frame):,} rows with missing values ({counts}).")

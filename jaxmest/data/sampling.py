@@ -20,6 +20,7 @@ class Sampling:
         frequency: How many observations each row stands for, if not one.
         clusters: For each way of clustering, every row's cluster number.
         pooled_rows: Where each row is a whole cluster, how many rows of the data they hold.
+        weight_total: The sum of the weights as they were given, each times its frequency.
     """
 
     weight: np.ndarray
@@ -27,6 +28,11 @@ class Sampling:
     clusters: tuple[np.ndarray, ...]
     index: pd.Index | None
     pooled_rows: int = 0
+    weight_total: float = 1.0
+
+    @property
+    def given_weight(self) -> np.ndarray:
+        return self.weight * self.weight_total
 
     @property
     def unit(self) -> str:
@@ -103,25 +109,32 @@ def cluster_codes(labels: Any, index: pd.Index | None = None) -> np.ndarray:
     return codes
 
 
+def check_clusters(sampling: Sampling) -> None:
+    if any(sampling.cluster_count(codes) < 2 for codes in sampling.clusters):
+        raise DataError(
+            "All rows are in one cluster, so no variance can be estimated. "
+            "Cluster by a finer grouping, or leave out cluster=."
+        )
+
+
 def read_sampling(table: Table, weights: Any, frequency: Any, cluster: Any) -> Sampling:
-    weight, counts = np.ones(table.n), None
+    weight, counts, largest = np.ones(table.n), None, 1.0
     if weights is not None:
         weight = checked_weights(table.lookup(weights, "weights"), "weights", table.index)
-        weight /= weight.max()
+        largest = float(weight.max())
+        weight /= largest
     if frequency is not None:
         counts = checked_weights(table.lookup(frequency, "frequency"), "frequency", table.index)
         if (counts % 1).any():
             raise DataError("frequency counts rows, so it must be whole numbers. Use weights=.")
         weight = checked_weights(weight * counts, "weights times frequency")
-    weight /= weight.sum()
+    total = float(weight.sum())
     clusters = tuple(
         cluster_codes(table.lookup(way, "cluster"), table.index)
         for way in cluster_options(cluster, table.n)
     )
-    sampling = Sampling(weight, counts, clusters, table.index)
-    if any(sampling.cluster_count(codes) < 2 for codes in clusters):
-        raise DataError(
-            "All rows are in one cluster, so no variance can be estimated. "
-            "Cluster by a finer grouping, or leave out cluster=."
-        )
+    # The total only tells whether the weights are counts, which weights that overflow are not.
+    given = min(largest * total, float(np.finfo(float).max))
+    sampling = Sampling(weight / total, counts, clusters, table.index, weight_total=given)
+    check_clusters(sampling)
     return sampling

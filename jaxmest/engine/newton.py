@@ -14,6 +14,8 @@ Linearize = Callable[[jax.Array], Linearization]
 
 _SHORTEST_STEP = 1e-12
 _REQUIRED_PROGRESS = 1e-3
+# Under separation a step leaves 1/e of the residual. Near a root it leaves far less.
+_CONVERGING = 0.25
 
 
 class _State(NamedTuple):
@@ -56,7 +58,8 @@ def newton(
     monotonicity test of Deuflhard's damped Newton method). Whether the estimate is a root is
     for the caller to judge.
     """
-    tolerance = float(jnp.finfo(start.dtype).eps) ** (0.75 if thorough else 0.625)
+    epsilon = float(jnp.finfo(start.dtype).eps)
+    tolerance = epsilon ** (0.75 if thorough else 0.625)
 
     def advance(state: _State) -> _State:
         trial = state.theta + state.damping * state.step
@@ -75,8 +78,13 @@ def newton(
         is_first = state.evaluations == 0
         is_close = (size < tolerance**0.4) & (state.damping == 1) & ~is_first & (not thorough)
         error = size * jnp.where(is_close, (size / state.size) ** 2, 1)
-        is_last = accept & (error <= tolerance)
-        shorter = jnp.where(is_first, 0, state.damping * jnp.where(remaining < 10, 0.5, 0.125))
+        # `scale` overstates the standard errors by up to the inflation, so a nearly singular block
+        # goes on for as long as it converges.
+        overstated = jnp.max(jnp.sum(jnp.abs(inverse * bread.T), axis=1))
+        is_rough = (error * overstated > epsilon**0.4) & (remaining < _CONVERGING)
+        is_last = accept & (error <= tolerance) & ~is_rough
+        has_stalled = is_first | (state.size <= tolerance)
+        shorter = jnp.where(has_stalled, 0, state.damping * jnp.where(remaining < 10, 0.5, 0.125))
         return _State(
             theta=jnp.where(accept, jnp.where(is_last, trial + step, trial), state.theta),
             step=jnp.where(accept, step, state.step),

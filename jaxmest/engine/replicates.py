@@ -210,6 +210,16 @@ def fit_generated(
     return _map([draw, estimate], (jobs, generate, key), replicates, mesh)
 
 
+@compiled()
+def replicate_values(function: Traced, thetas: Any, columns: Sequence[Any]) -> list[jax.Array]:
+    """`function(theta, *row)` for every row of every replicate."""
+
+    def of_replicate(theta: jax.Array, rows: Sequence[jax.Array]) -> list[jax.Array]:
+        return jax.vmap(lambda row: function([theta, *row]))(rows)
+
+    return jax.vmap(of_replicate)(thetas, columns)
+
+
 @compiled("mesh")
 def fit_reweighted(
     rows: Rows, model: Model, theta: Any, counts: Any, *, mesh: Mesh | None

@@ -21,6 +21,26 @@ class Requirement(NamedTuple):
     message: str
 
 
+class Caution(NamedTuple):
+    """A test of a finished fit, whose message is a warning.
+
+    Attributes:
+        values: Takes θ and one observation, and returns named values. It is traced by JAX.
+        applies: Takes those values as NumPy arrays, rows first, then each row's weight as it was
+            given (times its frequency), and its frequency. Rows with no weight are left out.
+        is_of_weights: Whether it can apply only where the weights are whole numbers, not all one.
+    """
+
+    values: Callable[[Any, Any], Mapping[str, Any]]
+    applies: Callable[[Mapping[str, np.ndarray], np.ndarray, np.ndarray], bool]
+    message: str
+    is_of_weights: bool = False
+
+    def under(self, key: Any) -> "Caution":
+        """The same test, for the member of a stack at `key`."""
+        return self._replace(values=lambda theta, obs: self.values(theta[key], obs))
+
+
 @dataclass(frozen=True, eq=False)
 class Equation:
     """A prebuilt estimating function. Call it as `psi(theta, obs)`.
@@ -34,6 +54,7 @@ class Equation:
         efficient: Returns replacements for some entries of ψ, whose sandwich is then the
             influence-function variance.
         requirements: What the data must satisfy. ψ is NaN in a row that does not.
+        cautions: When a fit's intervals cannot be trusted.
     """
 
     function: Psi
@@ -42,6 +63,7 @@ class Equation:
     held: tuple[Path, ...] = ()
     efficient: Psi | None = None
     requirements: tuple[Requirement, ...] = ()
+    cautions: tuple[Caution, ...] = field(default=(), kw_only=True)
 
     def __call__(self, theta: Any, obs: Any) -> Any:
         return self.function(theta, obs)
@@ -142,6 +164,7 @@ def _stack(members: Mapping[Any, Any], theta0: Any) -> Equation:
         labels={(k, *path): x for k, part in parts.items() for path, x in part.labels.items()},
         held=tuple((key, *path) for key, part in parts.items() for path in part.held),
         requirements=tuple(rule for part in parts.values() for rule in part.requirements),
+        cautions=tuple(x.under(key) for key, part in parts.items() for x in part.cautions),
     )
 
 

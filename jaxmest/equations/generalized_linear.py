@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from jaxmest.equations.base import Equation
+from jaxmest.equations.cautions import weighted_proportions
 from jaxmest.equations.families import glm_family, negative_binomial_kernel
 from jaxmest.equations.inputs import NOT_NEGATIVE, DesignLike, VariableLike, checked_number
 from jaxmest.equations.linear_model import LinearModel
@@ -44,6 +45,12 @@ def _negative_binomial(model: LinearModel) -> Equation:
         return model.level_fit(data, weights), jnp.log(jnp.clip(positive(excess), 1e-8, 1))
 
     return model.likelihood_equation("log_dispersion", log_likelihood, guess)
+
+
+def _equation(model: LinearModel) -> Equation:
+    if model.family.name != "binomial":
+        return model.equation()
+    return replace(model.equation(), cautions=(weighted_proportions(model.response),))
 
 
 def glm(
@@ -81,7 +88,7 @@ def glm(
         family, link, power=power, dispersion=1.0 if is_estimated else dispersion
     )
     model = LinearModel.of(design, response, distribution, offset)
-    return _negative_binomial(model) if is_estimated else model.equation()
+    return _negative_binomial(model) if is_estimated else _equation(model)
 
 
 def _penalties(penalty: Any, model: LinearModel) -> np.ndarray:
@@ -136,4 +143,4 @@ def ridge_regression(
             )
         return beta
 
-    return replace(model.equation(), function=psi, start=start)
+    return replace(_equation(model), function=psi, start=start)

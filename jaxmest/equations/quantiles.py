@@ -1,12 +1,14 @@
 """Smoothed quantiles, quantile regression and expectile regression."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxmest.equations.bandwidth import Distribution
-from jaxmest.equations.base import Equation, hold
+from jaxmest.equations.base import Caution, Equation, hold
+from jaxmest.equations.cautions import has_few_beyond, rests_on_point_mass
 from jaxmest.equations.inputs import (
     POSITIVE,
     PROBABILITY,
@@ -27,6 +29,28 @@ def _checked_bandwidth(bandwidth: float | None) -> float | None:
 
 def _smoothed_step(residual: jax.Array, tau: float, bandwidth: jax.Array) -> jax.Array:
     return tau - jax.nn.sigmoid(-residual / bandwidth)
+
+
+def _cautions(
+    response: Variable, tau: float, values: Callable[[Any, Any], dict[str, jax.Array]]
+) -> tuple[Caution, ...]:
+    """`values` gives "y", the "design" row, and y's "distance" from its quantile in bandwidths."""
+    name = repr(response.source) if isinstance(response.source, str) else "the response"
+    return (
+        Caution(
+            values,
+            lambda rows, weight, counts: rests_on_point_mass(rows, tau, weight, counts),
+            f"The {tau:g} quantile of {name} lies at a point mass: many rows share one value. "
+            "Smoothing moves the estimate off that value, and its interval does not hold. Report "
+            "the sample quantile, or model the chance of that value and the other values apart.",
+        ),
+        Caution(
+            values,
+            lambda rows, weight, counts: has_few_beyond(rows["design"], tau, weight, counts),
+            f"Few rows lie beyond the {tau:g} quantile of {name}, in all or for some coefficient, "
+            "so its intervals may be too narrow. Use a less extreme tau, fewer terms or more rows.",
+        ),
+    )
 
 
 def quantile(
@@ -56,7 +80,11 @@ def quantile(
         width = sample.bandwidth(tau, sample.size()) if given is None else given
         return {"quantile": sample.quantile(tau), "bandwidth": width}
 
-    return Equation(psi, start, held=_HELD)
+    def values(theta: Any, obs: Any) -> dict[str, jax.Array]:
+        distance = (y(obs) - theta["quantile"]) / theta["bandwidth"]
+        return {"y": y(obs), "design": jnp.ones(1), "distance": distance}
+
+    return Equation(psi, start, held=_HELD, cautions=_cautions(y, tau, values))
 
 
 def quantile_regression(
@@ -94,7 +122,13 @@ def quantile_regression(
         size = jnp.maximum(sample.size(), responses.size())
         return {"beta": beta, "bandwidth": sample.bandwidth(tau, size, responses.step())}
 
-    return Equation(psi, start, model.design.labels("beta"), _HELD)
+    def values(theta: Any, obs: Any) -> dict[str, jax.Array]:
+        y = model.response(obs)
+        distance = (y - model.predictor(theta["beta"], obs)) / theta["bandwidth"]
+        return {"y": y, "design": model.design(obs), "distance": distance}
+
+    cautions = _cautions(model.response, tau, values)
+    return Equation(psi, start, model.design.labels("beta"), _HELD, cautions=cautions)
 
 
 def expectile_regression(

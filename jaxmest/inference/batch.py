@@ -16,13 +16,14 @@ from jaxmest.engine.layout import Layout
 from jaxmest.engine.replicates import Data, Job, Jobs, Outcome, fit_given
 from jaxmest.engine.verdict import Status
 from jaxmest.errors import listed, warn
+from jaxmest.inference.cautions import batch_cautions
 from jaxmest.inference.cluster_batch import fit_one_by_one
 from jaxmest.inference.diagnosis import check_equation
+from jaxmest.inference.empty_meat import EMPTY_MEAT_CAUSES
 from jaxmest.inference.estimates import read_only, standard_errors
 from jaxmest.inference.grouping import is_of_clusters
 from jaxmest.inference.problem import check_model, chosen_devices
 from jaxmest.inference.tracing import TracedEquation, trace_equation
-from jaxmest.inference.variance import EMPTY_MEAT_CAUSES
 from jaxmest.runtime import using_jax
 
 REASONS = np.array(
@@ -195,6 +196,8 @@ def mestimate_batch(
         else:
             traced = trace_equation(psi, theta0, table, names, fixed, efficient=False)
             outcome = _fit_together(traced, weights, clusters, fallback, chosen_devices(devices))
+            for message in batch_cautions(traced, outcome, weights):
+                warn(message)
     if failures := count_failures(outcome.status):
         warn(f"Some replicates failed and are NaN: {failures}. See .converged and .reason.")
     is_empty = outcome.is_empty & (outcome.status == Status.CONVERGED)[:, None]
@@ -203,6 +206,6 @@ def mestimate_batch(
         warn(
             f"In {is_empty.any(axis=1).sum():,} of {len(is_empty):,} replicates the data cannot "
             f"give the variance of {listed(empty, most=20)}: the meat is empty there, so the "
-            f"standard error of zero says nothing. {EMPTY_MEAT_CAUSES}"
+            f"standard error says nothing. {EMPTY_MEAT_CAUSES}"
         )
     return BatchFit(outcome, traced.layout, traced.names, table.n)

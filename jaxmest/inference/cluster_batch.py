@@ -9,10 +9,11 @@ from jaxmest.data.table import Table
 from jaxmest.engine.replicates import Outcome
 from jaxmest.engine.verdict import Status
 from jaxmest.errors import ConvergenceError, DataError, JaxmestError
+from jaxmest.inference.empty_meat import empty_variances
 from jaxmest.inference.problem import prepare
 from jaxmest.inference.solving import solve_problem
 from jaxmest.inference.tracing import TracedEquation
-from jaxmest.inference.variance import empty_variances, sandwich
+from jaxmest.inference.variance import sandwich
 
 
 def _status(error: JaxmestError) -> Status:

@@ -148,10 +148,10 @@ def newey_west(estimate: Estimate, *, lags: int) -> Variance:
     sampling = estimate.problem.sampling
     check_count("lags", lags, least=0)
     if sampling.clusters or sampling.frequency is not None:
-        option = "cluster" if sampling.clusters else "frequency"
+        option = "cluster=" if sampling.clusters else "frequency= or trials="
         raise DataError(
             "The 'newey-west' variance takes the rows as one series, a row for each time, which "
-            f"a fit with {option}= is not. Fit without it, or use 'sandwich'."
+            f"a fit with {option} is not. Fit without it, or use 'sandwich'."
         )
     if lags >= sampling.n:
         raise DataError(f"lags must be fewer than the {sampling.n:,} rows, not {lags:,}.")

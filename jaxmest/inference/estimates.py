@@ -162,6 +162,8 @@ class Estimates:
         p_value = 2 * (ndtr(z) if variance.df is None else stdtr(variance.df, z))
         if variance.is_percentile and variance.draws is not None:
             lower, upper, p_value = percentile_columns(variance.draws, se, level)
+        if variance.is_empty is not None:
+            p_value = np.where(variance.is_empty, np.nan, p_value)
         columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         return pd.DataFrame(columns | {"p_value": p_value}, index=self.names)
 
@@ -201,6 +203,8 @@ class Estimates:
                 "clusters."
             )
         z = restrictions._flat / se
+        if (is_empty := restrictions._variance.is_empty) is not None and is_empty.any():
+            return WaldTest(np.nan, count, np.nan)
         statistic = float(z @ np.linalg.solve(correlation, z))
         p_value = chdtrc(count, statistic) if df is None else fdtrc(count, df, statistic / count)
         return WaldTest(statistic, count, float(p_value))

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,11 +11,13 @@ import pandas as pd
 from jaxmest.engine.linalg import covariance
 from jaxmest.engine.verdict import Status
 from jaxmest.errors import DataError, check_choice, check_count, listed, warn
+from jaxmest.inference.cautions import cautions_of
 from jaxmest.inference.deletion import most_influential
+from jaxmest.inference.empty_meat import EMPTY_MEAT_CAUSES, empty_variances
 from jaxmest.inference.estimates import Estimates, read_only, standard_errors
 from jaxmest.inference.kinds import KINDS, VarianceKind
 from jaxmest.inference.problem import Estimate
-from jaxmest.inference.variance import EMPTY_MEAT_CAUSES, empty_variances, without_rounding
+from jaxmest.inference.variance import without_rounding
 from jaxmest.runtime import using_jax
 
 
@@ -24,19 +26,25 @@ class Fit(Estimates):
     """An M-estimate with its variance. It never changes; methods return new objects."""
 
     _estimate: Estimate
+    _cautions: tuple[str, ...] = field(default=(), kw_only=True)
 
     @classmethod
     def _of(cls, estimate: Estimate, variance: str = "sandwich", **fields: Any) -> Self:
         traced = estimate.problem.traced
         chosen = KINDS[variance](estimate)
+        fields["_cautions"] = cautions_of(estimate)
+        for message in fields["_cautions"]:
+            warn(message)
         fit = cls(estimate.theta, traced.layout, traced.names, chosen, estimate, **fields)
         return fit._checked()
 
     def _checked(self) -> Self:
         """The fit, with a warning and a note for the estimates shown that have no variance."""
         variance = without_rounding(self._variance, self._estimate)
+        if (is_empty := empty_variances(variance, self._estimate)).any():
+            variance = replace(variance, is_empty=is_empty)
         fit = replace(self, _variance=variance)
-        empty = np.array(self._names, dtype=object)[empty_variances(variance, self._estimate)]
+        empty = np.array(self._names, dtype=object)[is_empty]
         if not len(empty) or not len(empty := empty[np.isin(empty, fit._shown(0.95).index)]):
             return fit
         note = (
@@ -121,6 +129,9 @@ class Fit(Estimates):
             raise DataError(f"The {kind!r} variance takes {accepted} ({error}).") from error
         with using_jax():
             return replace(self, _variance=kinds[kind](self._estimate, **options))._checked()
+
+    def _notes(self) -> tuple[str, ...]:
+        return (*self._cautions, *super()._notes())
 
     def _title(self) -> str:
         return "M-estimate"

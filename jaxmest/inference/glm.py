@@ -1,6 +1,6 @@
 """`glm`: a generalized linear model from a data frame and a formula."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,15 +16,14 @@ from jaxmest.data.sampling import Sampling
 from jaxmest.data.table import as_table
 from jaxmest.engine.solution import MAX_ITERATIONS
 from jaxmest.equations.families import Family, glm_family
-from jaxmest.equations.inputs import Domain
+from jaxmest.equations.inputs import UNIT_INTERVAL, Domain
 from jaxmest.errors import ConvergenceError, DataError, IdentificationError, listed
 from jaxmest.inference.fit import Fit
 from jaxmest.inference.problem import Estimate, Problem, join
 from jaxmest.inference.solving import solve_problem
 from jaxmest.inference.tracing import trace_equation
+from jaxmest.inference.trials import split_trials, warn_of_weighted_proportions
 from jaxmest.runtime import using_jax
-
-_OFFSET = "the offset"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,16 +48,18 @@ def _model_formula(text: Any, frame: pd.DataFrame) -> Formula:
     return formula
 
 
-def _with_offset(frame: pd.DataFrame, offset: Any) -> tuple[pd.DataFrame, Formula]:
-    """The offset as the left side of a formula, and a frame that holds what it reads."""
-    if not isinstance(offset, str):
-        values = align(offset, frame.index, "offset")
+def _with_column(frame: pd.DataFrame, value: Any, option: str) -> tuple[pd.DataFrame, Formula]:
+    """An option as the left side of a formula, and a frame that holds what it reads."""
+    if not isinstance(value, str):
+        values = align(value, frame.index, option)
         if np.shape(values) not in ((), (len(frame),)):
-            raise DataError("offset must be a column, an expression, or one number for each row.")
-        frame, offset = frame.copy(deep=False), _OFFSET
-        frame[_OFFSET] = getattr(values, "array", values)
-    left = f"`{offset}`" if offset in frame.columns else f"I({offset})"
-    return frame, parse(f"{left} ~ 1", frame, "offset")
+            raise DataError(
+                f"{option} must be a column, an expression, or one number for each row."
+            )
+        frame, value = frame.copy(deep=False), f"the {option}"
+        frame[value] = getattr(values, "array", values)
+    left = f"`{value}`" if value in frame.columns else f"I({value})"
+    return frame, parse(f"{left} ~ 1", frame, option)
 
 
 def _numbers(values: pd.Series, role: str, domain: Domain | None, sampling: Sampling) -> np.ndarray:
@@ -73,9 +74,11 @@ def _numbers(values: pd.Series, role: str, domain: Domain | None, sampling: Samp
     is_valid = np.isfinite(numbers) & (True if domain is None else domain.contains(numbers))
     if len(bad := np.flatnonzero(~is_valid & (sampling.weight > 0))):
         wanted = "finite" if domain is None else f"finite and {domain.description}"
+        are_counts = domain is UNIT_INTERVAL and numbers[bad[0]] > 1
+        remedy = "give trials= if it counts successes" if are_counts else "change the model"
         raise DataError(
             f"The {role} {values.name!r} must be {wanted}, but is {numbers[bad[0]]} in "
-            f"{sampling.row_name(bad[0])}. Mend the value, or change the model."
+            f"{sampling.row_name(bad[0])}. Mend the value, or {remedy}."
         )
     return numbers
 
@@ -107,6 +110,7 @@ def glm(
     family: str = "gaussian",
     link: str | None = None,
     offset: Any = None,
+    trials: Any = None,
     power: float | None = None,
     dispersion: float | None = None,
     weights: Any = None,
@@ -125,6 +129,8 @@ def glm(
         data: A pandas or polars frame, or a dict of columns.
         formula: Such as "y ~ x + C(site)". It is evaluated as Python.
         offset: A column's name, an expression such as "np.log(years)", or an array.
+        trials: For the binomial family, how many trials the response's successes are out of,
+            given like `offset` or as one number. The fit is that of a 0/1 row for each trial.
         weights: Sampling weights, as a column's name or an array. Their scale does not matter.
         frequency: How many observations each row stands for.
         cluster: Labels, as a column's name or an array; a tuple of two for two-way clusters.
@@ -140,11 +146,14 @@ def glm(
     distribution = glm_family(
         family, link, power=power, dispersion=1.0 if is_estimated else dispersion
     )
+    if trials is not None and family != "binomial":
+        raise DataError(f'trials is an option of family="binomial", not of {family!r}.')
     frame = as_frame(data)
-    formulas = [_model_formula(formula, frame)]
-    if offset is not None:
-        frame, shift = _with_offset(frame, offset)
-        formulas.append(shift)
+    model, extras = _model_formula(formula, frame), {}
+    for option, value in (("offset", offset), ("trials", trials)):
+        if value is not None:
+            frame, extras[option] = _with_column(frame, value, option)
+    formulas = [model, *extras.values()]
     rows = complete_rows(
         frame,
         [name for each in formulas for name in each.columns],
@@ -154,11 +163,17 @@ def glm(
         cluster=cluster,
     )
     sampling, working = rows.sampling, model_frame(rows.frame, formulas)
-    y = response_values(formulas[0], working)
-    arrays = {"response": _numbers(y, f"{family} response", distribution.domain, sampling)}
-    if offset is not None:
-        arrays["offset"] = _numbers(response_values(shift, working), "offset", None, sampling)
-    fitted, matrix = fit_formula(formulas[0], working, sampling.index)
+    y, domain = response_values(model, working), distribution.domain if trials is None else None
+    arrays = {"response": _numbers(y, f"{family} response", domain, sampling)}
+    for option, extra in extras.items():
+        arrays[option] = _numbers(response_values(extra, working), option, None, sampling)
+    fitted, matrix = fit_formula(model, working, sampling.index)
+    if trials is not None:
+        binary, sampling = split_trials(arrays.pop("response"), arrays.pop("trials"), sampling)
+        arrays = {name: np.repeat(x, 2) for name, x in arrays.items()} | {"response": binary}
+        matrix = np.repeat(matrix, 2, axis=0)
+    elif family == "binomial":
+        warn_of_weighted_proportions(arrays["response"], sampling)
     columns = orthonormalize(matrix, fitted.names, sampling.weight > 0, "GLM")
     columns.report("GLM")
     arrays["design"] = columns.apply(matrix)
@@ -175,6 +190,6 @@ def glm(
     path = ("beta",) if is_estimated else ()
     names = [*columns.names, *(["log_dispersion"] if is_estimated else [])]
     with using_jax():
-        traced = trace_equation(equation, None, as_table(arrays), names)
+        traced = trace_equation(replace(equation, cautions=()), None, as_table(arrays), names)
         problem = join(traced, sampling, designs={path: columns.transform})
         return GlmFit._of(_solve(problem, distribution, max_iterations), _family=distribution)

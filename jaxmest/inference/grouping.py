@@ -71,6 +71,7 @@ def _for_clusters(psi: Any, root_of: Callable[[Equation], Any]) -> Any:
         function=_for_clusters(psi.function, root_of),
         start=psi.start and start,
         requirements=tuple(map(in_every_row, psi.requirements)),
+        cautions=(),
     )
 
 

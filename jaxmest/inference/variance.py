@@ -9,14 +9,10 @@ import pandas as pd
 from jaxmest.data.sampling import Sampling
 from jaxmest.engine.linalg import covariance
 from jaxmest.engine.newton import rounding_error
-from jaxmest.engine.resolution import gross_variances, lacks_meat, without
+from jaxmest.engine.resolution import gross_variances, without
 from jaxmest.errors import DataError, warn
 from jaxmest.inference.problem import Estimate
 
-EMPTY_MEAT_CAUSES = (
-    "Look for a term that rests on one cluster or one row, or an outcome that is constant or "
-    "fitted exactly. If ψ is the gradient of a loss, this may be a saddle point: use jm.minimize."
-)
 _EPSILON = float(np.finfo(float).eps)
 # The relative error that a sum over many rows may have.
 _SUM_ROUNDING = _EPSILON**0.75
@@ -74,6 +70,7 @@ class Variance:
         draws: The bootstrap estimates, with NaN for those that failed.
         source: The estimate whose scores are this variance's influence values.
         factors: `vcov` as a product, for the kinds that have a meat.
+        is_empty: Which variances the data cannot give, if there are any.
     """
 
     kind: str
@@ -85,12 +82,16 @@ class Variance:
     source: Estimate | None = None
     notes: tuple[str, ...] = ()
     factors: Factors | None = None
+    is_empty: np.ndarray | None = None
 
     def mapped(self, jacobian: np.ndarray, draws: np.ndarray | None) -> "Variance":
         """The variance of a function of the estimates, given its Jacobian and its draws."""
         factors = (self.factors or Factors.of(self.vcov)).mapped(jacobian)
-        vcov = factors.vcov()
-        return replace(self, vcov=vcov, draws=draws, meat=None, source=None, factors=factors)
+        vcov, is_empty = factors.vcov(), None
+        if self.is_empty is not None:
+            is_empty = (jacobian != 0) @ self.is_empty
+        unmapped = replace(self, meat=None, source=None)
+        return replace(unmapped, vcov=vcov, draws=draws, factors=factors, is_empty=is_empty)
 
 
 def cluster_terms(sampling: Sampling) -> Iterator[tuple[int, np.ndarray]]:
@@ -102,7 +103,7 @@ def cluster_terms(sampling: Sampling) -> Iterator[tuple[int, np.ndarray]]:
         yield -1, pd.factorize(first * (second.max() + 1) + second)[0]
 
 
-def _factors(estimate: Estimate, meat: np.ndarray) -> Factors:
+def sandwich_factors(estimate: Estimate, meat: np.ndarray) -> Factors:
     problem, solution = estimate.problem, estimate.solution
     # Sums within clusters may be nothing but the rounding of their rows.
     error = _SUM_ROUNDING * np.maximum(np.abs(np.diag(meat)), np.diag(solution.meat))
@@ -116,23 +117,13 @@ def without_rounding(variance: Variance, estimate: Estimate) -> Variance:
     """Any kind of variance, with zeros where it is only rounding."""
     if variance.factors is not None:
         return variance
-    is_zero = _factors(estimate, estimate.solution.meat).is_zero(variance.vcov)
+    is_zero = sandwich_factors(estimate, estimate.solution.meat).is_zero(variance.vcov)
     return replace(variance, vcov=without(variance.vcov, is_zero))
-
-
-def empty_variances(variance: Variance, estimate: Estimate) -> np.ndarray:
-    """Which estimates have a variance that the data cannot give."""
-    source, is_zero = variance.source or estimate, np.diag(variance.vcov) == 0
-    structure, meat = source.problem.model.structure, source.solution.meat
-    if not is_zero[structure.whole.positions].any():
-        return np.zeros_like(is_zero)
-    factors = _factors(source, meat)
-    return lacks_meat(structure, factors.loadings, meat, factors.floor, is_zero)
 
 
 def from_meat(kind: str, estimate: Estimate, meat: np.ndarray, df: float | None = None) -> Variance:
     """Put an internal meat, already divided by n, between two slices of bread."""
-    factors = _factors(estimate, meat)
+    factors = sandwich_factors(estimate, meat)
     vcov = factors.vcov()
     if (np.diag(vcov) < 0).any():
         warn(

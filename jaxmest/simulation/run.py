@@ -20,6 +20,18 @@ from jaxmest.progress import progress_bar
 from jaxmest.runtime import using_jax
 from jaxmest.simulation.study import Record, Study
 
+MAX_REPLICATES = 10_000_000
+
+
+def check_replicates(replicates: int, least: int = 1) -> None:
+    """Refuse a study whose results alone could fill the memory."""
+    check_count("replicates", replicates, least)
+    if replicates > MAX_REPLICATES:
+        raise DataError(
+            f"replicates is {replicates:,}, and the limit is {MAX_REPLICATES:,}, since every "
+            "replicate's results are kept. For more, run several studies with different seeds."
+        )
+
 
 def _trace_generator(
     generate: Callable[[Any, int], Any], key: jax.Array, n: int
@@ -91,7 +103,7 @@ def simulate(
             other pytree of arrays with n rows.
         estimators: Names for prebuilt equations, or for `(psi, theta0)` pairs.
         n: Rows in each data set.
-        replicates: How many data sets.
+        replicates: How many data sets, up to 10,000,000.
         seed: Seeds the keys.
         weights: The key of sampling weights in the generated data.
         cluster: The key of cluster labels, or a tuple of two.
@@ -101,7 +113,7 @@ def simulate(
         progress: Show a progress bar on standard error once a run proves long.
     """
     check_count("n", n)
-    check_count("replicates", replicates)
+    check_replicates(replicates)
     check_count("seed", seed, least=0)
     check_count("chunk", 1 if chunk is None else chunk)
     if not isinstance(estimators, Mapping) or not estimators:

@@ -1,5 +1,7 @@
 """The smoothed quantiles' bandwidth, and the coverage of their intervals."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -60,13 +62,53 @@ def test_counts_get_a_kernel_that_bridges_their_steps():
     data = people()
     data["gain"] = np.random.default_rng(0).poisson(3, len(data))
     for equation in (UPPER_QUARTILE, LOWER_QUARTILE_LINE):
-        assert fitted(equation, data).theta["bandwidth"] == pytest.approx(1 / 3)
+        with pytest.warns(jm.JaxmestWarning, match="point mass"):
+            assert fitted(equation, data).theta["bandwidth"] == pytest.approx(1 / 3)
 
 
 @pytest.mark.parametrize("share_above", [0, 0.1])
 def test_a_quantile_inside_a_point_mass_is_that_point(share_above):
     y = np.where(np.arange(N) < N * share_above, 5 + np.random.default_rng(0).random(N), 5)
-    assert fitted(UPPER_QUARTILE, {"gain": y}).theta["quantile"] == pytest.approx(5, abs=0.01)
+    with pytest.warns(jm.JaxmestWarning) as caught:
+        fit = fitted(UPPER_QUARTILE, {"gain": y})
+    assert "point mass" in str(caught[0].message)
+    assert fit.theta["quantile"] == pytest.approx(5, abs=0.01)
+
+
+def costs(rng, shape, zeros):
+    return (rng.random(shape) > zeros) * rng.lognormal(6, 1, shape)
+
+
+@pytest.mark.parametrize(
+    ("draw", "warned"),
+    [
+        (lambda rng, shape: costs(rng, shape, 0.6), 40),
+        (lambda rng, shape: rng.poisson(3, shape), 40),
+        (lambda rng, shape: costs(rng, shape, 0.25), 0),
+        (lambda rng, shape: rng.normal(120, 15, shape).round(), 0),
+        (lambda rng, shape: rng.normal(size=shape).round(1), 0),
+    ],
+)
+def test_a_point_mass_is_reported_only_where_it_holds_the_quantile(draw, warned):
+    rng = np.random.default_rng(0)
+    data = {"y": 1.0 * draw(rng, (40, 500)), "a": 1.0 * rng.integers(2, size=(40, 500))}
+    stack = {"one": eq.quantile("y"), "line": eq.quantile_regression(design=[1, "a"], response="y")}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        jm.mestimate_batch(stack, None, data)
+    messages = [str(x.message) for x in caught]
+    assert len(messages) == (2 if warned else 0), messages
+    assert all(x.startswith(f"In {warned} of 40") and "point mass" in x for x in messages)
+
+
+def test_few_rows_beyond_the_quantile_are_reported():
+    data = people()
+    few = {"weights": 1.0 * (np.arange(len(data)) < 40)}
+    for equation in (UPPER_QUARTILE, LOWER_QUARTILE_LINE):
+        with pytest.warns(jm.JaxmestWarning, match="Few rows lie beyond"):
+            fit = fitted(equation, data, **few)
+        assert "Few rows" in repr(fit.with_variance("hc1"))
+        assert "Few rows" not in repr(fitted(equation, data, frequency=5 * few["weights"]))
 
 
 @pytest.mark.parametrize("name", ["quantile", "quantile regression", "robust mean", "tukey"])

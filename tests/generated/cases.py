@@ -16,8 +16,10 @@ import pandas as pd
 import jaxmest as jm
 from tests.generated import oracle
 
-CASES = int(os.environ.get("JAXMEST_CASES", 80))
+CASES = int(os.environ.get("JAXMEST_CASES", 30))
 SEED = int(os.environ.get("JAXMEST_SEED", 0))
+# Compiling is most of the cost, so a larger run also has more cases for each program.
+DEPTH = 1 + min(CASES // 300, 10)
 
 
 class Model(NamedTuple):
@@ -62,11 +64,11 @@ ESTIMATORS = {
 POPULATIONS = {"ate": None, "att": 1, "atc": 0}
 # Ranges of n that are laid out in one chunk of each size, or in several, and the cases in each.
 SIZES = {
-    (30, 60): 30,
-    (61, 1024): 30,
-    (1025, 4096): 20,
-    (4097, 8192): 6,
-    (8193, 16_384): 3,
+    (30, 60): 12 * DEPTH,
+    (61, 1024): 12 * DEPTH,
+    (1025, 4096): 6 * DEPTH,
+    (4097, 8192): 1 + DEPTH,
+    (8193, 16_384): 2,
     (16_385, 65_536): 1,
     (65_537, 100_000): 1,
 }

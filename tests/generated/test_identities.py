@@ -39,7 +39,7 @@ def relabelled(case):
 
 
 def sound_cases(plan, count):
-    cases = [case for case in plan.cases()[:count] if not case.expected().troubles]
+    cases = [case for case in map(plan.case, range(count)) if not case.expected().troubles]
     assert cases
     return cases
 

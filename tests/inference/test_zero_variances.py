@@ -97,6 +97,16 @@ def test_separation_is_not_convergence(level):
         jm.mestimate(shifted, START, {key: x[0] for key, x in data.items()})
 
 
+def test_a_cell_with_no_events_is_fitted_to_its_limit():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame({"a": np.arange(42) % 2, "g": np.arange(42) % 3})
+        data["y"] = (rng.random(42) < 0.5) * (np.arange(42) % 6 != seed % 6) * 1.0
+        with pytest.warns(jm.JaxmestWarning, match="infinite"):
+            fit = jm.gcomp(data, outcome="y ~ a * C(g)", treatment="a")
+        assert fit.theta["ate"] == pytest.approx(data.groupby("a").y.mean().diff()[1], abs=1e-6)
+
+
 def test_one_cluster_an_arm_gives_no_variance():
     data = trial(300)
     with pytest.warns(jm.JaxmestWarning, match=f"{EMPTY} 'Intercept', 'a':"):
@@ -109,6 +119,22 @@ def test_one_cluster_an_arm_gives_no_variance():
     with pytest.warns(jm.JaxmestWarning, match=f"{EMPTY} 'mu1', 'mu0', 'ate':"):
         effect = jm.ipw(data, outcome="y", propensity=0.5, treatment="a", cluster="a")
     assert effect.summary()["p_value"].isna().all()
+
+
+def test_a_covariate_does_not_hide_that_each_arm_is_one_cluster():
+    data = trial(300)
+    with pytest.warns(jm.JaxmestWarning, match=f"{EMPTY} 'Intercept', 'a':"):
+        fit = jm.glm(data, "y ~ a + z", cluster="a")
+    assert fit.summary()["p_value"].isna().tolist() == [True, True, False]
+    assert np.isnan(fit.wald(lambda beta: beta[1]).p_value)
+    with pytest.warns(jm.JaxmestWarning, match=f"{EMPTY} .*'ate'"):
+        effect = jm.gcomp(data, outcome="y ~ a + z", treatment="a", cluster="a")
+    assert effect.summary().loc[["ate", "risk_ratio"], "p_value"].isna().all()
+
+
+def test_a_term_for_each_cluster_is_no_cause_for_alarm():
+    fit = jm.glm(trial(300).assign(site=np.arange(300) % 12), "y ~ a + C(site)", cluster="site")
+    assert fit.summary().loc["a", "p_value"] > 0
 
 
 def test_a_batch_counts_the_replicates_with_an_empty_meat():

@@ -146,3 +146,8 @@ def test_only_long_runs_show_progress(monkeypatch, capsys):
 def test_misuse(generate, estimators, message):
     with pytest.raises(jm.DataError, match=message):
         jm.simulate(generate, estimators, n=25, replicates=2)
+
+
+def test_replicates_have_a_limit():
+    with pytest.raises(jm.DataError, match="the limit is 10,000,000"):
+        jm.simulate(None, {"mean": jm.equations.mean("y")}, n=10, replicates=10**12)

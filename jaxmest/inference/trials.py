@@ -1,0 +1,54 @@
+"""Successes out of trials, as a counted row for the successes and another for the failures."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxmest.data.sampling import Sampling, check_clusters
+from jaxmest.equations.cautions import PROPORTIONS, are_counted_proportions
+from jaxmest.errors import DataError, warn
+
+
+def warn_of_weighted_proportions(y: np.ndarray, sampling: Sampling) -> None:
+    """Warn if a binomial response is successes over the weights. `y` may be NaN where unseen."""
+    if are_counted_proportions(y, sampling.given_weight):
+        warn(PROPORTIONS)
+
+
+def _whole(successes: np.ndarray, trials: np.ndarray, sampling: Sampling) -> np.ndarray:
+    """Each row's successes and failures. A product such as 0.07 × 100 is whole enough."""
+    given = np.where(sampling.weight > 0, [successes, trials], 0)
+    counts = given.round()
+    is_valid = np.isclose(given, counts, rtol=1e-12, atol=1e-6).all(axis=0)
+    is_valid &= (counts[0] >= 0) & (counts[0] <= counts[1])
+    for at in np.flatnonzero(~is_valid)[:1]:
+        raise DataError(
+            "With trials=, the response counts the successes: whole numbers from 0 to the trials. "
+            f"But {sampling.row_name(at)} has {successes[at]:g} out of {trials[at]:g}. Mend the "
+            "value; for a proportion, multiply it by the trials."
+        )
+    return np.column_stack([counts[0], counts[1] - counts[0]]).ravel()
+
+
+def split_trials(
+    successes: np.ndarray, trials: np.ndarray, sampling: Sampling
+) -> tuple[np.ndarray, Sampling]:
+    """The response and sampling with each row twice in succession: as a 1, and as a 0."""
+    counts = _whole(successes, trials, sampling)
+    weight = np.repeat(sampling.given_weight, 2) * counts
+    if not weight.any():
+        raise DataError("trials is zero in every row that has weight, which leaves nothing to fit.")
+    y = np.tile([1, 0], len(trials))
+    labels = pd.RangeIndex(len(trials)) if sampling.index is None else sampling.index
+    levels = [labels.get_level_values(at).repeat(2) for at in range(labels.nlevels)]
+    split = replace(
+        sampling,
+        weight=weight / weight.sum(),
+        weight_total=weight.sum(),
+        frequency=counts * (1 if sampling.frequency is None else np.repeat(sampling.frequency, 2)),
+        clusters=tuple(np.repeat(codes, 2) for codes in sampling.clusters),
+        index=pd.MultiIndex.from_arrays([*levels, pd.Index(y, name="response")]),
+    )
+    check_clusters(split)
+    return y.astype(float), split
