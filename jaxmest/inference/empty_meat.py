@@ -7,8 +7,9 @@ from jaxmest.inference.problem import Estimate
 from jaxmest.inference.variance import Factors, Variance, sandwich_factors
 
 EMPTY_MEAT_CAUSES = (
-    "Look for a term that rests on one cluster or one row, or an outcome that is constant or "
-    "fitted exactly. If ψ is the gradient of a loss, this may be a saddle point: use jm.minimize."
+    "Look for a term that rests on one cluster or one row, an outcome that is constant or fitted "
+    "exactly, or a coefficient that is infinite. If ψ is the gradient of a loss, this may be a "
+    "saddle point: use jm.minimize."
 )
 # A variance is lost when no more than this share of it is left.
 _REMNANT = 0.1

@@ -37,14 +37,11 @@ class GlmFit(Fit):
 
 
 def _model_formula(text: Any, frame: pd.DataFrame) -> Formula:
-    formula = parse(text, frame, "GLM")
+    formula = parse(text, frame, "GLM", allow_offset=True)
     if formula.response is None:
         raise DataError(f'The formula {text!r} needs a response on its left, as in "y ~ x".')
     if formula.response_name in formula.factors:
         raise DataError(f"{formula.response_name!r} is on both sides of {text!r}. Remove one.")
-    for factor in formula.factors:
-        if factor.startswith("offset("):
-            raise DataError(f"Remove {factor} from the formula, and pass offset={factor[7:-1]!r}.")
     return formula
 
 
@@ -128,7 +125,8 @@ def glm(
     Args:
         data: A pandas or polars frame, or a dict of columns.
         formula: Such as "y ~ x + C(site)". It is evaluated as Python.
-        offset: A column's name, an expression such as "np.log(years)", or an array.
+        offset: A column's name, an expression such as "np.log(years)", or an array. It
+            is added to any offset() terms of the formula.
         trials: For the binomial family, how many trials the response's successes are out of,
             given like `offset` or as one number. The fit is that of a 0/1 row for each trial.
         weights: Sampling weights, as a column's name or an array. Their scale does not matter.
@@ -168,6 +166,8 @@ def glm(
     for option, extra in extras.items():
         arrays[option] = _numbers(response_values(extra, working), option, None, sampling)
     fitted, matrix = fit_formula(model, working, sampling.index)
+    if model.offsets:
+        arrays["offset"] = arrays.get("offset", 0) + fitted.offset(working, sampling.index)
     if trials is not None:
         binary, sampling = split_trials(arrays.pop("response"), arrays.pop("trials"), sampling)
         arrays = {name: np.repeat(x, 2) for name, x in arrays.items()} | {"response": binary}
@@ -183,7 +183,7 @@ def glm(
         response="response",
         family=family,
         link=link,
-        offset=None if offset is None else "offset",
+        offset="offset" if "offset" in arrays else None,
         power=power,
         dispersion=dispersion,
     )

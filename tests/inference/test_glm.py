@@ -67,6 +67,13 @@ def test_a_log_binomial_model_on_its_boundary_points_to_poisson(study):
         jm.glm(study, "event ~ a + z", family="binomial", link="log")
 
 
+def test_offsets_in_the_formula_add_to_the_option(study):
+    expected = jm.glm(study, "count ~ a + z", **POISSON)
+    for term, offset in (("offset(log(w))", None), ("offset(log(w) / 2)", "np.log(w) / 2")):
+        fit = jm.glm(study, f"count ~ a + z + {term}", family="poisson", offset=offset)
+        np.testing.assert_allclose(fit.summary(), expected.summary())
+
+
 def test_incomplete_rows_leave_with_their_offsets_and_clusters(study):
     expected = jm.glm(study.drop([0, 5]), "count ~ a + z", cluster="site", **POISSON)
     study.loc[0, "z"] = study.loc[5, "w"] = study.loc[9, "y"] = np.nan
@@ -92,7 +99,6 @@ def test_a_redundant_term_is_dropped_and_separation_is_named(study):
         ("~ a", {}, "needs a response"),
         ("y ~ a + y", {}, "on both sides"),
         ("y ~ zz", {}, "Did you mean 'z'"),
-        ("count ~ a + offset(np.log(w))", {}, r"pass offset='np.log\(w\)'"),
         ("count ~ a", {"family": "binomial"}, "'count' must be finite and between 0 and 1"),
         ("count ~ a", {"family": "gamma"}, "above zero, but is 0.0 in row"),
         ("count ~ a", {"offset": "np.log(a)"}, "must be finite, but is -inf"),
