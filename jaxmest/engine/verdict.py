@@ -76,8 +76,9 @@ def judge(system: System, n: int) -> Verdict:
     epsilon = float(jnp.finfo(bread.dtype).eps)
     gross, rounding = gross_variances(inverse, meat), rounding_error(inverse, bread, theta)
     # Where a parameter's influence cancels, its step is judged against the terms that cancel.
-    # Under separation those grow without bound, but no faster than the inflation.
-    scale = jnp.sqrt(jnp.maximum(variances, gross / inflations**2))
+    # Under separation those grow without bound, in later blocks too, but only as inflation does.
+    deflated = inverse / jnp.maximum(inflations[:, None], inflations[None])
+    scale = jnp.sqrt(jnp.maximum(variances, gross_variances(deflated, meat)))
     allowed = epsilon**0.35 * scale + rounding
     statuses = jnp.where(jnp.abs(step) <= allowed, Status.CONVERGED, Status.NO_ROOT)
     statuses = jnp.where(inflations < epsilon**-0.75, statuses, Status.SINGULAR)
