@@ -201,8 +201,8 @@ def parse(text: Any, frame: pd.DataFrame, role: str, *, allow_offset: bool = Fal
     offsets = tuple(factor.expr for factor in terms.offsets)
     if offsets and not allow_offset:
         inside = offsets[0].removeprefix("offset(")[:-1]
-        remedy = f"pass offset={inside!r}" if role == "GLM" else f"estimate its slope: I({inside})"
-        raise _unusable(text, role, f"it takes no offset. Remove {offsets[0]}, or {remedy}.")
+        remedy = f"Remove {offsets[0]}, or estimate its slope: I({inside})."
+        raise _unusable(text, role, f"it takes no offset. {remedy}")
     for base, power in terms.idle_powers:
         warn(
             f"In the {role} formula, {base}^{power} is just {base}: outside a call, ^ and ** cross "
