@@ -61,8 +61,6 @@ def statsmodels_draws(y, initial, probability, follows, weights):
 
 
 def bootstrap():
-    from jaxmest.causal.longitudinal.retargeting import draws_at_once, resampled_weights
-
     frame, options = study(500, 3)
     fit = jm.longitudinal(frame, estimator="modified_tmle", **options)
     first, best, ours = harness.first_and_best(
@@ -74,8 +72,8 @@ def bootstrap():
         return {key: values.to_numpy() for key, values in table.items()}
 
     inputs = logit(untargeted["outcome"]), untargeted["probability"], untargeted["weight"] > 0
-    generator, sampling = np.random.default_rng([0, 0]), fit._estimate.problem.sampling
-    weights = 500 * resampled_weights(sampling, generator, draws_at_once(500))[:PEER_DRAWS]
+    generator, sampling = np.random.default_rng([0, 0]), fit._live.problem.sampling
+    weights = 500 * sampling.resampled_weights(generator, PEER_DRAWS)
     peer, theirs = harness.best_of(
         lambda: statsmodels_draws(frame["Y"].to_numpy(), *map(arrays, inputs), weights), repeats=3
     )

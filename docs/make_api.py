@@ -5,26 +5,20 @@ import re
 from pathlib import Path
 
 import jaxmest as jm
-from jaxmest.causal.drtmle import DoublyRobustFit
-from jaxmest.causal.longitudinal.result import LongitudinalFit
-from jaxmest.causal.result import CausalFit, PointFit
-from jaxmest.inference.batch import BatchFit
-from jaxmest.inference.estimates import Estimates
-from jaxmest.inference.fit import Fit
-from jaxmest.inference.gmm import GmmFit
-from jaxmest.simulation.study import Study
+from jaxmest.inference.storage import Saveable
 
 PAGE = Path(__file__).with_name("api.md")
 RESULTS = [
-    Estimates,
-    Fit,
-    GmmFit,
-    CausalFit,
-    PointFit,
-    DoublyRobustFit,
-    LongitudinalFit,
-    BatchFit,
-    Study,
+    "Estimates",
+    "Fit",
+    "GmmFit",
+    "CausalFit",
+    "PointFit",
+    "DoublyRobustFit",
+    "LongitudinalFit",
+    "BatchFit",
+    "Study",
+    "WaldTest",
 ]
 
 
@@ -50,7 +44,8 @@ def entry(name, item, level="###"):
     usage = f"`{name}{call(item)}`\n\n" if takes_arguments else ""
     yield f"{level} {name}\n\n{usage}{markdown(item)}"
     if inspect.isclass(item):
-        for member, value in vars(item).items():
+        saves = {"save": item.save} if Saveable in item.__bases__ else {}
+        for member, value in (dict(vars(item)) | saves).items():
             is_own = isinstance(value, property) or getattr(value, "__module__", "").startswith(
                 "jaxmest"
             )
@@ -62,8 +57,8 @@ def page():
     top = [name for name in dir(jm) if not inspect.ismodule(getattr(jm, name))]
     errors = [name for name in top if name.endswith(("Error", "Warning"))]
     sections = {
-        "Fitting": {f"jm.{name}": getattr(jm, name) for name in top if name not in errors},
-        "Results": {result.__name__: result for result in RESULTS},
+        "Fitting": {f"jm.{x}": getattr(jm, x) for x in top if x not in errors + RESULTS},
+        "Results": {f"jm.{name}": getattr(jm, name) for name in RESULTS},
         "Equations": {f"jm.equations.{x}": getattr(jm.equations, x) for x in jm.equations.__all__},
         "Pictures": {f"jm.plot.{name}": getattr(jm.plot, name) for name in jm.plot.__all__},
         "Errors and warnings": {f"jm.{name}": getattr(jm, name) for name in errors},

@@ -3,9 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 from jaxmest import equations, plot
-from jaxmest.causal.drtmle import drtmle
-from jaxmest.causal.longitudinal.api import longitudinal
-from jaxmest.causal.point import aipw, gcomp, ipw, tmle, wr_aipw
+from jaxmest.causal.api import aipw, drtmle, gcomp, ipw, longitudinal, tmle, wr_aipw
+from jaxmest.causal.result import CausalFit, DoublyRobustFit, LongitudinalFit, PointFit
 from jaxmest.errors import (
     ConvergenceError,
     DataError,
@@ -16,11 +15,15 @@ from jaxmest.errors import (
     SeparationError,
 )
 from jaxmest.inference.api import mestimate, sandwich, solve
-from jaxmest.inference.batch import mestimate_batch
+from jaxmest.inference.batch import BatchFit, mestimate_batch
+from jaxmest.inference.estimates import Estimates, WaldTest
+from jaxmest.inference.fit import Fit
 from jaxmest.inference.glm import glm
-from jaxmest.inference.gmm import gmm
+from jaxmest.inference.gmm import GmmFit, gmm
 from jaxmest.inference.minimize import minimize
+from jaxmest.inference.storage import load
 from jaxmest.simulation.run import simulate
+from jaxmest.simulation.study import Study
 
 if TYPE_CHECKING:
     from jaxmest.learners.kernel import KernelRegression as KernelRegression
@@ -29,13 +32,23 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "BatchFit",
+    "CausalFit",
     "ConvergenceError",
     "DataError",
+    "DoublyRobustFit",
+    "Estimates",
+    "Fit",
+    "GmmFit",
     "IdentificationError",
     "JaxmestError",
     "JaxmestWarning",
+    "LongitudinalFit",
+    "PointFit",
     "PositivityWarning",
     "SeparationError",
+    "Study",
+    "WaldTest",
     "aipw",
     "drtmle",
     "equations",
@@ -43,6 +56,7 @@ __all__ = [
     "glm",
     "gmm",
     "ipw",
+    "load",
     "longitudinal",
     "mestimate",
     "mestimate_batch",

@@ -18,11 +18,19 @@ class DataError(JaxmestError, ValueError):
     """The data, an option or an estimating function cannot be used as given."""
 
 
-class ConvergenceError(JaxmestError):
+class FitError(JaxmestError):
+    """A fit that failed. `parameters` names those at fault, where that is known."""
+
+    def __init__(self, message: str, parameters: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.parameters = tuple(parameters)
+
+
+class ConvergenceError(FitError):
     """No root of the estimating equations was found."""
 
 
-class IdentificationError(JaxmestError):
+class IdentificationError(FitError):
     """The data do not determine some of the parameters."""
 
 
@@ -32,10 +40,6 @@ class SeparationError(ConvergenceError, IdentificationError):
     Attributes:
         parameters: The names of the estimates that diverge.
     """
-
-    def __init__(self, message: str, parameters: tuple[str, ...] = ()) -> None:
-        super().__init__(message)
-        self.parameters = parameters
 
 
 class MissingExtraError(JaxmestError, ImportError):

@@ -1,234 +1,287 @@
-"""DR-TMLE: intervals that stay valid when one of two flexible working models is wrong."""
+"""DR-TMLE: each arm's mean, corrected outside the stack for either working model being wrong.
 
-from dataclasses import dataclass, replace
+The letters are those of Benkeser, Carone, van der Laan and Gilbert (2016), Doubly-robust
+nonparametric inference on the average treatment effect: `a` marks the arm, `q` is the outcome
+regression in it, `g` the chance of it, and `q_r` the reduced outcome regression.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from jaxmest.causal.dr_corrections import SCORES, Arm, Corrected
-from jaxmest.causal.fitting import effect_remarks
-from jaxmest.causal.learned_effect import ARMS, SMALLEST_MEAN, fold_remarks, mean_of_splits
-from jaxmest.causal.learning import default_bounds, learn, learned_bounds
-from jaxmest.causal.options import LearningOptions, Settings
-from jaxmest.causal.reduced import Reducer, check_reduced
-from jaxmest.causal.result import PointFit
-from jaxmest.causal.sample import Sample, read_sample
-from jaxmest.causal.small_fits import Contributions
-from jaxmest.equations.targeting import PREDICTION_BOUNDS
-from jaxmest.errors import DataError, check_choice, check_count, warn
-from jaxmest.progress import progress_bar
-from jaxmest.runtime import using_jax
+from jaxmest.causal.nuisance import Held, learner_sampling
+from jaxmest.causal.point import SMALLEST_MEAN, PointSample, least_chance
+from jaxmest.causal.regressions import fit_glm, fluctuate
+from jaxmest.causal.sample import Learned, Nuisances, Split
+from jaxmest.causal.spec import Stack
+from jaxmest.data.model_matrix import Matrix
+from jaxmest.data.sampling import Sampling
+from jaxmest.equations.causal.predicted import MeansSpec
+from jaxmest.equations.causal.targeting import PREDICTION_BOUNDS
+from jaxmest.equations.regression.families import GAUSSIAN, LOGISTIC, Family
+from jaxmest.errors import DataError, check_choice, check_count
+from jaxmest.inference.problem import SolvedProblem
+from jaxmest.learners.crossfit import cross_predict, training_splits
+from jaxmest.learners.fitting import Learner, check_learner
+from jaxmest.learners.smoother import Smoother
 
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DoublyRobustFit(PointFit):
-    """The result of `drtmle`. Its variance is that of the corrected influence function."""
-
-    _score_means: np.ndarray
-    _passes: int
-    _converged: bool
-
-    @property
-    def score_means(self) -> pd.DataFrame:
-        """Each arm's means of D, D_A and D_Y, in the outcome's units.
-
-        Targeting drives them to zero. For the one-step estimator they are the terms that it
-        adds (D) and subtracts (D_A, D_Y). With `repeats`, each is the largest of the splits.
-        """
-        return pd.DataFrame(self._score_means, list(ARMS), list(SCORES), copy=True)
-
-    @property
-    def iterations(self) -> int:
-        """The targeting passes of the arm that took most."""
-        return self._passes
-
-    @property
-    def converged(self) -> bool:
-        """Whether targeting brought every score mean within the tolerance."""
-        return self._converged
-
-    def _refusal(self, kind: str) -> str | None:
-        if kind == "influence":
-            return None
-        return (
-            f'DR-TMLE has no {kind!r} variance. Its own, "influence", already allows for a '
-            "wrong working model. For the sandwich, use tmle or aipw with parametric models."
-        )
+SCORES = ("D", "D_A", "D_Y")
 
 
 @dataclass(frozen=True)
-class _Method:
-    reduction: str
-    reduced: Any
-    correction: str
-    tolerance: float | None
-    max_iterations: int
+class Correction:
+    """The options that `jm.drtmle` documents."""
+
+    reduction: str = "univariate"
+    reduced: str | Learner = "kernel"
+    correction: str = "targeted"
+    tolerance: float | None = None
+    max_iterations: int = 100
 
     def __post_init__(self) -> None:
         check_choice("reduction", self.reduction, ("univariate", "bivariate"))
         check_choice("correction", self.correction, ("targeted", "one-step"))
-        check_reduced(self.reduced)
         check_count("max_iterations", self.max_iterations)
+        if not isinstance(self.reduced, str):
+            check_learner(self.reduced, "reduced")
+        elif self.reduced not in ("kernel", "glm"):
+            raise DataError(
+                f'reduced must be "kernel", "glm" or a regressor, not {self.reduced!r}.'
+            )
         tolerance = self.tolerance
         if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < np.inf):
             raise DataError(f"tolerance must be a positive number or None, not {tolerance!r}.")
 
 
-class _Split(NamedTuple):
-    arms: list[Corrected]
-    predictions: pd.DataFrame
-    bounded: int
-    clipped: int
+@dataclass(frozen=True)
+class _Reducer:
+    """Fits one arm's regressions on the working models' predictions, pass after pass.
 
-
-def _correct(
-    method: _Method,
-    sample: Sample,
-    found: dict[str, np.ndarray],
-    bounds: tuple[float, float] | None,
-    folds: np.ndarray | None,
-    seed: int,
-    bar: Any,
-) -> _Split:
-    """Both arms of one split. They are corrected on [0, 1], and returned in the outcome's units."""
-    seen, is_binomial = sample.is_seen & sample.has_weight, sample.family == "binomial"
-    low, high = sample.y[seen].min(), sample.y[seen].max()
-    low, high = (sample.levels or (0, 1)) if is_binomial else (low, high)
-    span, tolerance = high - low, method.tolerance
-    y = np.where(seen, (sample.y - low) / span, 0)
-    raw = np.asarray(found.get("propensity", sample.propensity))
-    e = raw if bounds is None else np.clip(raw, *bounds)
-    # Fluctuated and reduced propensities need a floor, even where the initial ones have none.
-    least, most = bounds or (0, 1)
-    usual = default_bounds(sample)
-    floors = {0: 1 - most or 1 - usual[1], 1: least or usual[0]}
-    arms, is_clipped, weight = [], np.zeros(len(y), dtype=bool), np.zeros(len(y))
-    for level, g in ((1, e), (0, 1 - e)):
-        g = np.where(sample.has_weight, g * found.get(f"observed {level}", 1.0), 0.5)
-        a, q = 1.0 * (seen & (sample.x == level)), found[f"outcome {level}"]
-        q = q if is_binomial else (q - low) / span
-        reducer = Reducer(method.reduced, sample.sampling, folds, seed)
-        arm = Arm(a, y, min(floors[level], g.min()), method.reduction, reducer)
-        if method.correction == "one-step":
-            fit = arm.one_step(q, g)
-        else:
-            inside = np.clip(
-                q, *((SMALLEST_MEAN, 1 - SMALLEST_MEAN) if is_binomial else PREDICTION_BOUNDS)
-            )
-            is_clipped |= inside != q
-            fit = arm.targeted(inside, g, tolerance and tolerance / span, method.max_iterations)
-        terms = Contributions(*(low + span * x for x in fit.contributions))
-        means = span * fit.score_means
-        arms.append(fit._replace(contributions=terms, q=low + span * fit.q, score_means=means))
-        weight += a / g
-        bar.update()
-    columns = {"treatment": sample.x, "propensity": e, "weight": weight}
-    if sample.observed is not None:
-        columns["observed"] = np.where(sample.x == 1, found["observed 1"], found["observed 0"])
-    predictions = pd.DataFrame(columns | {"y1": arms[0].q, "y0": arms[1].q}, sample.sampling.index)
-    bounded, clipped = (int(x[sample.has_weight].sum()) for x in (e != raw, is_clipped))
-    return _Split(arms, predictions, bounded, clipped)
-
-
-def drtmle(
-    data: Any,
-    *,
-    outcome: str,
-    propensity: Any,
-    reduction: str = "univariate",
-    reduced: Any = "kernel",
-    correction: str = "targeted",
-    tolerance: float | None = None,
-    max_iterations: int = 100,
-    **options: Unpack[LearningOptions],
-) -> DoublyRobustFit:
-    """TMLE with doubly robust inference (Benkeser, Carone, van der Laan and Gilbert 2016).
-
-    In an arm marked by a, with outcome regression Q and propensity g, both are fluctuated until
-    three scores average to zero:
-
-        D = a(Y − Q)/g + Q − μ,    D_A = Qᵣ(a − g)/g,    D_Y = aH(Y − Q).
-
-    Qᵣ = E[Y − Q | a = 1, g]. H is E[(a − g)/g | Q] / E[a | Q] under the univariate reduction, and
-    (gᵣ − g)/(g gᵣ) with gᵣ = E[a | Q, g] under the bivariate one (van der Laan 2014). μ is the
-    mean of Q, and its variance that of D − D_A − D_Y over n. The interval is valid in large
-    samples if either working model is consistent and the reduced regressions converge fast enough.
-
-    The other arguments are `aipw`'s, for the "ate" only. Fitted propensities are bounded by
-    default, parametric ones too.
-
-    Args:
-        reduction: "univariate" or "bivariate".
-        reduced: What fits Qᵣ and H's regressions: "kernel" (Nadaraya–Watson), "glm" (linear and
-            logistic, which is quick but may be wrong), or a scikit-learn regressor.
-        correction: "targeted", or "one-step" for AIPW less the means of D_A and D_Y. The
-            one-step estimator lacks the guarantee of valid intervals.
-        tolerance: How near zero the score means must come, in the outcome's units. By default,
-            the arm's standard error over log n.
-        max_iterations: The most passes over the three fluctuations.
+    A kernel keeps the bandwidths of its first pass. Were they chosen anew, the fit would jump
+    between passes and the scores need not settle.
     """
-    method = _Method(reduction, reduced, correction, tolerance, max_iterations)
-    settings = Settings.of(options)
-    if settings.estimand != "ate":
-        raise DataError(
-            f'drtmle estimates the "ate" only, not {settings.estimand!r}. For the effect in one '
-            "arm, use tmle or aipw."
-        )
-    if propensity is None:
-        raise DataError('propensity must be a formula such as "X ~ Z", or known probabilities.')
-    sample = read_sample(data, outcome, propensity, settings)
-    with using_jax():
-        learned = learn(sample, settings, ("propensity", "observed", "outcome"))
-        bounds, splits = learned_bounds(sample, settings, learned.splits), []
-        with progress_bar(2 * len(learned.splits), "Targeted arms") as bar:
-            for repeat, found in enumerate(learned.splits):
-                folds = None if learned.folds is None else learned.folds[repeat]
-                splits.append(_correct(method, sample, found, bounds, folds, settings.seed, bar))
-        terms = [[arm.contributions for arm in split.arms] for split in splits]
-        effects = [sample.sampling.weight @ (one.value - zero.value) for one, zero in terms]
-        means = np.array([[arm.score_means for arm in split.arms] for split in splits])
-        means = np.take_along_axis(means, np.abs(means).argmax(axis=0)[None], axis=0)[0]
-        passes = max(arm.passes for split in splits for arm in split.arms)
-        converged = all(arm.converged for split in splits for arm in split.arms)
-        bounded, clipped = max(x.bounded for x in splits), max(x.clipped for x in splits)
-        learned, predictions = replace(learned, splits=[]), [x.predictions for x in splits]
-        title = "DR-TMLE" if correction == "targeted" else "Corrected one-step estimator"
-        fit = DoublyRobustFit._of(
-            mean_of_splits(terms, sample, "ate"),
-            "influence",
-            _estimator=f"{title} ({reduction})",
-            _effects=(*ARMS, "ate"),
-            _models=(),
-            _predict=lambda: learned.with_folds(predictions),
-            _own_kinds={},
-            _remarks=(
-                *effect_remarks(sample.dropped, bounded, clipped),
-                *fold_remarks(learned, effects),
-                _score_remark(means, passes, converged),
-            ),
-            _learned=learned.tables,
-            _sample=sample,
-            n_bounded=bounded,
-            n_clipped=clipped,
-            _score_means=means,
-            _passes=passes,
-            _converged=converged,
-        )
-    if not converged:
-        warn(
-            f"DR-TMLE has not converged, so its intervals may not be valid. "
-            f"{_score_remark(means, passes, True)} Raise max_iterations, tighten "
-            "propensity_bounds, or use smoother learners."
-        )
-    return fit
+
+    method: str | Learner
+    sampling: Sampling
+    folds: np.ndarray | None
+    seed: int
+    _widths: dict[tuple[str, int], np.ndarray] = field(default_factory=dict, init=False)
+
+    def __call__(
+        self,
+        name: str,
+        response: np.ndarray,
+        *covariates: np.ndarray,
+        among: np.ndarray | bool = True,
+        is_binary: bool = False,
+    ) -> np.ndarray:
+        """E[response | covariates] in every row, fitted to the rows marked `among`."""
+        features, weight = np.column_stack(covariates), self.sampling.weight
+        usable = (weight > 0) & among
+        if not isinstance(self.method, str):
+            options = {"folds": self.folds, "seed": self.seed, **learner_sampling(self.sampling)}
+            return cross_predict(
+                self.method, features, response, subset=usable, role="reduced", **options
+            )[0]
+        if self.method == "glm":
+            return self._glm(name, response, features, usable, LOGISTIC if is_binary else GAUSSIAN)
+        values = np.empty(len(response))
+        for number, (train, test) in enumerate(training_splits(usable, self.folds, name)):
+            widths = self._widths.get((name, number))
+            model = Smoother(features[train], response[train], weight[train], widths)
+            self._widths[name, number] = model.widths
+            values[test] = model.predict(features[test])
+        return values
+
+    def _glm(
+        self, name: str, y: np.ndarray, features: np.ndarray, usable: np.ndarray, family: Family
+    ) -> np.ndarray:
+        design = Matrix(np.column_stack([np.ones(len(y)), features]))
+        terms = ["Intercept", *(f"prediction {at}" for at in range(features.shape[1]))]
+        whole = fit_glm(family, design, y, self.sampling, usable, terms, name)
+        values = whole.predict(design)
+        for train, test in [] if self.folds is None else training_splits(usable, self.folds, name):
+            own = whole.refit(train) or fit_glm(
+                family, design, y, self.sampling, train, terms, name
+            )
+            values[test] = own.predict(design.take(test))
+        return values
 
 
-def _score_remark(means: np.ndarray, passes: int, converged: bool) -> str:
-    if not passes:
-        return "A one-step correction lacks the targeted one's guarantee of valid intervals."
-    largest = zip(SCORES, np.abs(means).max(axis=0), strict=True)
-    sizes = ", ".join(f"{name} {size:.2g}" for name, size in largest)
-    verdict = "" if converged else " They have not converged."
-    return f"Largest score means after pass {passes}: {sizes}.{verdict}"
+class Corrected(NamedTuple):
+    """An arm's terms in its mean and in its influence function, and how they were reached."""
+
+    value: np.ndarray
+    influence: np.ndarray
+    q: np.ndarray
+    score_means: np.ndarray
+    passes: int
+    converged: bool
+
+
+@dataclass(frozen=True)
+class _Arm:
+    """One arm's data. `y` lies in [0, 1], and no chance of the arm is taken below `floor`."""
+
+    a: np.ndarray
+    y: np.ndarray
+    floor: float
+    reduction: str
+    reduce: _Reducer
+
+    def q_r(self, q: np.ndarray, g: np.ndarray) -> np.ndarray:
+        return self.reduce("reduced outcome", self.y - q, g, among=self.a == 1)
+
+    def h_2(self, q: np.ndarray, g: np.ndarray) -> np.ndarray:
+        """The covariate that guards against a wrong propensity."""
+        if self.reduction == "bivariate":
+            g_r = self._g_r(q, g)
+            return (g_r - g) / (g * g_r)
+        return self.reduce("reduced propensity error", (self.a - g) / g, q) / self._g_r(q)
+
+    def _g_r(self, *covariates: np.ndarray) -> np.ndarray:
+        g_r = self.reduce("reduced propensity", self.a, *covariates, is_binary=True)
+        return np.clip(g_r, self.floor, 1)
+
+    def scores(self, q: np.ndarray, g: np.ndarray, q_r: np.ndarray, h_2: np.ndarray) -> np.ndarray:
+        """D, D_A and D_Y in every row. D lacks q less its mean, which averages to zero."""
+        residual = self.a * (self.y - q)
+        return np.stack([residual / g, q_r / g * (self.a - g), h_2 * residual])
+
+    def one_step(self, q: np.ndarray, g: np.ndarray) -> Corrected:
+        """AIPW less the means of D_A and D_Y, all at the initial fits."""
+        d, d_a, d_y = scores = self.scores(q, g, self.q_r(q, g), self.h_2(q, g))
+        influence = q + d - d_a - d_y
+        return Corrected(influence, influence, q, scores @ self.reduce.sampling.weight, 0, True)
+
+    def targeted(
+        self, q: np.ndarray, g: np.ndarray, tolerance: float | None, most: int
+    ) -> Corrected:
+        """Fluctuate g and q in turn, in the order of the authors' R package drtmle."""
+        sampling, passes = self.reduce.sampling, 0
+        if not np.ptp(seen := self.y[self.a == 1]):
+            # As in an arm with no events, where the fluctuations have a limit but no root.
+            q = np.full(len(q), seen[0])
+            return Corrected(q, q, q, np.zeros(len(SCORES)), 1, True)
+        q_r = self.q_r(q, g)
+        while True:
+            g = fluctuate(g, q_r / g, self.a, sampling, floor=self.floor)
+            h_2 = self.h_2(q, g)
+            q = fluctuate(q, h_2, self.y, sampling, among=self.a)
+            q = fluctuate(q, 1 / g, self.y, sampling, among=self.a)
+            q_r = self.q_r(q, g)
+            d, d_a, d_y = scores = self.scores(q, g, q_r, h_2)
+            influence, means, passes = q + d - d_a - d_y, scores @ sampling.weight, passes + 1
+            allowed = self._negligible(influence) if tolerance is None else tolerance
+            converged = bool(np.abs(means).max() <= allowed)
+            if converged or passes == most:
+                return Corrected(q, influence, q, means, passes, converged)
+
+    def _negligible(self, influence: np.ndarray) -> float:
+        """A score mean that vanishes beside the standard error as n grows, as the theory needs."""
+        sampling = self.reduce.sampling
+        error = np.linalg.norm(sampling.meat_weight * (influence - sampling.weight @ influence))
+        return float(max(error / np.log(sampling.n), 1e-10))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Corrections(Learned):
+    arms: list[Corrected]
+    predictions: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrectedSplit(Split):
+    """A split with each arm's score means, in the outcome's units."""
+
+    score_means: np.ndarray
+    passes: int
+    converged: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrectedSample(PointSample):
+    """A study of one treatment whose stack holds only the corrected means."""
+
+    correction: Correction
+
+    @classmethod
+    def correcting(cls, sample: PointSample, correction: Correction) -> "CorrectedSample":
+        if (estimand := sample.treatment.estimand) != "ate":
+            raise DataError(
+                f'drtmle estimates the "ate" only, not {estimand!r}. For another population, use '
+                "tmle or aipw."
+            )
+        return cls(**vars(sample), correction=correction)
+
+    def refusal(self, kind: str) -> str | None:
+        return (
+            f'DR-TMLE has no {kind!r} variance. Its own, "influence", already allows for a '
+            "wrong working model. For the sandwich, use tmle or aipw with parametric models."
+        )
+
+    def _floor(self, arm: int) -> float:
+        """Fluctuated and reduced propensities need a floor, even if the initial ones have none."""
+        low, high = self.spec.propensity_bounds or (0.0, 1.0)
+        is_complement = len(self.treatment.values) == 2 and arm == self.treatment.reference
+        bound = 1 - high if is_complement else low
+        return bound if bound > 0 else least_chance(self.sampling.weight @ (self.arm == arm))
+
+    def learn(self, held: Mapping[str, Held], folds: np.ndarray | None) -> Learned:
+        """Each arm is corrected on [0, 1], and returned in the outcome's units."""
+        learned, method, spec = super().learn(held, folds), self.correction, self.spec
+        initial = Nuisances(learned, {}, {}, {})
+        overlap, (low, high) = self.overlap(initial), self.outcome_range
+        span, is_risk, n = high - low, spec.family is LOGISTIC, len(self.y)
+        y, e = np.where(self.is_counted, (self.y - low) / span, 0), overlap.bounded_chances
+        seen = np.ones((len(e), n)) if overlap.chance_seen is None else overlap.chance_seen
+        seen = seen.clip(*spec.observed_bounds or (0, 1))
+        arms, arrays, is_clipped = [], {}, np.zeros(n, dtype=bool)
+        for (at, _), name in zip(self.treatment.cells, spec.effects.means, strict=True):
+            g = np.where(self.sampling.weight > 0, e[at] * seen[at], 0.5)
+            q = (
+                initial.mean("outcome", at)
+                if is_risk
+                else (initial.mean("outcome", at) - low) / span
+            )
+            reducer = _Reducer(method.reduced, self.sampling, folds, self.learning.seed)
+            a = 1.0 * (self.is_counted & (self.arm == at))
+            arm = _Arm(a, y, min(self._floor(at), g.min()), method.reduction, reducer)
+            if method.correction == "one-step":
+                fit = arm.one_step(q, g)
+            else:
+                inside = q.clip(
+                    *(SMALLEST_MEAN, 1 - SMALLEST_MEAN) if is_risk else PREDICTION_BOUNDS
+                )
+                is_clipped |= inside != q
+                tolerance = None if method.tolerance is None else method.tolerance / span
+                fit = arm.targeted(inside, g, tolerance, method.max_iterations)
+            arms.append(fit._replace(q=low + span * fit.q, score_means=span * fit.score_means))
+            arrays[f"{name} value"], arrays[f"{name} influence"] = (low + span * x for x in fit[:2])
+            arrays[f"{name} target"] = np.ones(n)
+        own = self.arm, np.arange(n)
+        weight = self.is_counted / (np.array(e) * seen)[own]
+        predictions = {"propensity": np.column_stack(e), "weight": weight}
+        predictions |= {"observed": seen[own]} if spec.observed else {}
+        predictions["y"] = np.column_stack([arm.q for arm in arms])
+        stack = Stack(MeansSpec(spec.effects), arrays)
+        return _Corrections(stack, learned.means, is_clipped, arms=arms, predictions=predictions)
+
+    def inspect(self, solved: SolvedProblem, nuisances: Nuisances) -> Split:
+        found = nuisances.learned
+        assert isinstance(found, _Corrections)
+        predictions = found.predictions
+        split = replace(
+            super().inspect(solved, nuisances),
+            predictions=lambda: self.prediction_table(predictions),
+            regressions=None,
+        )
+        return CorrectedSplit(
+            **vars(split),
+            score_means=np.array([arm.score_means for arm in found.arms]),
+            passes=max(arm.passes for arm in found.arms),
+            converged=all(arm.converged for arm in found.arms),
+        )

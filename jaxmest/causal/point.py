@@ -1,151 +1,403 @@
-"""The effect of one binary treatment, from a data frame and formulas."""
+"""A study of a treatment that is given once."""
 
-from dataclasses import replace
-from functools import cache
-from typing import Any, Unpack
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
-from jaxmest.causal.fitting import Estimator, fit_effect
-from jaxmest.causal.learned_effect import fit_learned_effect
-from jaxmest.causal.options import LearningOptions, Options, Settings
-from jaxmest.causal.result import PointFit
-from jaxmest.causal.sample import read_sample
-from jaxmest.equations.point_treatment import (
-    aipw_stack,
-    ipw_stack,
-    tmle_stack,
-    weighted_regression_stack,
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxmest.causal.diagnostics import Overlap, infinite_estimates
+from jaxmest.causal.nuisance import Arm, Block, Features, Held, Learning, Means, Nuisance
+from jaxmest.causal.regressions import logit
+from jaxmest.causal.sample import (
+    Concern,
+    Learned,
+    Nuisances,
+    Period,
+    Regressions,
+    Sample,
+    Split,
+    Step,
 )
-from jaxmest.equations.targeting import Targeting
-from jaxmest.errors import DataError, listed
-
-_AIPW = Estimator("AIPW", lambda study, _: aipw_stack(study), takes_learners=True)
-_WR_AIPW = Estimator(
-    "Weighted-regression AIPW",
-    lambda study, _: weighted_regression_stack(study),
-    needs_main_effects=True,
+from jaxmest.causal.spec import Stack
+from jaxmest.data.sampling import Sampling
+from jaxmest.equations.causal.longitudinal import LEAST_PROBABILITY
+from jaxmest.equations.causal.point import PointSpec
+from jaxmest.equations.causal.targeting import OUTCOME_RANGE, PREDICTION_BOUNDS
+from jaxmest.equations.causal.treatment import Cell, Treatment
+from jaxmest.equations.causal.working_models import (
+    Bounds,
+    Known,
+    Multinomial,
+    Regression,
+    Stored,
+    WorkingModel,
+    under,
 )
-_GCOMP = Estimator("G-computation", lambda study, _: weighted_regression_stack(study))
+from jaxmest.equations.inputs import Variable
+from jaxmest.equations.regression.families import GAUSSIAN, LOGISTIC, POISSON, Family
+from jaxmest.errors import DataError
+from jaxmest.inference.problem import SolvedProblem
+
+BOUNDED = "Propensities moved to their bounds"
+BOUNDED_SEEN = "Chances of being seen moved to their bounds"
+CLIPPED = "Rows with an initial prediction clipped to the outcome's range"
+# A learner can predict a risk of 0 or 1, or a count of 0, which TMLE's link cannot take.
+SMALLEST_MEAN = 1e-6
 
 
-@cache
-def _tmle(targeting: Targeting) -> Estimator:
-    return Estimator(
-        "TMLE",
-        lambda study, ridge: tmle_stack(study, replace(targeting, ridge=ridge)),
-        takes_learners=True,
-        is_targeted=True,
-    )
+def least_chance(share: float) -> float:
+    """The default floor of a learned chance: 0.01, or less where that would catch ordinary rows."""
+    return min(0.01, float(share) / 10)
 
 
-@cache
-def _ipw(normalize: bool) -> Estimator:
-    return Estimator("IPW", lambda study, _: ipw_stack(study, normalize), has_outcome_model=False)
+def _default_bounds(treatment: Treatment, arm: np.ndarray, sampling: Sampling) -> Bounds:
+    floors = [least_chance(sampling.weight @ (arm == at)) for at in treatment.arms]
+    if len(floors) > 2:
+        return min(floors), 1.0
+    return floors[treatment.treated], 1 - floors[treatment.reference]
 
 
-def _fit(
-    estimator: Estimator, data: Any, outcome: str, propensity: Any, options: Options
-) -> PointFit:
-    settings = Settings.of(options)
-    if propensity is None and estimator is not _GCOMP:
-        raise DataError('propensity must be a formula such as "X ~ Z", or known probabilities.')
-    if not estimator.takes_learners and (given := settings.learning or {"seed"} & set(options)):
-        raise DataError(
-            f"{estimator.title} does not take {listed(given)}: its intervals hold only for "
-            "parametric models fitted to all rows. Use aipw, tmle or drtmle."
+def _working_model(model: Nuisance, treatment: Treatment) -> WorkingModel:
+    axis = treatment if model.features.varies else None
+    if model.categories:
+        return Multinomial(model.key, Stored(model.key), model.categories)
+    offset = Stored(f"{model.key} offset", axis) if model.features.has_offset else None
+    return Regression(model.key, Stored(model.key, axis), model.family, offset)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PointSample(Sample):
+    """The rows of one treatment.
+
+    Attributes:
+        arm: The position of each row's arm. For doses, the dose that it received.
+        y: The outcome, NaN where it was not seen.
+        subgroup: The position of each row's subgroup, if there are any.
+        known: Predictions that were given, by role.
+        has_default_bounds: Whether the propensities' bounds were not the user's choice.
+    """
+
+    spec: PointSpec
+    arm: np.ndarray
+    y: np.ndarray
+    subgroup: np.ndarray | None = None
+    known: Mapping[str, Means] = field(default_factory=dict)
+    has_default_bounds: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        estimator: str,
+        treatment: Treatment,
+        arm: np.ndarray,
+        y: np.ndarray,
+        sampling: Sampling,
+        models: Mapping[str, Features | Means],
+        *,
+        family: Family,
+        propensity_link: Family = LOGISTIC,
+        subgroup: np.ndarray | None = None,
+        learning: Learning | None = None,
+        **options: Any,
+    ) -> Self:
+        """A study from arrays.
+
+        Args:
+            models: For "propensity", "observed" and "outcome": the model's features, or its
+                predictions. Three or more arms have a column of propensities for each.
+            **options: The other fields of `PointSpec`.
+        """
+        learning, has_weight = learning or Learning(), sampling.weight > 0
+        own = {"att": treatment.treated, "atc": treatment.reference}.get(treatment.estimand)
+        needed = has_weight if own is None else has_weight & (arm == own)
+        arms: tuple[Arm, ...] = (*treatment.arms, None) if treatment.is_dose else (*treatment.arms,)
+        categories = treatment.arm_labels if len(treatment.values) > 2 else ()
+        settings = {
+            "propensity": (propensity_link, has_weight, categories),
+            "observed": (LOGISTIC, has_weight, ()),
+            "outcome": (family, has_weight & ~np.isnan(y), ()),
+        }
+        fitted = {
+            role: Nuisance(role, role, link, features, rows, arms, needed, labels)
+            for role, (link, rows, labels) in settings.items()
+            if isinstance(features := models.get(role), Features)
+        }
+        known = {role: x for role, x in models.items() if not isinstance(x, Features)}
+        held = set(learning.learners)
+        held |= {"propensity", "outcome"} if learning.folds is not None else set()
+        held = set(fitted) if estimator == "drtmle" else held.intersection(fitted)
+        working = {role: _working_model(model, treatment) for role, model in fitted.items()}
+        for role in held.union(known):
+            varies = bool(categories) if role == "propensity" else True
+            working[role] = Known(Stored(role, treatment if varies else None), settings[role][0])
+        is_default = "propensity" in held and options.get("propensity_bounds") is None
+        if is_default:
+            options["propensity_bounds"] = _default_bounds(treatment, arm, sampling)
+        options |= working
+        return cls(
+            spec=PointSpec(
+                estimator, treatment, Variable("response", "outcome"), family, **options
+            ),
+            sampling=sampling,
+            models=fitted,
+            learning=learning,
+            held=frozenset(held),
+            is_learned=bool(held) or "outcome" in known,
+            arm=arm,
+            y=y,
+            subgroup=subgroup,
+            known=known,
+            has_default_bounds=is_default,
         )
-    modelled = estimator.has_outcome_model
-    sample = read_sample(data, outcome, propensity, settings, outcome_model=modelled)
-    return (fit_learned_effect if settings.learning else fit_effect)(estimator, sample, settings)
+
+    def take(self, rows: np.ndarray, sampling: Sampling) -> Self:
+        return replace(
+            super().take(rows, sampling),
+            arm=self.arm[rows],
+            y=self.y[rows],
+            subgroup=None if self.subgroup is None else self.subgroup[rows],
+            known={
+                k: {arm: x[rows] for arm, x in means.items()} for k, means in self.known.items()
+            },
+        )
+
+    @property
+    def estimator(self) -> str:
+        return self.spec.estimator
+
+    @property
+    def treatment(self) -> Treatment:
+        return self.spec.treatment
+
+    @property
+    def is_counted(self) -> np.ndarray:
+        """The rows with weight and a seen outcome."""
+        return (self.sampling.weight > 0) & ~np.isnan(self.y)
+
+    @property
+    def codes(self) -> np.ndarray:
+        """The treatment as ψ reads it."""
+        treatment = self.treatment
+        return self.arm if treatment.is_dose else np.array(treatment.values)[self.arm]
+
+    @property
+    def strata(self) -> np.ndarray:
+        return self.codes + len(self.treatment.values) * ~self.is_counted
+
+    @property
+    def outcome_range(self) -> tuple[float, float]:
+        """What the outcome is scaled by, where a method needs it in [0, 1]."""
+        if self.spec.family is LOGISTIC:
+            return self.spec.levels or (0.0, 1.0)
+        y = self.y[self.is_counted]
+        return float(y.min()), float(y.max())
+
+    def refusal(self, kind: str) -> str | None:
+        if refusal := super().refusal(kind):
+            return refusal
+        if self.treatment.estimand != "ate" or self.treatment.by:
+            other = "by=" if self.treatment.by else repr(self.treatment.estimand)
+            return (
+                f'The {kind!r} variance is derived for estimand="ate" in everyone, not {other}. '
+                'Use "influence", or "bootstrap" with parametric models.'
+            )
+        if kind == "targeting-bootstrap" and self.spec.family is POISSON:
+            return (
+                'The targeting bootstrap needs a bounded outcome. Use family="gaussian", which '
+                'scales the counts by their range, or the "robust" variance.'
+            )
+        return None
+
+    def _response(self, role: str) -> np.ndarray:
+        if role == "outcome":
+            low, high = self.spec.levels or (0, 1)
+            return (self.y - low) / (high - low)
+        return 1.0 * ~np.isnan(self.y) if role == "observed" else self.codes
+
+    def _check_folds(self, folds: np.ndarray) -> None:
+        if any(not np.ptp(folds[self.is_counted & (self.arm == at)]) for at in self.treatment.arms):
+            raise DataError(
+                "One arm lies wholly in one fold, so that fold's models would learn from only one "
+                "arm, or lack one. Use other folds, or none."
+            )
+
+    def learn(self, held: Mapping[str, Held], folds: np.ndarray | None) -> Learned:
+        if folds is not None:
+            self._check_folds(folds)
+        spec, arms, is_clipped = self.spec, self.treatment.arms, np.zeros(len(self.y), dtype=bool)
+        means = {key: x.predict(self._response(key), arms, folds) for key, x in held.items()}
+        if "propensity" in means:
+            self._check_bounds(means["propensity"][None][self.sampling.weight > 0])
+        means |= self.known
+        if spec.estimator == "tmle" and "outcome" in means and spec.family is not GAUSSIAN:
+            ends = SMALLEST_MEAN, 1 - SMALLEST_MEAN if spec.family is LOGISTIC else np.inf
+            inside = {arm: np.clip(mean, *ends) for arm, mean in means["outcome"].items()}
+            is_clipped = np.any([inside[arm] != x for arm, x in means["outcome"].items()], axis=0)
+            means["outcome"] = inside
+        arrays = {self.treatment.column: self.codes, "response": self.y}
+        if self.treatment.by is not None and self.subgroup is not None:
+            arrays[self.treatment.by] = self.subgroup
+        for role, values in means.items():
+            if None in values and (role != "propensity" or len(arms) > 2):
+                columns = values[None].T if role == "propensity" else [values[None]] * len(arms)
+                values = dict(enumerate(columns))
+            arrays |= {under(role, arm): mean for arm, mean in values.items()}
+        is_scaled = spec.estimator == "tmle" and spec.family is GAUSSIAN
+        start = {OUTCOME_RANGE: self.outcome_range} if is_scaled else {}
+        return Learned(Stack(spec, arrays, start=start), means, is_clipped)
+
+    def _check_bounds(self, e: np.ndarray) -> None:
+        bounds = self.spec.propensity_bounds
+        low, high = np.clip([e.min(), e.max()], *(bounds or (0, 1)))
+        if low <= 0 or (high >= 1 and e.ndim == 1):
+            raise DataError(
+                f"The fitted propensities run from {e.min():.4g} to {e.max():.4g}, and "
+                f"propensity_bounds={bounds} lets them reach 0 or 1. Give bounds between those."
+            )
+
+    def overlap(self, nuisances: Nuisances) -> Overlap:
+        """The chances behind the weights, before any bounding."""
+        spec, treatment = self.spec, self.treatment
+        arms = [None] if treatment.is_dose else treatment.arms
+        seen = [nuisances.mean("observed", arm) for arm in arms if spec.observed]
+        return Overlap(
+            spec,
+            self.sampling,
+            self.models,
+            np.zeros(len(self.y), dtype=int) if treatment.is_dose else self.arm,
+            ~np.isnan(self.y),
+            None if spec.propensity is None else nuisances.mean("propensity"),
+            np.stack(seen) if seen else None,
+            self.has_default_bounds,
+        )
+
+    def inspect(self, solved: SolvedProblem, nuisances: Nuisances) -> Split:
+        overlap, counts, limits = self.overlap(nuisances), self.sampling.counts, nuisances.diverging
+        others = [x for key in limits if key not in ("propensity", "observed") for x in limits[key]]
+        concerns = [*overlap.concerns(limits), *infinite_estimates(others)]
+        if self.estimator == "wr_aipw" and not self._has_intercepts(nuisances.blocks["outcome"]):
+            concerns.append(Concern(_NO_MAIN_EFFECT if self.subgroup is None else _NO_INTERACTION))
+        is_clipped = nuisances.learned.is_clipped | self._is_outside_range(nuisances)
+        return Split(
+            solved=solved,
+            predictions=lambda: self._predictions(solved),
+            regressions=lambda: self._regressions(solved),
+            counts={
+                BOUNDED: int(counts @ overlap.is_bounded),
+                BOUNDED_SEEN: int(counts @ overlap.is_bounded_seen),
+                CLIPPED: int(counts @ is_clipped),
+            },
+            concerns=concerns,
+        )
+
+    def _is_outside_range(self, nuisances: Nuisances) -> np.ndarray | bool:
+        """Whether TMLE clips a row's initial predictions of a continuous outcome."""
+        if OUTCOME_RANGE not in nuisances.theta:
+            return False
+        (low, high), block = self.outcome_range, nuisances.blocks.get("outcome")
+        scaled = []
+        for arm in self.treatment.wanted or self.treatment.arms:
+            mean = nuisances.mean("outcome", arm)
+            if block is None:
+                mean = (mean - low) / (high - low)
+            elif (offset := block.matrices[arm].offset) is not None:
+                mean = mean - offset + offset / (high - low)
+            scaled.append(mean)
+        return np.any(np.clip(scaled, *PREDICTION_BOUNDS) != scaled, axis=0)
+
+    def rows_of(self, cell: Cell) -> np.ndarray:
+        """Whether each row is in a cell."""
+        in_arm = self.arm == cell.arm
+        return in_arm if cell.subgroup is None else in_arm & (self.subgroup == cell.subgroup)
+
+    def covariates(self) -> pd.DataFrame:
+        """The propensity model's columns, or else the outcome model's that no arm changes."""
+        model = self.models.get("propensity", self.models.get("outcome"))
+        if model is None:
+            return pd.DataFrame(index=pd.RangeIndex(len(self.y)))
+        names, matrix = model.features.build()
+        values = matrix(None).values
+        is_kept = np.all(
+            [(matrix(arm).values == values).all(axis=0) for arm in model.wanted], axis=0
+        )
+        return pd.DataFrame(values[:, is_kept], columns=np.array(names)[is_kept])
+
+    def _has_intercepts(self, outcome: Block) -> bool:
+        """Whether the outcome design spans each cell's indicator."""
+        count = np.count_nonzero(is_counted := self.is_counted)
+        for cell in self.treatment.cells:
+            rows = is_counted & self.rows_of(cell)
+            projection = rows.astype(float) @ outcome.matrices[cell.arm].values
+            if projection @ projection / count < (1 - 1e-8) * rows.sum():
+                return False
+        return True
+
+    def prediction_table(self, values: Mapping[str, np.ndarray]) -> pd.DataFrame:
+        """`values` has "propensity" and "y" with a column for each arm, and others with one."""
+        treatment, columns = self.treatment, {"treatment": self.codes}
+        for name, array in values.items():
+            if array.ndim == 1:
+                columns[name] = array
+            elif name == "propensity" and treatment.labels is None:
+                columns[name] = array[:, 0]
+            else:
+                cells = treatment.cells
+                columns |= {
+                    treatment.name(name, c): x for c, x in zip(cells, array.T, strict=False)
+                }
+        return pd.DataFrame(columns, self.sampling.index, copy=True)
+
+    def _predictions(self, solved: SolvedProblem) -> pd.DataFrame:
+        spec, arms = self.spec, len(self.treatment.values)
+
+        def row(theta: Any, obs: Any) -> dict[str, Any]:
+            unit = spec.unit(theta, obs)
+            values: dict[str, Any] = {}
+            if spec.propensity is not None:
+                values |= {"propensity": jnp.stack(unit.e), "weight": unit.weight}
+            if spec.observed is not None:
+                values["observed"] = spec.chance_seen(theta, obs)
+            if spec.outcome is not None:
+                values["y"] = jnp.stack(spec.fitted(theta, obs)[:arms])
+            return values
+
+        # The engine holds a copy of another row in place of one with no weight.
+        table = self.prediction_table(solved.per_row(row))
+        table.iloc[self.sampling.weight == 0, 1:] = np.nan
+        return table
+
+    def _regressions(self, solved: SolvedProblem) -> Regressions:
+        spec, is_seen, arms = self.spec, ~np.isnan(self.y), np.array(self.treatment.arms)[:, None]
+        shifts = dict.fromkeys(spec.fluctuation.keys, 0.0)
+
+        def row(theta: Any, obs: Any) -> dict[str, Any]:
+            return {
+                "weight": jnp.stack(spec.unit(theta, obs).arm_weights),
+                "initial": jnp.stack(spec.fitted(theta | shifts, obs)),
+                "fitted": jnp.stack(spec.fitted(theta, obs)),
+            }
+
+        weight, *predictions = (values.T for values in solved.per_row(row).values())
+        low, high = (0.0, 1.0) if spec.family is POISSON else self.outcome_range
+        y, initial, fitted = ((x - low) / (high - low) for x in (self.y, *predictions))
+        y, assigned = np.where(is_seen, y, 0.0), np.broadcast_to(arms, fitted.shape)
+        period = Period(
+            np.ones_like(is_seen), is_seen, None, assigned, is_seen & (arms == self.arm)
+        )
+        residual = is_seen * (y - np.take_along_axis(fitted, self.arm[None], axis=0))
+        chance, residual = np.maximum(1 / weight, LEAST_PROBABILITY), residual.repeat(len(arms), 0)
+        step = Step(period, chance, logit(initial), fitted, residual)
+        return Regressions([step], [self.models["outcome"]], y, (low, high))
 
 
-def aipw(
-    data: Any, *, outcome: str, propensity: Any, **options: Unpack[LearningOptions]
-) -> PointFit:
-    """Augmented inverse probability weighting (Robins, Rotnitzky and Zhao 1994).
-
-    μ¹ is the mean of a₁ + X(Y − a₁)/e, where e is the propensity and a₁ the outcome model's
-    prediction under treatment; μ⁰ is its mirror image. The estimate and its sandwich variance
-    are consistent if either model is right (Shook-Sa et al. 2024).
-
-    Formulas are evaluated as Python, so do not take them from someone you do not trust.
-
-    Args:
-        data: A pandas, polars or Arrow frame.
-        outcome: A formula such as "Y ~ X*Z", with the treatment on its right.
-        propensity: A formula such as "X ~ Z". Or a known probability of treatment, or a column
-            or array of them, along with `treatment`.
-        **options:
-            `treatment`: its column, where no propensity formula names it.
-            `treated`: the treated level, unless it is 1, True, "yes" or "true".
-            `family`: "gaussian", "binomial" or "poisson". By default binomial for a two-valued
-            outcome, else gaussian.
-            `estimand`: "ate", "att" or "atc".
-            `propensity_link`: "logit" or "probit".
-            `propensity_bounds`: (low, high), to which propensities are clipped.
-            `weights`, `frequency`, `cluster`: as for `mestimate`.
-            `missing`: "drop" incomplete rows with a warning, or "raise".
-            `observed`: a formula such as "~ X + Z" for whether the outcome was seen. Rows with
-            a missing outcome are then kept, by inverse weighting.
-            `outcome_learner`, `propensity_learner`: a scikit-learn estimator, whose features are
-            the formula's columns. The variance is then "influence", and learned propensities
-            are bounded by default, at 0.01 and 0.99 unless an arm is rare.
-            `folds`: cross-fit both models (Chernozhukov et al. 2018). A number of folds, or a
-            column or array of each row's fold.
-            `repeats`: how many splits into folds to average over.
-            `seed`: fixes the folds, and any learner's `random_state` that is None.
-    """
-    return _fit(_AIPW, data, outcome, propensity, options)
-
-
-def wr_aipw(data: Any, *, outcome: str, propensity: Any, **options: Unpack[Options]) -> PointFit:
-    """Weighted-regression AIPW (Kang and Schafer 2007). The arguments are `aipw`'s.
-
-    The outcome model is fitted with inverse probability weights, and μˣ is its mean prediction
-    under x. It is doubly robust if the formula has an intercept and the treatment's main effect.
-    """
-    return _fit(_WR_AIPW, data, outcome, propensity, options)
-
-
-def tmle(
-    data: Any,
-    *,
-    outcome: str,
-    propensity: Any,
-    targeting: str = "weighted",
-    **options: Unpack[LearningOptions],
-) -> PointFit:
-    """Targeted maximum likelihood (van der Laan and Rubin 2006). Other arguments are `aipw`'s.
-
-    The outcome model's predictions are shifted on the logit scale until they solve the efficient
-    influence function's equation, and μˣ is their mean. A Gaussian outcome is first scaled to
-    [0, 1] by its range, so `nuisance["outcome"]` is on that scale. A Poisson outcome is shifted
-    on the log scale. With `folds` this is CV-TMLE, with one shift for the pooled folds.
-
-    Args:
-        targeting: "weighted" (an intercept for each arm, with inverse probability weights),
-            "clever" (a covariate for each arm) or "single" (one covariate for the contrast,
-            which leaves the two arm means untargeted).
-    """
-    return _fit(_tmle(Targeting(targeting)), data, outcome, propensity, options)
-
-
-def gcomp(data: Any, *, outcome: str, **options: Unpack[Options]) -> PointFit:
-    """G-computation (Robins 1986): μˣ is the outcome model's mean prediction under x.
-
-    It needs `treatment`. The other options are `aipw`'s, less those of the propensity.
-    """
-    for name in {"propensity_link", "propensity_bounds"}.intersection(options):
-        raise DataError(f"gcomp has no propensity model, so it takes no {name}.")
-    return _fit(_GCOMP, data, outcome, None, options)
-
-
-def ipw(
-    data: Any, *, outcome: str, propensity: Any, normalize: bool = True, **options: Unpack[Options]
-) -> PointFit:
-    """Inverse probability weighting: μ¹ is the mean of Y among the treated, with weights 1/e.
-
-    Args:
-        outcome: The outcome's column. The other arguments are `aipw`'s.
-        normalize: Divide by the sum of the weights (Hájek), not by n (Horvitz and Thompson).
-    """
-    return _fit(_ipw(bool(normalize)), data, outcome, propensity, options)
+_NO_MAIN_EFFECT = (
+    "Weighted regression is doubly robust only with an intercept and a main effect of the "
+    "treatment. Add them to the outcome formula, or use aipw or tmle."
+)
+_NO_INTERACTION = (
+    "Weighted regression is doubly robust in a subgroup only with an intercept for each arm in "
+    "it. Cross the treatment with the subgroups in the outcome formula, or use aipw or tmle."
+)

@@ -1,83 +1,107 @@
 """The results of causal estimators."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.scipy.special import logit
 
-from jaxmest.causal.overlap import balance_table
-from jaxmest.causal.sample import Sample
-from jaxmest.errors import DataError
+from jaxmest.causal import variances  # noqa: F401  (registers its kinds)
+from jaxmest.causal.cohort import Cohort, CohortSplit
+from jaxmest.causal.diagnostics import balance_table
+from jaxmest.causal.drtmle import SCORES, CorrectedSample, CorrectedSplit
+from jaxmest.causal.pipeline import SolvedEffect
+from jaxmest.causal.point import BOUNDED, BOUNDED_SEEN, CLIPPED, PointSample
+from jaxmest.engine.layout import Layout
+from jaxmest.equations.causal.treatment import Cell, Ratio
+from jaxmest.errors import DataError, listed, warn
+from jaxmest.inference.estimates import Estimates
 from jaxmest.inference.fit import Fit
-from jaxmest.inference.kinds import KINDS, VarianceKind
+from jaxmest.inference.storage import stored
 
-_RATIOS = ("risk_ratio", "odds_ratio")
 # A risk this near 0 or 1 is the limit of an arm with no events, or only events.
 _EDGE = 1e-6
+_POINT_TITLES = {
+    "aipw": "AIPW",
+    "wr_aipw": "Weighted-regression AIPW",
+    "tmle": "TMLE",
+    "ipw": "IPW",
+    "gcomp": "G-computation",
+}
+_LONGITUDINAL_TITLES = {
+    "tmle": "Longitudinal TMLE",
+    "modified_tmle": "Modified longitudinal TMLE",
+    "aipw": "Longitudinal AIPW",
+    "ipw": "Longitudinal IPW",
+    "gcomp": "Sequential g-computation",
+}
+stored(Ratio)
 
 
+def _counts(solved: SolvedEffect) -> dict[str, int]:
+    """What was done to the data, with the largest count of any split."""
+    splits = [split.counts for split in solved.splits]
+    largest = {text: max(counts[text] for counts in splits) for text in splits[0]}
+    return {"Incomplete rows dropped": solved.sample.dropped, **largest}
+
+
+def _remarks(solved: SolvedEffect) -> list[str]:
+    remarks = [f"{text}: {count:,}." for text, count in _counts(solved).items() if count]
+    if solved.folds is None:
+        caution = "The learners were not cross-fitted. If they overfit, intervals are too narrow."
+        return [*remarks, caution] if solved.sample.learning.learners else remarks
+    remark = f"Cross-fitted in {solved.folds.max() + 1} folds"
+    if len(solved.splits) > 1:
+        effects = solved.sample.spec.effects
+        name = effects.differences[0].name
+        values = [split.solved.equation_theta[name] for split in solved.splits]
+        remark += (
+            f", and averaged over {len(values)} splits whose estimates of {name} run from "
+            f"{min(values):.4g} to {max(values):.4g}"
+        )
+    return [*remarks, f"{remark}."]
+
+
+@stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CausalFit(Fit):
     """A fit whose summary shows the effects. `theta`, `names` and `vcov` hold the whole stack."""
 
-    _estimator: str
-    _effects: tuple[str, ...]
+    _rows: tuple[str, ...]
+    _ratios: tuple[Ratio, ...]
     _models: tuple[str, ...]
-    _predict: Callable[[], pd.DataFrame]
-    _own_kinds: Mapping[str, VarianceKind]
-    _remarks: tuple[str, ...]
+    _tables: Mapping[str, pd.DataFrame]
 
-    @property
-    def nuisance(self) -> dict[str, pd.DataFrame]:
-        """Each parametric working model's coefficient table."""
-        table, tables = self._table(0.95), {}
-        for model in self._models:
-            rows = table.iloc[self._layout.positions((model,))]
-            tables[model] = rows.set_axis([name[len(model) + 1 : -1] for name in rows.index])
-        return tables
+    @classmethod
+    def _with(cls, solved: SolvedEffect, title: str, remarks: Sequence[str], **own: Any) -> Self:
+        for message, category in max((split.concerns for split in solved.splits), key=len):
+            warn(message, category)
+        effects, models, tables = (
+            solved.sample.spec.effects,
+            solved.sample.regressions,
+            solved.tables,
+        )
+        if len(solved.splits) > 1 and models:
+            first = CausalFit._of(
+                solved.splits[0].solved, _rows=(), _ratios=(), _models=tuple(models), _tables={}
+            )
+            models, tables = {}, first.nuisance | dict(tables)
+        return cls._of(
+            solved,
+            title=title,
+            remarks=(*_remarks(solved), *remarks),
+            _rows=effects.labels,
+            _ratios=effects.ratios,
+            _models=tuple(key for key in solved.equation_theta if key in models),
+            _tables=tables,
+            **own,
+        )
 
-    @property
-    def predictions(self) -> pd.DataFrame:
-        """The working models' values for each row that was used, on the frame's index."""
-        return self._predict()
-
-    def _shown(self, level: float) -> pd.DataFrame:
-        """The effects: `estimate`, `se`, `lower`, `upper` and `p_value`."""
-        return self._table(level).loc[list(self._effects)]
-
-    def _kinds(self) -> Mapping[str, VarianceKind]:
-        return {**KINDS, **self._own_kinds}
-
-    def _title(self) -> str:
-        return self._estimator
-
-    def _notes(self) -> tuple[str, ...]:
-        return (*self._remarks, *super()._notes())
-
-
-def _log_ratios(theta: Any) -> Any:
-    mu1, mu0 = theta["mu1"], theta["mu0"]
-    return jnp.stack([jnp.log(mu1) - jnp.log(mu0), logit(mu1) - logit(mu0)])
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PointFit(CausalFit):
-    """The effect of one treatment.
-
-    Attributes:
-        n_bounded: How many propensities were moved to `propensity_bounds`.
-        n_clipped: How many rows' initial predictions TMLE moved into the outcome's range.
-    """
-
-    _sample: Sample
-    n_bounded: int
-    n_clipped: int
-    # The tables of models fitted outside the stack; None if every model is in it.
-    _learned: Mapping[str, pd.DataFrame] | None = None
+    def _effect(self, member: str) -> SolvedEffect:
+        solved = self._solved(member)
+        assert isinstance(solved, SolvedEffect)
+        return solved
 
     @property
     def nuisance(self) -> dict[str, pd.DataFrame]:
@@ -85,59 +109,236 @@ class PointFit(CausalFit):
 
         A cross-fitted model's table has rows for every repeat and fold.
         """
-        return super().nuisance | {k: table.copy() for k, table in (self._learned or {}).items()}
+        table, tables = self._table(0.95), {}
+        for model in self._models:
+            rows = table.iloc[self._layout.positions((model,))]
+            tables[model] = rows.set_axis([name[len(model) + 1 : -1] for name in rows.index])
+        return tables | {key: table.copy() for key, table in self._tables.items()}
 
-    def with_variance(self, kind: str, **options: Any) -> Self:
-        """The same fit under another variance estimator, without solving again."""
-        if refusal := self._refusal(kind):
-            raise DataError(refusal)
-        return super().with_variance(kind, **options)
-
-    def _refusal(self, kind: str) -> str | None:
-        # The general kinds rest on the stack holding every model that was fitted.
-        if self._learned is None or kind == "influence" or kind not in list(KINDS):
-            return None
-        return (
-            f"The {kind!r} variance needs parametric working models fitted to all rows, and would "
-            'ignore how these were learned. Keep "influence", which needs both models to be '
-            "right, or use jm.drtmle, whose intervals need only one."
-        )
+    def _predictions(self, solved: SolvedEffect) -> pd.DataFrame:
+        return solved.splits[0].predictions()
 
     @property
-    def n_dropped(self) -> int:
-        """How many incomplete rows were left out."""
-        return self._sample.dropped
+    def predictions(self) -> pd.DataFrame:
+        """The working models' values for each row that was used, on the frame's index."""
+        solved = self._effect("predictions")
+        return solved.by_given_row(self._predictions(solved))
+
+    def influence(self) -> np.ndarray:
+        """Influence values A⁻¹ψ, with a row for each row of the data and a column for each name.
+
+        They include the sampling weights, scaled to a mean of one.
+        """
+        table = self._effect("influence").by_given_row(pd.DataFrame(super().influence()))
+        return table.fillna(0).to_numpy()
+
+    def _with_log_ratios(self) -> Estimates:
+        """The effects in θ and the logarithms of the ratios, which are NaN at a risk of 0 or 1."""
+        own = [row for row in self._rows if row in self._names]
+        positions = [self._names.index(row) for row in own]
+        powers = np.zeros((len(self._ratios), len(own)))
+        for row, ratio in zip(powers, self._ratios, strict=True):
+            for name, power in ratio.powers:
+                row[own.index(name)] = power
+        of_odds = np.array([[ratio.of_odds] for ratio in self._ratios])
+
+        def values(theta: np.ndarray) -> np.ndarray:
+            risks = theta[..., None, positions].clip(_EDGE**2, 1 - _EDGE**2)
+            logs = (powers * (np.log(risks) - of_odds * np.log1p(-risks))).sum(axis=-1)
+            return np.concatenate([theta[..., positions], logs], axis=-1)
+
+        risks = self._flat[positions].clip(_EDGE, 1 - _EDGE)
+        is_defined = ~((powers != 0) & (risks != self._flat[positions])).any(axis=1)
+        jacobian = np.zeros((len(own) + len(powers), len(self._flat)))
+        slopes = powers * (1 / risks + of_odds / (1 - risks)) * is_defined[:, None]
+        jacobian[:, positions] = np.vstack([np.eye(len(own)), slopes])
+        flat, draws = values(self._flat), self._variance.draws
+        flat[len(own) :][~is_defined] = np.nan
+        variance = self._variance.mapped(jacobian, None if draws is None else values(draws))
+        return Estimates(flat, Layout.of(flat), (*own, *(x.name for x in self._ratios)), variance)
 
     def _shown(self, level: float) -> pd.DataFrame:
-        """The arm means and their difference; for a binary outcome, their ratios too.
-
-        A ratio's interval and p-value are on the log scale. It is NaN if a risk is 0 or 1.
-        """
-        table = super()._shown(level)
-        if self._sample.family != "binomial" or self._sample.levels is not None:
-            return table
-        risks = table.loc[["mu1", "mu0"], "estimate"]
-        if not risks.between(_EDGE, 1 - _EDGE).all():
-            return table.reindex([*table.index, *_RATIOS])
-        ratios = self.transform(_log_ratios, names=_RATIOS).summary(level)
+        """The effects. A ratio's interval and p-value are on the log scale."""
+        table = self._table(level)
+        if not self._ratios:
+            return table.loc[list(self._rows)]
+        ratios = self._with_log_ratios()._table(level).iloc[-len(self._ratios) :].copy()
         ratios[["estimate", "lower", "upper"]] = np.exp(ratios[["estimate", "lower", "upper"]])
         ratios["se"] *= ratios["estimate"]
-        return pd.concat([table, ratios])
+        ratios[ratios["estimate"].isna()] = np.nan
+        return pd.concat([table, ratios]).loc[list(self._rows)]
 
     def _shown_vcov(self, rows: list[str]) -> np.ndarray:
-        if set(rows).isdisjoint(_RATIOS):
-            return super()._shown_vcov(rows)
-        joint = self.transform(
-            lambda theta: (theta, _log_ratios(theta)), names=[*self.names, *_RATIOS]
-        )
-        return joint._shown_vcov(rows)
+        return Estimates._shown_vcov(self._with_log_ratios() if self._ratios else self, rows)
 
-    def balance(self) -> pd.DataFrame:
+
+@stored
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PointFit(CausalFit):
+    """The effect of one treatment.
+
+    Attributes:
+        n_dropped: How many incomplete rows were left out.
+        n_bounded: How many propensities, and chances of being seen, were moved to their bounds.
+        n_clipped: How many rows' initial predictions TMLE moved into the outcome's range.
+    """
+
+    n_dropped: int
+    n_bounded: int
+    n_clipped: int
+
+    @classmethod
+    def _report(
+        cls, solved: SolvedEffect, title: str = "", remarks: Sequence[str] = (), **own: Any
+    ) -> Self:
+        counts, sample = _counts(solved), solved.sample
+        assert isinstance(sample, PointSample)
+        if not title:
+            title = "Cross-fitted " * (solved.folds is not None) + _POINT_TITLES[sample.estimator]
+        if sample.treatment.estimand == "ato" and "propensity" in sample.held:
+            remarks = [
+                *remarks,
+                "The population is that of the learned propensities, taken as known.",
+            ]
+        own |= {"n_bounded": counts[BOUNDED] + counts[BOUNDED_SEEN], "n_clipped": counts[CLIPPED]}
+        return cls._with(solved, title, remarks, n_dropped=sample.dropped, **own)
+
+    def _point(self, member: str) -> PointSample:
+        sample = self._effect(member).given
+        assert isinstance(sample, PointSample)
+        return sample
+
+    def _predictions(self, solved: SolvedEffect) -> pd.DataFrame:
+        """The splits' mean predictions."""
+        tables = [split.predictions() for split in solved.splits]
+        return pd.DataFrame(np.mean(tables, axis=0), tables[0].index, tables[0].columns)
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        """The working models' values for each row that was used, on the frame's index."""
+        table, sample = super().predictions, self._point("predictions")
+        solved, treatment = self._effect("predictions"), sample.treatment
+        table["treatment"] = sample.codes
+        if treatment.labels is not None and not treatment.is_dose:
+            table["treatment"] = pd.Categorical.from_codes(sample.arm, treatment.labels)
+        if solved.folds is not None and solved.origins is None:
+            names = [f"fold_{repeat}" for repeat in range(len(solved.folds))]
+            table[names if len(names) > 1 else ["fold"]] = solved.folds.T
+        return table
+
+    def balance(self, *, subgroups: bool = False) -> pd.DataFrame:
         """Standardised mean differences before and after weighting, for each covariate.
 
         The covariates are the propensity model's terms, or else the outcome model's. Both
-        differences divide by the root of the mean of the arms' variances before weighting.
+        differences divide by the root of the mean of the arms' variances before weighting. With
+        three or more arms, the table has rows for each contrast, whose first arm is "treated".
+
+        Args:
+            subgroups: Also give rows for each subgroup of `by`.
         """
-        predictions = self.predictions
-        weight = predictions["weight"] if "weight" in predictions else np.ones(len(predictions))
-        return balance_table(self._sample, np.asarray(weight))
+        sample, predictions = self._point("balance"), self.predictions
+        treatment, covariates = sample.treatment, sample.covariates()
+        if treatment.is_dose:
+            raise DataError(
+                "balance compares arms, and doses have none. For a few, use reference=."
+            )
+        if subgroups and treatment.by is None:
+            raise DataError("This fit has no subgroups. Fit it with by=.")
+        inverse = np.nan_to_num(predictions.get("weight", np.ones(len(predictions))))
+        tables = {}
+        for subgroup in treatment.populations if subgroups else [None]:
+            weight = sample.sampling.weight
+            arms = [weight * sample.rows_of(Cell(arm, subgroup)) for arm in treatment.arms]
+            for first, second, name in treatment.comparisons(subgroup):
+                tables[name] = balance_table(covariates, arms, (first.arm, second.arm), inverse)
+        if len(tables) == 1:
+            return next(iter(tables.values()))
+        return pd.concat(tables, names=["contrast", "term"])
+
+
+@stored
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DoublyRobustFit(PointFit):
+    """The result of `drtmle`. Its variance is that of the corrected influence function.
+
+    `iterations` counts the targeting passes of the arm that took most, and `converged` says
+    whether they brought every score mean within the tolerance.
+    """
+
+    _score_means: pd.DataFrame
+
+    @classmethod
+    def _report(
+        cls, solved: SolvedEffect, title: str = "", remarks: Sequence[str] = (), **own: Any
+    ) -> Self:
+        assert isinstance(solved.sample, CorrectedSample)
+        method, splits = (
+            solved.sample.correction,
+            [x for x in solved.splits if isinstance(x, CorrectedSplit)],
+        )
+        means = np.array([split.score_means for split in splits])
+        means = np.take_along_axis(means, np.abs(means).argmax(axis=0)[None], axis=0)[0]
+        passes, converged = max(x.passes for x in splits), all(x.converged for x in splits)
+        sizes = ", ".join(
+            f"{x} {size:.2g}" for x, size in zip(SCORES, abs(means).max(0), strict=True)
+        )
+        title, remark = "DR-TMLE", f"Largest score means after pass {passes}: {sizes}."
+        if method.correction == "one-step":
+            title = "Corrected one-step estimator"
+            remark = "A one-step correction lacks the targeted one's guarantee of valid intervals."
+        if not converged:
+            warn(
+                f"DR-TMLE has not converged, so its intervals may not be valid. {remark} Raise "
+                "max_iterations, tighten propensity_bounds, or use smoother learners."
+            )
+            remark += " They have not converged."
+        table = pd.DataFrame(means, list(solved.sample.spec.effects.means), list(SCORES))
+        own = {"_score_means": table, "iterations": passes, "converged": converged}
+        return super()._report(solved, f"{title} ({method.reduction})", [remark], **own)
+
+    @property
+    def score_means(self) -> pd.DataFrame:
+        """Each arm's means of D, D_A and D_Y, in the outcome's units.
+
+        Targeting drives them to zero. For the one-step estimator they are the terms that it
+        adds (D) and subtracts (D_A, D_Y). With `repeats`, each is the largest of the splits.
+        """
+        return self._score_means.copy()
+
+
+@stored
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LongitudinalFit(CausalFit):
+    """The effects of regimens.
+
+    `predictions` has a column for each quantity, regimen and time: the cumulative `probability`
+    after bounding, the follower's `weight`, and the `outcome` expected under the regimen.
+    """
+
+    _positivity: pd.DataFrame
+
+    @classmethod
+    def _report(cls, solved: SolvedEffect) -> Self:
+        cohort, (split,), remarks = solved.sample, solved.splits, []
+        assert isinstance(cohort, Cohort) and isinstance(split, CohortSplit)
+        if cohort.constant:
+            remarks.append(f"Not modelled, as they do not vary: {listed(cohort.constant)}.")
+        if cohort.estimator != "ipw" and "outcome" not in cohort.learning.learners:
+            form = "linear (identity link)"
+            if cohort.spec.outcome_link == "logit":
+                form = "logistic (logit link)"
+                if not np.isin(cohort.y, (0, 1)).all():
+                    form += ", of the outcome scaled to [0, 1]; see outcome_link"
+            remarks.append(f"The outcome regressions are {form}.")
+        title = _LONGITUDINAL_TITLES[cohort.estimator]
+        return cls._with(solved, title, remarks, _positivity=split.positivity)
+
+    def positivity(self) -> pd.DataFrame:
+        """For each regimen and time, how well the data support it.
+
+        The columns count those `at_risk` and the `followers` among them. Over all at risk, they
+        give the smallest cumulative probability of following before any bounding, the share that
+        was bounded, and the share with almost no chance. `effective_size` is Kish's (Σw)²/Σw²
+        for the followers' weights.
+        """
+        return self._positivity.copy()

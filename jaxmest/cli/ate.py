@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmest.causal import point
+from jaxmest.causal import api
 from jaxmest.data.files import FileData, read_file
 from jaxmest.data.formulas import mentioned_names, subtracted_names
 from jaxmest.errors import DataError
@@ -23,8 +23,15 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
     "causal": {
         "treatment": {"metavar": "COLUMN", "help": "if no propensity formula names it"},
         "treated": {"metavar": "LEVEL", "help": "a label or a code; unless it is 1, yes or true"},
+        "reference": {
+            "metavar": "LEVEL",
+            "help": "for any number of arms: the one to compare with",
+        },
+        "contrasts": {"choices": ["reference", "pairwise"]},
+        "by": {"metavar": "COLUMN", "help": "subgroups"},
+        "at": {"nargs": "+", "type": float, "metavar": "DOSE", "help": "for gcomp: doses"},
         "family": {"choices": ["gaussian", "binomial", "poisson"]},
-        "estimand": {"choices": ["ate", "att", "atc"]},
+        "estimand": {"choices": ["ate", "att", "atc", "ato"]},
         "propensity-link": {"choices": ["logit", "probit"]},
         "propensity-bounds": {"nargs": 2, "type": float, "metavar": ("LOW", "HIGH")},
         "targeting": {"choices": ["weighted", "clever", "single"], "help": "for tmle"},
@@ -34,6 +41,7 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "cluster": {"metavar": "COLUMN", "action": "append", "help": "twice for two-way"},
         "missing": {"choices": ["drop", "raise"], "help": "what to do with incomplete rows"},
         "observed": {"metavar": "FORMULA", "help": "a model for whether the outcome was seen"},
+        "observed-bounds": {"nargs": 2, "type": float, "metavar": ("LOW", "HIGH")},
         "outcome-learner": {"choices": list(_LEARNERS)},
         "propensity-learner": {"choices": list(_LEARNERS)},
         "folds": {"type": int, "help": "cross-fit the working models"},
@@ -42,6 +50,7 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
     "variance": {
         "draws": {"type": int, "help": "for a bootstrap"},
         "interval": {"choices": ["wald", "percentile"], "help": "for a bootstrap"},
+        "scores": {"choices": ["stack", "influence"], "help": "what a correction applies to"},
         "lags": {"type": int, "help": "for newey-west"},
     },
     "file": {
@@ -55,11 +64,11 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "numeric": {"action": "append", "metavar": "COLUMN", "help": "use codes, not labels"},
     },
 }
-_ONLY_FOR = {"targeting": "tmle", "normalize": "ipw"}
+_ONLY_FOR = {"targeting": "tmle", "normalize": "ipw", "at": "gcomp"}
 
 
 def add_to(commands: Any) -> None:
-    about = "estimate the effect of a binary treatment from a data file"
+    about = "estimate the effect of a treatment from a data file"
     parser = commands.add_parser("ate", help=about, description=about)
     parser.add_argument("file", metavar="FILE", help="CSV, Excel, Parquet, Stata, SAS, SPSS or RDS")
     parser.add_argument("--outcome", required=True, metavar="FORMULA", help='such as "Y ~ X + Z"')
@@ -72,6 +81,7 @@ def add_to(commands: Any) -> None:
     parser.add_argument("--variance", metavar="KIND", help="such as influence, hc3 or bootstrap")
     parser.add_argument("--level", type=float, default=0.95, help="of the intervals")
     parser.add_argument("--seed", type=int, help="for folds, learners and bootstraps")
+    parser.add_argument("--save", metavar="OUT", help="also write the fit, for jm.load")
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
     for title, flags in _FLAGS.items():
         group = parser.add_argument_group(f"{title} options")
@@ -116,7 +126,7 @@ def _models(options: argparse.Namespace) -> dict[str, Any]:
 def _read(options: argparse.Namespace, arguments: dict[str, Any]) -> FileData:
     reading = _given(options, "file")
     columns = [
-        arguments[name] for name in ("treatment", "weights", "frequency") if name in arguments
+        arguments[name] for name in ("treatment", "by", "weights", "frequency") if name in arguments
     ]
     texts = [arguments.get(name) for name in ("outcome", "propensity", "observed")]
     mentions = {text: mentioned_names(text) for text in texts if isinstance(text, str)}
@@ -133,13 +143,13 @@ def _read(options: argparse.Namespace, arguments: dict[str, Any]) -> FileData:
 
 
 def _load(options: argparse.Namespace, arguments: dict[str, Any]) -> pd.DataFrame:
-    """The file's frame. A treated level in `arguments` is spelt as the frame has it."""
+    """The file's frame. A level in `arguments` is spelt as the frame has it."""
     data = _read(options, arguments)
     for note in data.notes:
         print(f"note: {note}", file=sys.stderr)
-    if "treated" in arguments:
+    for option in {"treated", "reference"}.intersection(arguments):
         name = arguments.get("treatment") or _left_side(options.propensity or "")
-        arguments["treated"] = data.level(name, arguments["treated"])
+        arguments[option] = data.level(name, arguments[option])
     return data.frame
 
 
@@ -155,9 +165,11 @@ def run(options: argparse.Namespace) -> None:
     if variance and options.variance is None:
         raise DataError(f"--{next(iter(variance))} needs --variance.")
     frame = _load(options, arguments)
-    fit = getattr(point, options.estimator)(frame, **arguments)
+    fit = getattr(api, options.estimator)(frame, **arguments)
     if options.variance is not None:
         fit = fit.with_variance(options.variance, **variance)
+    if options.save is not None:
+        fit.save(options.save)
     table = fit.summary(options.level)
     if not options.json:
         print(fit._text(table))

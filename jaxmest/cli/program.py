@@ -18,7 +18,8 @@ from jaxmest.errors import JaxmestError
 _BAD_INPUT, _INTERRUPTED = 2, 130
 # The library's advice names its keyword arguments; here the user has flags.
 _KEYWORD = re.compile(
-    r"\b(treated|treatment|cluster|weights|missing|observed|lags|folds|propensity_bounds)(=|(?=,))"
+    r"\b(treated|treatment|cluster|weights|missing|observed|lags|folds|reference|by|at|estimand"
+    r"|propensity_bounds|observed_bounds)(=|(?=,))"
 )
 
 

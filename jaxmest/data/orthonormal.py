@@ -56,16 +56,16 @@ class Orthonormal:
 
 
 def orthonormalize(
-    matrix: np.ndarray, names: Sequence[str], rows: np.ndarray, role: str
+    matrix: np.ndarray, names: Sequence[str], counts: np.ndarray, role: str
 ) -> Orthonormal:
-    """Orthonormal columns over the rows that the model is fitted on."""
-    width, count = matrix.shape[1], int(rows.sum())
-    if count <= width:
+    """Orthonormal columns over the rows that the model is fitted on, which have `counts`."""
+    width, rows = matrix.shape[1], counts > 0
+    if (count := int(counts.sum())) <= width:
         raise DataError(
             f"The {role} model has {width} columns but only {count} rows to be fitted on. "
             "Use a smaller model; if an id column is among its terms, pass it as cluster=."
         )
-    triangle: Any = np.zeros((0, width))
+    triangle: Any = np.zeros((width, width))
     for first in range(0, len(matrix), _SLAB):
         slab = matrix[first : first + _SLAB][rows[first : first + _SLAB]]
         triangle = np.linalg.qr(np.vstack([triangle, slab]), mode="r")
@@ -83,4 +83,4 @@ def orthonormalize(
     redundant = [at for at in range(width) if at not in kept]
     null = -np.eye(width)[:, redundant]
     null[kept] = inverse @ coordinates[:, redundant]
-    return Orthonormal(tuple(names), np.array(kept), inverse * np.sqrt(count), null)
+    return Orthonormal(tuple(names), np.array(kept), inverse * np.sqrt(rows.sum()), null)

@@ -1,6 +1,7 @@
 """Weights, row counts and clusters."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from jaxmest.data.frames import as_numbers, number_kind
 from jaxmest.data.table import Table
 from jaxmest.errors import DataError
 
+MAX_REPEATED_ROWS = 20_000_000
+
 
 @dataclass(frozen=True)
 class Sampling:
-    """How the rows were sampled.
+    """How the rows were sampled. It alone forms a meat from scores, and it alone resamples.
 
     Attributes:
         weight: Each row's share of the estimating equations. The shares sum to one.
@@ -24,9 +27,9 @@ class Sampling:
     """
 
     weight: np.ndarray
-    frequency: np.ndarray | None
-    clusters: tuple[np.ndarray, ...]
-    index: pd.Index | None
+    frequency: np.ndarray | None = None
+    clusters: tuple[np.ndarray, ...] = ()
+    index: pd.Index | None = None
     pooled_rows: int = 0
     weight_total: float = 1.0
 
@@ -48,11 +51,91 @@ class Sampling:
         return (self.weight > 0) * (1 if self.frequency is None else self.frequency)
 
     @property
-    def spread(self) -> np.ndarray | None:
-        """What multiplies ψ in the meat, where that is not `weight`."""
+    def meat_weight(self) -> np.ndarray:
+        """What multiplies a row's ψ in the meat of independent rows."""
         if self.frequency is None:
-            return None
+            return self.weight
         return self.weight / np.sqrt(np.maximum(self.frequency, 1))
+
+    def among(self, rows: np.ndarray) -> "Sampling":
+        """The same rows, with weight only where `rows` is true."""
+        weight = self.weight * rows
+        return replace(self, weight=weight / weight.sum())
+
+    def repeated(self) -> tuple[np.ndarray, "Sampling"]:
+        """Each observation's row, and the sampling of the data with a row for each."""
+        counts = self.counts.astype(np.int64)
+        if counts.sum() > MAX_REPEATED_ROWS:
+            raise DataError(
+                f"Learners and folds take a row for each of the {counts.sum():,} observations that "
+                f"frequency counts, and the limit is {MAX_REPEATED_ROWS:,}. Use parametric models "
+                "without folds, or a sample of the observations."
+            )
+        rows = np.repeat(np.arange(len(counts)), counts)
+        clusters = tuple(pd.factorize(codes[rows])[0] for codes in self.clusters)
+        index = None if self.index is None else self.index[rows]
+        return rows, Sampling(self.weight[rows] / counts[rows], None, clusters, index)
+
+    def _cluster_terms(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Signs and cluster numbers. Two-way clusters are first + second − intersection."""
+        for codes in self.clusters:
+            yield 1, codes
+        if len(self.clusters) == 2:
+            first, second = self.clusters
+            yield -1, pd.factorize(first * (second.max() + 1) + second)[0]
+
+    def meat(
+        self, totals: Callable[[np.ndarray | None], Iterable[np.ndarray]], *, unbiased: bool = False
+    ) -> np.ndarray:
+        """The covariance of a weighted sum of scores.
+
+        Args:
+            totals: Takes each row's cluster number, and gives the clusters' weighted totals, in
+                any number of slabs. With None, it gives the rows' scores times `meat_weight`.
+            unbiased: Multiply the term of G clusters by G / (G − 1).
+        """
+        terms = []
+        for sign, codes in self._cluster_terms() if self.clusters else [(1, None)]:
+            count = self.cluster_count(codes) if unbiased and codes is not None else np.inf
+            terms.append(sign / (1 - 1 / count) * sum(slab.T @ slab for slab in totals(codes)))
+        return np.sum(terms, axis=0)
+
+    def serial_meat(self, scores: np.ndarray, lags: int) -> np.ndarray:
+        """The meat of rows in the order of time, with Bartlett's weights on their lags."""
+        meat = scores.T @ scores
+        for lag in range(1, lags + 1):
+            products = scores[lag:].T @ scores[:-lag]
+            meat += (1 - lag / (lags + 1)) * (products + products.T)
+        return meat
+
+    @property
+    def units(self) -> np.ndarray:
+        """The number of the unit that each row is resampled with."""
+        if len(self.clusters) > 1:
+            raise DataError(
+                "A bootstrap resamples whole clusters, which two-way clusters do not have. "
+                'Use "sandwich", "influence" or "cr1", or cluster by one way.'
+            )
+        return self.clusters[0] if self.clusters else np.arange(len(self.weight))
+
+    def resample(self, generator: np.random.Generator, draws: int) -> np.ndarray:
+        """For each draw, the factor on each unit's weight. Counted rows are drawn one by one."""
+        sizes = np.bincount(self.units, self.weight) > 0 if self.clusters else self.counts
+        present, total = np.flatnonzero(sizes), int(sizes.sum())
+        if total == len(present):
+            picks = present[generator.integers(total, size=(draws, total))]
+            picks += len(sizes) * np.arange(draws)[:, None]
+            return np.bincount(picks.ravel(), minlength=draws * len(sizes)).reshape(draws, -1)
+        factors = np.zeros((draws, len(sizes)))
+        drawn = generator.multinomial(total, sizes[present] / total, draws)
+        factors[:, present] = drawn / sizes[present]
+        return factors
+
+    def resampled_weights(self, generator: np.random.Generator, draws: int) -> np.ndarray:
+        """Each row's share of each draw."""
+        factors = self.resample(generator, draws)
+        weights = (factors[:, self.units] if self.clusters else factors) * self.weight
+        return weights / weights.sum(axis=1, keepdims=True)
 
     def cluster_count(self, codes: np.ndarray) -> int:
         return int(np.count_nonzero(np.bincount(codes, self.weight)))

@@ -1,6 +1,6 @@
 """The same equations in better-conditioned coordinates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -83,4 +83,4 @@ def rebase(model: Model, basis: Basis, positions: np.ndarray, row: list[Any]) ->
             filled.update(term.equations)
         return [values.put(positions, to_internal @ values.take(positions)).vector()]
 
-    return Model.of(psi, structure.size, row, structure.fixed)
+    return replace(Model.of(psi, structure.size, row, structure.fixed), ridge=model.ridge)

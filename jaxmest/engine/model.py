@@ -212,11 +212,15 @@ def _structure(graph: Graph, fixed: frozenset[int]) -> Structure:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
-    """A ψ ready for the engine. `columns` says which of the data's columns it reads."""
+    """A ψ ready for the engine. `columns` says which of the data's columns it reads.
+
+    With a `ridge`, each equation's mean has that entry times its own parameter taken off.
+    """
 
     structure: Structure = field(metadata={"static": True})
     constants: tuple[Any, ...]
     columns: tuple[int, ...] = field(metadata={"static": True})
+    ridge: Any = None
 
     @classmethod
     def of(cls, psi: Any, size: int, row: Sequence[Any], fixed: Iterable[int] = ()) -> "Model":

@@ -222,17 +222,19 @@ def replicate_values(function: Traced, thetas: Any, columns: Sequence[Any]) -> l
 
 @compiled("mesh")
 def fit_reweighted(
-    rows: Rows, model: Model, theta: Any, counts: Any, *, mesh: Mesh | None
+    rows: Rows, model: Model, theta: Any, counts: Any, pulls: Any, *, mesh: Mesh | None
 ) -> Packed:
     """Estimates and statuses with each unit's weight multiplied by its count in a draw.
 
-    The last column of `rows` numbers the units.
+    The last column of `rows` numbers the units. With `pulls`, columns of changes in the mean of
+    ψ, each draw also gives the changes that they would make in θ.
     """
 
-    def one(shared: Any, drawn: jax.Array) -> tuple[jax.Array, jax.Array]:
-        rows, model, theta = shared
+    def one(shared: Any, drawn: jax.Array) -> tuple[Any, ...]:
+        rows, model, theta, pulls = shared
         weight = rows.weight * drawn[rows.columns[-1]]
         solution = fit(replace(rows, weight=weight / weight.sum(), spread=None), model, theta)
-        return solution.theta, solution.status
+        moves = None if pulls is None else solution.inverse_bread @ pulls
+        return solution.theta, solution.status, moves
 
-    return _map([one], (rows, model, theta), counts, mesh)
+    return _map([one], (rows, model, theta, pulls), counts, mesh)

@@ -107,6 +107,12 @@ class Rows:
         weight, *columns = (x.reshape(-1, *x.shape[2:]) for x in (self.weight, *self.columns))
         return flat_inputs(columns, weight, len(weight))
 
+    def reweighted(self, weight: np.ndarray, spread: np.ndarray | None) -> "Rows":
+        """These rows with other weights, which are zero wherever the present ones are."""
+        shape, mesh = self.weight.shape, self.mesh
+        placed = None if spread is None else _place(_pad(spread, shape, 0), mesh)
+        return replace(self, weight=_place(_pad(weight, shape, 0), mesh), spread=placed)
+
     def with_column(self, values: np.ndarray) -> "Rows":
         """These rows with one more column at the end."""
         padded = _pad(values, self.weight.shape, fill=0)

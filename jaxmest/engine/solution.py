@@ -4,18 +4,23 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxmest.engine.fallback import persist
 from jaxmest.engine.linalg import assemble, take
 from jaxmest.engine.model import Block, Model, Structure
-from jaxmest.engine.newton import newton, one_step
+from jaxmest.engine.newton import Linearize, newton, one_step
 from jaxmest.engine.point import Point
 from jaxmest.engine.rows import Rows
-from jaxmest.engine.sums import linearizer, moments
+from jaxmest.engine.sums import Linearization, linearizer, moments
 from jaxmest.engine.verdict import System, Verdict, judge
 
 MAX_ITERATIONS = 200
+# Each multiple of a ridge starts from the root of the one before, which reaches limits that a cold
+# start misses. The last is repeated, since Newton's method stops early in a flat direction.
+_RIDGE_PATH = (1e6, 1e3, 1.0, 1.0)
 
 
 class Solution(NamedTuple):
@@ -42,6 +47,31 @@ def solve_block(
     """The block's estimates, and how often its equations were evaluated."""
     linearize = linearizer(model, block, point, rows)
     start = point.take(block.positions)
+    if model.ridge is None:
+        return _solve(linearize, start, block, max_iterations, fallback)
+    ridge = take(jnp.asarray(model.ridge), block.positions)
+    if block.is_affine:
+        return _solve(_penalized(linearize, ridge), start, block, max_iterations, fallback)
+
+    def follow(at: Any, carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+        penalized = _penalized(linearize, jnp.asarray(_RIDGE_PATH)[at] * ridge)
+        values, count = _solve(penalized, carry[0], block, max_iterations, fallback)
+        return values, carry[1] + count
+
+    return lax.fori_loop(0, len(_RIDGE_PATH), follow, (start, jnp.int32(0)))
+
+
+def _penalized(linearize: Linearize, ridge: jax.Array) -> Linearize:
+    def penalized(values: jax.Array) -> Linearization:
+        residual, bread, noise = linearize(values)
+        return Linearization(residual - ridge * values, bread + jnp.diag(ridge), noise)
+
+    return penalized
+
+
+def _solve(
+    linearize: Linearize, start: jax.Array, block: Block, max_iterations: Any, fallback: bool
+) -> tuple[jax.Array, Any]:
     if block.is_affine and not fallback:
         return one_step(linearize, start, block.depth), 1
     if not fallback:
@@ -82,6 +112,9 @@ def system_at(rows: Rows, model: Model, point: Point) -> System:
     positions = _solving_order(structure)
     order = np.searchsorted(structure.whole.positions, positions)
     residual, bread, meat = (_reorder(array, order) for array in moments(model, point, rows))
+    if model.ridge is not None:
+        ridge = take(jnp.asarray(model.ridge), positions)
+        residual, bread = residual - ridge * point.take(positions), bread + jnp.diag(ridge)
     sizes = [len(block.positions) for block in structure.blocks]
     return System(
         point.take(positions), residual, bread, meat, np.repeat(np.arange(len(sizes)), sizes)

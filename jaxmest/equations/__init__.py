@@ -1,23 +1,27 @@
 """Prebuilt estimating functions. Each can be solved alone or be a block in a stack."""
 
-from jaxmest.equations.censored import aft, tobit
-from jaxmest.equations.clusters import by_cluster
-from jaxmest.equations.effects import aipw, gcomp, ipw, tmle, wr_aipw
-from jaxmest.equations.generalized_linear import glm, ridge_regression
-from jaxmest.equations.instruments import two_stage_least_squares
-from jaxmest.equations.location import geometric_mean, mean, variance
-from jaxmest.equations.longitudinal_effects import longitudinal
-from jaxmest.equations.marginal_models import gee
-from jaxmest.equations.measurement import regression_calibration, rogan_gladen
-from jaxmest.equations.pooled import pooled_logistic
-from jaxmest.equations.quantiles import expectile_regression, quantile, quantile_regression
-from jaxmest.equations.robust import robust_mean, robust_regression
-from jaxmest.equations.shares import beta_regression, multinomial_regression
-from jaxmest.equations.structural import (
+from jaxmest.equations.causal.effects import aipw, gcomp, ipw, tmle, wr_aipw
+from jaxmest.equations.causal.structural import (
     balancing_propensity,
     g_estimation,
     marginal_structural_model,
 )
+from jaxmest.equations.causal.wide_rows import longitudinal
+from jaxmest.equations.clusters import by_cluster
+from jaxmest.equations.location import geometric_mean, mean, variance
+from jaxmest.equations.regression.generalized_linear import glm, ridge_regression
+from jaxmest.equations.regression.instruments import two_stage_least_squares
+from jaxmest.equations.regression.marginal_models import gee
+from jaxmest.equations.regression.measurement import regression_calibration, rogan_gladen
+from jaxmest.equations.regression.quantiles import (
+    expectile_regression,
+    quantile,
+    quantile_regression,
+)
+from jaxmest.equations.regression.robust import robust_mean, robust_regression
+from jaxmest.equations.regression.shares import beta_regression, multinomial_regression
+from jaxmest.equations.survival.censored import aft, tobit
+from jaxmest.equations.survival.pooled import pooled_logistic
 
 __all__ = [
     "aft",

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxmest.equations.base import Equation
 from jaxmest.equations.inputs import POSITIVE, Variable, VariableLike
-from jaxmest.equations.starts import typical_size
+from jaxmest.equations.regression.starts import typical_size
 
 
 def mean(response: VariableLike) -> Equation:

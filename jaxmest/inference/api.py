@@ -15,8 +15,9 @@ from jaxmest.engine.solution import MAX_ITERATIONS
 from jaxmest.errors import listed, warn
 from jaxmest.inference.diagnosis import check_equation
 from jaxmest.inference.fit import Fit
+from jaxmest.inference.grouping import prepare
 from jaxmest.inference.jumping import check_for_jumps, may_jump, warn_of_jumps
-from jaxmest.inference.problem import Estimate, prepare
+from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.solving import assess_problem, solve_problem
 from jaxmest.inference.tracing import trace_equation
 from jaxmest.runtime import check_process, refusals_as_errors, using_jax
@@ -73,9 +74,9 @@ def mestimate(
             fixed=fixed,
             devices=devices,
         )
-        estimate = solve_problem(problem, max_iterations)
-        check_for_jumps(problem, estimate)
-        return Fit._of(estimate)
+        solved = solve_problem(problem, max_iterations)
+        check_for_jumps(problem, solved)
+        return Fit._of(solved)
 
 
 def sandwich(psi: Any, theta: Any, data: Any, **options: Any) -> Fit:
@@ -85,20 +86,20 @@ def sandwich(psi: Any, theta: Any, data: Any, **options: Any) -> Fit:
     """
     with using_jax():
         problem = prepare(psi, theta, data, **options)
-        estimate = assess_problem(problem)
-        check_for_jumps(problem, estimate)
-        solution = estimate.solution
+        solved = assess_problem(problem)
+        check_for_jumps(problem, solved)
+        solution = solved.solution
         step = np.abs(solution.inverse_bread @ solution.residual)
         is_far = (solution.statuses > 0) & (step > _NEAR_A_ROOT * np.diag(solution.vcov) ** 0.5)
         if is_far.any():
-            names = np.array(estimate.problem.names, dtype=object)[is_far]
+            names = np.array(solved.problem.names, dtype=object)[is_far]
             warn(
                 f"theta does not solve the equations of {listed(names)}, so the sandwich may not "
                 "be its variance. Check ψ, or pass theta to mestimate as the start."
             )
         else:
             solution = solution._replace(status=0)
-        return Fit._of(Estimate(estimate.problem, solution))
+        return Fit._of(SolvedProblem(solved.problem, solution))
 
 
 def solve(

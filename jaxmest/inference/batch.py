@@ -19,11 +19,12 @@ from jaxmest.errors import listed, warn
 from jaxmest.inference.cautions import batch_cautions
 from jaxmest.inference.cluster_batch import fit_one_by_one
 from jaxmest.inference.diagnosis import check_equation
-from jaxmest.inference.empty_meat import EMPTY_MEAT_CAUSES
 from jaxmest.inference.estimates import read_only, standard_errors
 from jaxmest.inference.grouping import is_of_clusters
 from jaxmest.inference.problem import check_model, chosen_devices
+from jaxmest.inference.storage import Saveable, stored
 from jaxmest.inference.tracing import TracedEquation, trace_equation
+from jaxmest.inference.variance.empty_meat import EMPTY_MEAT_CAUSES
 from jaxmest.runtime import using_jax
 
 REASONS = np.array(
@@ -76,8 +77,12 @@ def count_failures(statuses: np.ndarray) -> str:
     return "; ".join(f"{count:,} where {reason}" for reason, count in counts.most_common())
 
 
+stored(Outcome)
+
+
+@stored
 @dataclass(frozen=True, eq=False, repr=False)
-class BatchFit:
+class BatchFit(Saveable):
     """Estimates for many data sets, replicates first. A failed replicate is NaN."""
 
     _outcome: Outcome

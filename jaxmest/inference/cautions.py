@@ -11,7 +11,7 @@ from jaxmest.engine.graph import trace
 from jaxmest.engine.replicates import Outcome, replicate_values
 from jaxmest.engine.verdict import Status
 from jaxmest.equations.base import Caution
-from jaxmest.inference.problem import Estimate
+from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.tracing import TracedEquation
 
 _NUMBERS_AT_ONCE = 2**22
@@ -28,16 +28,16 @@ def _applies(caution: Caution, rows: Any, weight: np.ndarray, counts: np.ndarray
     return caution.applies({key: x[used] for key, x in rows.items()}, weight[used], counts[used])
 
 
-def cautions_of(estimate: Estimate) -> tuple[str, ...]:
+def cautions_of(solved: SolvedProblem) -> tuple[str, ...]:
     """The messages of the cautions that apply."""
-    traced, sampling = estimate.problem.traced, estimate.problem.sampling
+    traced, sampling = solved.problem.traced, solved.problem.sampling
     if not traced.equation.cautions:
         return ()
     weight = sampling.given_weight
     messages = (
         caution.message
         for caution in _relevant(traced, weight)
-        if _applies(caution, estimate.per_row(caution.values), weight, sampling.counts)
+        if _applies(caution, solved.per_row(caution.values), weight, sampling.counts)
     )
     return tuple(dict.fromkeys(messages))
 

@@ -9,11 +9,11 @@ from jaxmest.data.table import Table
 from jaxmest.engine.replicates import Outcome
 from jaxmest.engine.verdict import Status
 from jaxmest.errors import ConvergenceError, DataError, JaxmestError
-from jaxmest.inference.empty_meat import empty_variances
-from jaxmest.inference.problem import prepare
+from jaxmest.inference.grouping import prepare
 from jaxmest.inference.solving import solve_problem
 from jaxmest.inference.tracing import TracedEquation
-from jaxmest.inference.variance import sandwich
+from jaxmest.inference.variance.empty_meat import empty_variances
+from jaxmest.inference.variance.sandwich import sandwich
 
 
 def _status(error: JaxmestError) -> Status:
@@ -33,19 +33,19 @@ def fit_one_by_one(
         own = {"weights": None if weights is None else weights[at]}
         own["cluster"] = tuple(labels[at] for labels in clusters) or None
         try:
-            estimate = solve_problem(prepare(psi, theta0, data, **own, **options))
+            solved = solve_problem(prepare(psi, theta0, data, **own, **options))
         except JaxmestError as error:
             errors[at] = error.with_traceback(None)
             continue
-        variance, traced = sandwich(estimate), estimate.problem.traced
+        variance, traced = sandwich(solved), solved.problem.traced
         if outcome is None:
-            size = len(estimate.theta)
+            size = len(solved.theta)
             theta, vcov = np.full((count, size), np.nan), np.full((count, size, size), np.nan)
             status, iterations = np.zeros((2, count), int)
             outcome = Outcome(theta, vcov, None, status, iterations, np.zeros(theta.shape, bool))
-        outcome.theta[at], outcome.vcov[at] = estimate.theta, variance.vcov
-        outcome.iterations[at] = estimate.solution.iterations
-        outcome.is_empty[at] = empty_variances(variance, estimate)
+        outcome.theta[at], outcome.vcov[at] = solved.theta, variance.vcov
+        outcome.iterations[at] = solved.solution.iterations
+        outcome.is_empty[at] = empty_variances(variance, solved)
     if outcome is None or traced is None:
         raise errors[0]
     outcome.status[list(errors)] = [_status(error) for error in errors.values()]

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxmest.inference.leverage import Leverage, free_positions, row_units
-from jaxmest.inference.problem import Estimate
+from jaxmest.inference.problem import SolvedProblem
+from jaxmest.inference.variance.leverage import Leverage, free_positions, row_units
 
 
 def most_influential(
-    estimate: Estimate, positions: Sequence[int], se: np.ndarray, count: int
+    solved: SolvedProblem, positions: Sequence[int], se: np.ndarray, count: int
 ) -> pd.DataFrame:
     """The rows whose (A − Aᵢ)⁻¹ψᵢ is largest against `se`, for the parameters at `positions`."""
-    problem, leverage = estimate.problem, Leverage(estimate)
-    to_change = estimate.score_to_step[np.ix_(np.array(positions), free_positions(estimate))]
+    problem, leverage = solved.problem, Leverage(solved)
+    to_change = solved.score_to_step[np.ix_(np.array(positions), free_positions(solved))]
     scale = np.where(se > 0, se, np.inf)
     rows, table = np.zeros(0, dtype=int), np.zeros((0, 1 + len(positions)))
-    for units in row_units(estimate):
+    for units in row_units(solved):
         changes = leverage.inflated(units, 1) @ to_change.T
         shift = np.abs(changes / scale).max(axis=1)
         shift[np.isnan(shift)] = np.inf

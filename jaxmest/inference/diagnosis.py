@@ -98,7 +98,8 @@ class Failure:
             raise ConvergenceError(
                 f"No root was found: the search for {listed(self._names(own >= 0))} reached the "
                 "edge of the region where ψ is finite, as when a fitted probability reaches one. "
-                "Use a model whose parameters are not constrained, or try another start."
+                "Use a model whose parameters are not constrained, or try another start.",
+                self._names(own >= 0),
             )
         if self.block.is_affine or (drift := self._drift()) is None:
             return
@@ -109,7 +110,8 @@ class Failure:
             raise ConvergenceError(
                 f"No root was found: from this start the estimates of {listed(diverging)} run "
                 "off to where ψ and its derivative both vanish, as when a fitted curve goes flat. "
-                + self._other_start
+                + self._other_start,
+                diverging,
             )
         raise SeparationError(
             f"The estimates of {listed(diverging)} run off to infinity: ψ and its derivative "
@@ -240,12 +242,14 @@ class Failure:
             return ConvergenceError(
                 f"No root was found: the equation of {where}, and the derivative with respect to "
                 f"{listed(self._names(~bread.any(axis=0)))} is zero there. Try another start. "
-                + SMOOTH_IT
+                + SMOOTH_IT,
+                self._names(~bread.any(axis=0)),
             )
         return ConvergenceError(
             f"No root was found by Newton's method (max_iterations={self.max_iterations}) or "
             f"L-BFGS: the equation of {where}. Check that ψ can average to zero. "
-            + self._other_start
+            + self._other_start,
+            self._names([worst]),
         )
 
     def _jumps(self) -> list[str]:
@@ -265,5 +269,6 @@ class Failure:
         return IdentificationError(
             f"The data do not determine {listed(involved, most=20)}: the bread is singular in "
             "that direction. Remove a repeated, constant or collinear column, or a parameter "
-            "that ψ does not need."
+            "that ψ does not need.",
+            involved,
         )

@@ -18,11 +18,13 @@ from jaxmest.errors import DataError, IdentificationError, check_count, suggesti
 from jaxmest.inference.names import flat_names
 from jaxmest.inference.percentile import percentile_columns
 from jaxmest.inference.simultaneous import SupT
+from jaxmest.inference.storage import Saveable, stored
 from jaxmest.inference.tracing import explained
 from jaxmest.inference.variance import Variance
 from jaxmest.runtime import using_jax
 
 
+@stored
 class WaldTest(NamedTuple):
     """A joint test. The statistic is on the chi-square scale, with `df` restrictions."""
 
@@ -54,8 +56,9 @@ def critical_value(level: float, df: float | None = None) -> float:
     return float(ndtri((1 + level) / 2) if df is None else stdtrit(df, (1 + level) / 2))
 
 
+@stored
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimates:
+class Estimates(Saveable):
     """Estimates and their covariance."""
 
     _flat: np.ndarray
@@ -89,6 +92,11 @@ class Estimates:
         return self._variance.kind
 
     @property
+    def notes(self) -> list[str]:
+        """What is printed beneath the table: anything done to the data, and any cautions."""
+        return list(self._notes())
+
+    @property
     def draws(self) -> pd.DataFrame | None:
         """After a bootstrap, one row of estimates for each draw; NaN where a draw failed."""
         draws = self._variance.draws
@@ -98,7 +106,7 @@ class Estimates:
     def failed_draws(self) -> int:
         """How many bootstrap draws had no estimate."""
         draws = self._variance.draws
-        return 0 if draws is None else int(np.isnan(draws).any(axis=1).sum())
+        return 0 if draws is None else int(np.isnan(draws).all(axis=1).sum())
 
     def summary(
         self,

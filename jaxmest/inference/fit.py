@@ -1,47 +1,103 @@
 """The result of a fit."""
 
-import inspect
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxmest.data.sampling import Sampling
 from jaxmest.engine.linalg import covariance
 from jaxmest.engine.verdict import Status
-from jaxmest.errors import DataError, check_choice, check_count, listed, warn
+from jaxmest.errors import DataError, check_count, listed, warn
 from jaxmest.inference.cautions import cautions_of
 from jaxmest.inference.deletion import most_influential
-from jaxmest.inference.empty_meat import EMPTY_MEAT_CAUSES, empty_variances
 from jaxmest.inference.estimates import Estimates, read_only, standard_errors
-from jaxmest.inference.kinds import KINDS, VarianceKind
-from jaxmest.inference.problem import Estimate
-from jaxmest.inference.variance import without_rounding
-from jaxmest.runtime import using_jax
+from jaxmest.inference.problem import SolvedProblem
+from jaxmest.inference.storage import stored
+from jaxmest.inference.variance.empty_meat import EMPTY_MEAT_CAUSES, empty_variances
+from jaxmest.inference.variance.kinds import variance_of
+from jaxmest.inference.variance.sandwich import without_rounding
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+def _described(sampling: Sampling) -> str:
+    if sampling.pooled_rows:
+        return f"n = {sampling.n:,} clusters with {sampling.pooled_rows:,} rows"
+    counts = " × ".join(f"{sampling.cluster_count(codes):,}" for codes in sampling.clusters)
+    return f"n = {sampling.n:,}" + (f" in {counts} clusters" if counts else "")
+
+
+@stored
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Estimates):
-    """An M-estimate with its variance. It never changes; methods return new objects."""
+    """An M-estimate with its variance. It never changes; methods return new objects.
 
-    _estimate: Estimate
-    _cautions: tuple[str, ...] = field(default=(), kw_only=True)
+    Saving or pickling leaves the data and ψ behind, and with them the members that need them.
+
+    Attributes:
+        n: The number of observations: rows, the sum of `frequency`, or ψ's whole clusters.
+        iterations: Newton evaluations, summed over the blocks.
+        converged: Whether `theta` solves the equations.
+    """
+
+    n: int
+    iterations: int
+    converged: bool
+    _title: str
+    _remarks: tuple[str, ...]
+    _live: SolvedProblem | None
+    # Kept only once the live problem, which they are computed from, has been left behind.
+    _bread_and_meat: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
-    def _of(cls, estimate: Estimate, variance: str = "sandwich", **fields: Any) -> Self:
-        traced = estimate.problem.traced
-        chosen = KINDS[variance](estimate)
-        fields["_cautions"] = cautions_of(estimate)
-        for message in fields["_cautions"]:
+    def _of(
+        cls,
+        solved: SolvedProblem,
+        *,
+        title: str = "M-estimate",
+        remarks: Sequence[str] = (),
+        **fields: Any,
+    ) -> Self:
+        traced, sampling, solution = solved.problem.traced, solved.problem.sampling, solved.solution
+        variance = variance_of(solved, "sandwich" if solved.holds_every_model else "influence")
+        for message in (cautions := cautions_of(solved)):
             warn(message)
-        fit = cls(estimate.theta, traced.layout, traced.names, chosen, estimate, **fields)
-        return fit._checked()
+        found: dict[str, Any] = {
+            "n": sampling.n,
+            "iterations": int(solution.iterations),
+            "converged": bool(solution.status == Status.CONVERGED),
+            "_title": f"{title}, {_described(sampling)}",
+            "_remarks": (*remarks, *cautions),
+            "_live": solved,
+        }
+        return cls(solved.theta, traced.layout, traced.names, variance, **found | fields)._checked()
+
+    def _solved(self, member: str) -> SolvedProblem:
+        if self._live is None:
+            raise DataError(
+                f"{member} needs the data, which were left behind when this result was saved or "
+                "pickled. Use it before saving or inside the worker, or fit again."
+            )
+        return self._live
+
+    def _as_data(self) -> Self:
+        return replace(self, _live=None, _bread_and_meat=(self.bread, self.meat))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self._as_data())
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
 
     def _checked(self) -> Self:
         """The fit, with a warning and a note for the estimates shown that have no variance."""
-        variance = without_rounding(self._variance, self._estimate)
-        if (is_empty := empty_variances(variance, self._estimate)).any():
+        solved = self._solved("with_variance")
+        variance = without_rounding(self._variance, solved)
+        if (is_empty := empty_variances(variance, solved)).any():
             variance = replace(variance, is_empty=is_empty)
         fit = replace(self, _variance=variance)
         empty = np.array(self._names, dtype=object)[is_empty]
@@ -54,42 +110,34 @@ class Fit(Estimates):
         warn(f"{note} {EMPTY_MEAT_CAUSES}")
         return replace(self, _variance=replace(variance, notes=(*variance.notes, note)))
 
-    @property
-    def n(self) -> int:
-        """The number of observations: rows, the sum of `frequency`, or ψ's whole clusters."""
-        return self._estimate.problem.sampling.n
-
-    @property
-    def iterations(self) -> int:
-        """Newton evaluations, summed over the blocks."""
-        return int(self._estimate.solution.iterations)
-
-    @property
-    def converged(self) -> bool:
-        """Whether `theta` solves the equations."""
-        return bool(self._estimate.solution.status == Status.CONVERGED)
-
-    @property
-    def _source(self) -> Estimate:
-        return self._variance.source or self._estimate
+    def _scored(self, member: str) -> SolvedProblem:
+        """The problem whose scores the variance is made from."""
+        solved = self._solved(member)
+        return solved.efficient if self._variance.uses_influence else solved
 
     @property
     def bread(self) -> np.ndarray:
         """A, the mean of −∂ψ/∂θ."""
-        return read_only(self._source.problem.basis.bread(self._source.solution.bread))
+        if self._bread_and_meat is not None:
+            return read_only(self._bread_and_meat[0])
+        source = self._scored("bread")
+        return read_only(source.problem.basis.bread(source.solution.bread))
 
     @property
     def meat(self) -> np.ndarray:
         """B, the mean of ψψᵀ; with clusters or a corrected kind, the meat of that variance."""
-        meat = self._source.solution.meat if self._variance.meat is None else self._variance.meat
-        return read_only(self.n * covariance(self._source.problem.basis.equations, meat))
+        if self._bread_and_meat is not None:
+            return read_only(self._bread_and_meat[1])
+        source = self._scored("meat")
+        meat = source.solution.meat if self._variance.meat is None else self._variance.meat
+        return read_only(self.n * covariance(source.problem.basis.equations, meat))
 
     def influence(self) -> np.ndarray:
         """Influence values A⁻¹ψ, with a row for each row of the data and a column for each name.
 
         They include the sampling weights, scaled to a mean of one.
         """
-        source = self._source
+        source = self._scored("influence")
         frequency = source.problem.sampling.frequency
         values = self.n * source.scores() @ source.score_to_step.T
         return values if frequency is None else values / np.maximum(frequency, 1)[:, None]
@@ -112,34 +160,27 @@ class Fit(Estimates):
             parameters = [name for name in self.summary().index if name in self._names]
         positions = list(map(self._names.index, self._chosen(parameters, self.names, "parameters")))
         se = standard_errors(self.vcov)[positions]
-        return most_influential(self._source, positions, se, rows)
+        return most_influential(self._scored("most_influential"), positions, se, rows)
 
-    def _kinds(self) -> Mapping[str, VarianceKind]:
-        return KINDS
+    def with_variance(self, kind: str, *, scores: str | None = None, **options: Any) -> Self:
+        """The same fit under another variance estimator, without solving again.
 
-    def with_variance(self, kind: str, **options: Any) -> Self:
-        """The same fit under another variance estimator, without solving again."""
-        kinds = self._kinds()
-        check_choice("kind", kind, kinds)
-        signature = inspect.signature(kinds[kind])
-        try:
-            signature.bind(self._estimate, **options)
-        except TypeError as error:
-            accepted = listed(list(signature.parameters)[1:]) or "no options"
-            raise DataError(f"The {kind!r} variance takes {accepted} ({error}).") from error
-        with using_jax():
-            return replace(self, _variance=kinds[kind](self._estimate, **options))._checked()
-
-    def _notes(self) -> tuple[str, ...]:
-        return (*self._cautions, *super()._notes())
-
-    def _title(self) -> str:
-        return "M-estimate"
+        Args:
+            kind: For independent rows, "sandwich", "hc1", "hc2" or "hc3". For clusters,
+                "sandwich", "cr1", "cr3" or "fay-graubard". For a series, "newey-west". For any
+                fit, "bootstrap". For causal effects, "influence", "robust", "convex" or
+                "targeting-bootstrap".
+            scores: What a correction is applied to: "stack", or "influence" for the efficient
+                influence function. By default the stack, unless a model was learned.
+            **options: The kind's own: `lags` for "newey-west", `b` for "fay-graubard", `draws`
+                and `seed` for the bootstraps, `interval` ("wald" or "percentile") for
+                "bootstrap", and `method` ("tmle" or "ipw") for "robust" and "convex".
+        """
+        variance = variance_of(self._solved("with_variance"), kind, scores=scores, **options)
+        return replace(self, _variance=variance)._checked()
 
     def _heading(self) -> str:
-        sampling = self._estimate.problem.sampling
-        counts = " × ".join(f"{sampling.cluster_count(codes):,}" for codes in sampling.clusters)
-        clusters = f" in {counts} clusters" if counts else ""
-        if sampling.pooled_rows:
-            clusters = f" clusters with {sampling.pooled_rows:,} rows"
-        return f"{self._title()}, n = {self.n:,}{clusters}, {self.variance} variance"
+        return f"{self._title}, {self.variance} variance"
+
+    def _notes(self) -> tuple[str, ...]:
+        return (*self._remarks, *super()._notes())

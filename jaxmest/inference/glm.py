@@ -1,6 +1,6 @@
 """`glm`: a generalized linear model from a data frame and a formula."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,31 +9,22 @@ import pandas as pd
 from jaxmest import equations
 from jaxmest.data.binary import as_indicator
 from jaxmest.data.complete import complete_rows
-from jaxmest.data.formulas import Formula, fit_formula, model_frame, parse, response_values
+from jaxmest.data.formulas import Formula, model_frame, parse, response_values
 from jaxmest.data.frames import align, as_frame, as_numbers, number_kind
+from jaxmest.data.model_matrix import ModelMatrix
 from jaxmest.data.orthonormal import orthonormalize
 from jaxmest.data.sampling import Sampling
 from jaxmest.data.table import as_table
 from jaxmest.engine.solution import MAX_ITERATIONS
-from jaxmest.equations.families import Family, glm_family
 from jaxmest.equations.inputs import UNIT_INTERVAL, Domain
-from jaxmest.errors import ConvergenceError, DataError, IdentificationError, listed
+from jaxmest.equations.regression.families import Family, glm_family
+from jaxmest.errors import ConvergenceError, DataError, FitError, listed
 from jaxmest.inference.fit import Fit
-from jaxmest.inference.problem import Estimate, Problem, join
+from jaxmest.inference.problem import Problem, SolvedProblem, join
 from jaxmest.inference.solving import solve_problem
 from jaxmest.inference.tracing import trace_equation
 from jaxmest.inference.trials import split_trials, warn_of_weighted_proportions
 from jaxmest.runtime import using_jax
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class GlmFit(Fit):
-    """A fit whose heading names its family and link."""
-
-    _family: Family
-
-    def _title(self) -> str:
-        return f"GLM ({self._family.name}, {self._family.link.name} link)"
 
 
 def _model_formula(text: Any, frame: pd.DataFrame) -> Formula:
@@ -80,11 +71,11 @@ def _numbers(values: pd.Series, role: str, domain: Domain | None, sampling: Samp
     return numbers
 
 
-def _solve(problem: Problem, family: Family, max_iterations: int) -> Estimate:
+def _solve(problem: Problem, family: Family, max_iterations: int) -> SolvedProblem:
     try:
         return solve_problem(problem, max_iterations)
-    except (ConvergenceError, IdentificationError) as error:
-        if "'log_dispersion'" in str(error):
+    except FitError as error:
+        if "log_dispersion" in error.parameters:
             raise ConvergenceError(
                 "The negative binomial's dispersion has no estimate, as when the counts vary no "
                 'more than Poisson counts would. Use family="poisson", whose sandwich holds '
@@ -165,16 +156,22 @@ def glm(
     arrays = {"response": _numbers(y, f"{family} response", domain, sampling)}
     for option, extra in extras.items():
         arrays[option] = _numbers(response_values(extra, working), option, None, sampling)
-    fitted, matrix = fit_formula(model, working, sampling.index)
-    if model.offsets:
-        arrays["offset"] = arrays.get("offset", 0) + fitted.offset(working, sampling.index)
+    binary, counts = None, sampling.frequency
     if trials is not None:
-        binary, sampling = split_trials(arrays.pop("response"), arrays.pop("trials"), sampling)
+        counts = sampling.counts * np.nan_to_num(arrays["trials"]).round()
+        binary, observations = split_trials(arrays.pop("response"), arrays.pop("trials"), sampling)
+    design = ModelMatrix.of(model, working, sampling.index, counts)
+    terms, (matrix, shift) = design.names, design.observed
+    del design
+    if shift is not None:
+        arrays["offset"] = arrays.get("offset", 0) + shift
+    if binary is not None:
+        sampling = observations
         arrays = {name: np.repeat(x, 2) for name, x in arrays.items()} | {"response": binary}
         matrix = np.repeat(matrix, 2, axis=0)
     elif family == "binomial":
         warn_of_weighted_proportions(arrays["response"], sampling)
-    columns = orthonormalize(matrix, fitted.names, sampling.weight > 0, "GLM")
+    columns = orthonormalize(matrix, terms, sampling.counts, "GLM")
     columns.report("GLM")
     arrays["design"] = columns.apply(matrix)
     del matrix
@@ -192,4 +189,7 @@ def glm(
     with using_jax():
         traced = trace_equation(replace(equation, cautions=()), None, as_table(arrays), names)
         problem = join(traced, sampling, designs={path: columns.transform})
-        return GlmFit._of(_solve(problem, distribution, max_iterations), _family=distribution)
+        return Fit._of(
+            _solve(problem, distribution, max_iterations),
+            title=f"GLM ({family}, {distribution.link.name} link)",
+        )

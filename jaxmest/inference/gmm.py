@@ -30,8 +30,8 @@ from jaxmest.inference.jumping import check_for_jumps
 from jaxmest.inference.minimize import check_finite_rows, row_values
 from jaxmest.inference.problem import Problem, join
 from jaxmest.inference.solving import solve_problem
+from jaxmest.inference.storage import stored
 from jaxmest.inference.tracing import trace_equation
-from jaxmest.inference.variance import cluster_terms
 from jaxmest.runtime import using_jax
 
 # In standard errors: the step that is left at a minimum, and the last change of an iteration.
@@ -39,6 +39,7 @@ _AT_THE_MINIMUM, _SETTLED = 1e-6, 1e-8
 _SINGULAR = 1e-14
 
 
+@stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GmmFit(Fit):
     """A GMM estimate. Its ψ is GᵀW times the moments, so its bread is GᵀWG.
@@ -52,10 +53,6 @@ class GmmFit(Fit):
 
     j_test: WaldTest
     weight_matrix: np.ndarray | None
-    _method: str
-
-    def _title(self) -> str:
-        return f"GMM ({self._method})"
 
     def _notes(self) -> tuple[str, ...]:
         statistic, df, p_value = self.j_test
@@ -112,15 +109,13 @@ class _Moments:
     def covariance(self, theta: np.ndarray) -> np.ndarray:
         """The covariance of the moments' mean, about zero."""
         sampling, values = self.problem.sampling, self.values(theta)
-        if not sampling.clusters:
-            spread = sampling.weight if sampling.spread is None else sampling.spread
-            scores = values * spread[:, None]
-            return scores.T @ scores
-        total = np.zeros(values.shape[1:] * 2)
-        for sign, codes in cluster_terms(sampling):
-            sums = np.array([np.bincount(codes, x * sampling.weight) for x in values.T])
-            total += sign * sums @ sums.T
-        return total
+
+        def totals(clusters: np.ndarray | None) -> list[np.ndarray]:
+            if clusters is None:
+                return [values * sampling.meat_weight[:, None]]
+            return [np.column_stack([np.bincount(clusters, x * sampling.weight) for x in values.T])]
+
+        return sampling.meat(totals)
 
     def efficient_root(self, theta: np.ndarray) -> np.ndarray:
         covariance = self.covariance(theta)
@@ -284,6 +279,6 @@ def gmm(
             matrix[moments.free] = np.eye(count)
         final = replace(problem.traced, model=combined(matrix).model)
         problem = replace(problem, traced=final, start=theta)
-        estimate = solve_problem(problem, max_iterations)
-        check_for_jumps(problem, estimate)
-        return GmmFit._of(estimate, j_test=test, weight_matrix=weighting, _method=method)
+        solved = solve_problem(problem, max_iterations)
+        check_for_jumps(problem, solved)
+        return GmmFit._of(solved, j_test=test, weight_matrix=weighting, title=f"GMM ({method})")

@@ -14,6 +14,8 @@ from jaxmest.data.table import Table, as_table
 from jaxmest.equations.base import Equation, Requirement
 from jaxmest.equations.clusters import Cluster, OfCluster, OfClusteredRow
 from jaxmest.errors import DataError
+from jaxmest.inference.problem import Problem, join
+from jaxmest.inference.solving import solve_problem
 from jaxmest.inference.tracing import trace_equation
 
 # Padding is refused when it is both this many times the data and this many rows.
@@ -37,10 +39,6 @@ def is_of_clusters(psi: Any, has_clusters: bool) -> bool:
 
 
 def _pilot_root(pilot: Equation, table: Table, sampling: Sampling) -> Any:
-    # These modules read their data through this one.
-    from jaxmest.inference.problem import join
-    from jaxmest.inference.solving import solve_problem
-
     traced = trace_equation(pilot, None, table)
     return traced.layout.unravel(solve_problem(join(traced, sampling)).theta)
 
@@ -149,3 +147,20 @@ def read_units(
     labels = table.lookup(cluster_options(cluster, table.n)[0], "cluster")
     grouped = _grouped(table, sampling, labels)
     return _for_clusters(psi, lambda pilot: _pilot_root(pilot, table, sampling)), *grouped
+
+
+def prepare(
+    psi: Any,
+    theta0: Any,
+    data: Any,
+    *,
+    weights: Any = None,
+    frequency: Any = None,
+    cluster: Any = None,
+    names: Any = None,
+    fixed: Any = None,
+    devices: Sequence[Any] | None = None,
+) -> Problem:
+    """Check a user's inputs and join them into a problem."""
+    psi, table, sampling = read_units(psi, data, weights, frequency, cluster)
+    return join(trace_equation(psi, theta0, table, names, fixed), sampling, devices)

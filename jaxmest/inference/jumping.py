@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmest.engine.jumps import jumping_equations
 from jaxmest.errors import listed, warn
-from jaxmest.inference.problem import Estimate, Problem
+from jaxmest.inference.problem import Problem, SolvedProblem
 from jaxmest.inference.tracing import TracedEquation
 
 SMOOTH_IT = (
@@ -43,10 +43,10 @@ def warn_of_jumps(
         )
 
 
-def check_for_jumps(problem: Problem, estimate: Estimate) -> None:
+def check_for_jumps(problem: Problem, solved: SolvedProblem) -> None:
     """Look at a fit. `problem` is in the user's own parameters, as the estimate's may not be."""
     if may_jump(problem.traced):
-        to_user = estimate.problem.basis.parameters
-        vcov = to_user @ estimate.solution.vcov @ to_user.T
+        to_user = solved.problem.basis.parameters
+        vcov = to_user @ solved.solution.vcov @ to_user.T
         weights = problem.sampling.weight
-        warn_of_jumps(problem.traced, problem.host_columns(), weights, estimate.theta, vcov)
+        warn_of_jumps(problem.traced, problem.host_columns(), weights, solved.theta, vcov)

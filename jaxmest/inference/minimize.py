@@ -19,7 +19,7 @@ from jaxmest.inference.diagnosis import check_equation
 from jaxmest.inference.fit import Fit
 from jaxmest.inference.grouping import read_units
 from jaxmest.inference.jumping import check_for_jumps
-from jaxmest.inference.problem import Estimate, Problem, join, to_host
+from jaxmest.inference.problem import Problem, SolvedProblem, join, to_host
 from jaxmest.inference.solving import solve_problem
 from jaxmest.inference.tracing import TracedEquation, trace_equation
 from jaxmest.runtime import using_jax
@@ -88,18 +88,18 @@ def row_values(problem: Problem, function: Traced, theta: np.ndarray) -> np.ndar
     return values.reshape(-1, *values.shape[2:])[: len(problem.sampling.weight)]
 
 
-def _is_minimum(estimate: Estimate, descent: Descent, reached: float) -> bool:
+def _is_minimum(solved: SolvedProblem, descent: Descent, reached: float) -> bool:
     """Whether a root of the gradient curves upward, and Newton did not climb to get there."""
-    basis, solution = estimate.problem.basis, estimate.solution
-    free = estimate.problem.model.structure.whole.positions
+    basis, solution = solved.problem.basis, solved.solution
+    free = solved.problem.model.structure.whole.positions
     hessian = (basis.parameters.T @ basis.equations @ solution.bread)[np.ix_(free, free)]
     # A loss near zero is not rounded in proportion, so allow what a negligible move would cost.
     move = 1e-3 * np.sqrt(np.abs(np.diag(solution.vcov))) + 1e-10 * np.abs(solution.theta)
     highest = reached + move[free] @ np.abs(hessian) @ move[free]
-    return curves_upward(hessian) and is_no_higher(descent.at(estimate.theta).value, highest)
+    return curves_upward(hessian) and is_no_higher(descent.at(solved.theta).value, highest)
 
 
-def _minimum(problem: Problem, loss: Traced, max_iterations: int) -> Estimate:
+def _minimum(problem: Problem, loss: Traced, max_iterations: int) -> SolvedProblem:
     free = problem.model.structure.whole.positions
     descent = Descent(problem.rows, MeanLoss(loss), np.eye(len(problem.start))[:, free])
     first = reached = descent.at(problem.start).value
@@ -109,13 +109,13 @@ def _minimum(problem: Problem, loss: Traced, max_iterations: int) -> Estimate:
     for theta, value in descent.candidates(problem.start):
         reached = value
         with suppress(JaxmestError):
-            estimate = solve_problem(replace(problem, start=theta), max_iterations)
-            if _is_minimum(estimate, descent, reached):
-                return estimate
+            solved = solve_problem(replace(problem, start=theta), max_iterations)
+            if _is_minimum(solved, descent, reached):
+                return solved
     # Separation and collinearity are recognised by the way from the start.
-    estimate = solve_problem(problem, max_iterations)
-    if _is_minimum(estimate, descent, reached):
-        return estimate
+    solved = solve_problem(problem, max_iterations)
+    if _is_minimum(solved, descent, reached):
+        return solved
     raise ConvergenceError(
         f"No minimum was found: the mean loss went from {first:.6g} to {reached:.6g}, and the only "
         "root of its gradient that was found is a maximum, a saddle or higher than that. Check "
@@ -161,6 +161,6 @@ def minimize(
         traced, traced_loss = _with_loss(replace(traced, is_gradient_of_loss=True), scalar)
         check_equation(traced)
         problem = join(traced, sampling, devices)
-        estimate = _minimum(problem, traced_loss, max_iterations)
-        check_for_jumps(problem, estimate)
-        return Fit._of(estimate)
+        solved = _minimum(problem, traced_loss, max_iterations)
+        check_for_jumps(problem, solved)
+        return Fit._of(solved)

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from jaxmest.data.sampling import Sampling
 from jaxmest.engine import programs
@@ -17,8 +19,7 @@ from jaxmest.engine.model import Model
 from jaxmest.engine.rows import Rows, bucket, rows_from_host
 from jaxmest.engine.solution import Solution
 from jaxmest.errors import DataError
-from jaxmest.inference.grouping import read_units
-from jaxmest.inference.tracing import TracedEquation, trace_equation
+from jaxmest.inference.tracing import TracedEquation
 from jaxmest.runtime import using_jax
 
 # With fewer rows, talking between devices costs more than it saves.
@@ -32,6 +33,10 @@ class Problem:
 
     `to_equation` maps those to the θ that the Python equation takes, which differs from the
     user's where the data hold orthonormal designs.
+
+    Attributes:
+        designs: The positions of the coefficients of such designs.
+        nuisances: The positions of parameters that are not reported, and may be infinite.
     """
 
     traced: TracedEquation
@@ -40,6 +45,8 @@ class Problem:
     start: np.ndarray
     basis: Basis
     to_equation: np.ndarray
+    designs: frozenset[int] = frozenset()
+    nuisances: frozenset[int] = frozenset()
 
     @property
     def model(self) -> Model:
@@ -57,6 +64,14 @@ class Problem:
         """The used columns, rows first."""
         n = len(self.sampling.weight)
         return [to_host(x).reshape(-1, *x.shape[2:])[:n] for x in self.rows.columns]
+
+    def among(self, rows: np.ndarray) -> "Problem":
+        """The same problem, with weight only where `rows` is true."""
+        sampling = self.sampling.among(rows)
+        meat_weight = None if sampling.frequency is None else sampling.meat_weight
+        return replace(
+            self, rows=self.rows.reweighted(sampling.weight, meat_weight), sampling=sampling
+        )
 
     def rebased(self, inner: Basis, positions: np.ndarray) -> "Problem":
         traced = self.traced
@@ -120,23 +135,6 @@ def check_model(model: Model, rows: int, unit: str = "row") -> None:
         )
 
 
-def prepare(
-    psi: Any,
-    theta0: Any,
-    data: Any,
-    *,
-    weights: Any = None,
-    frequency: Any = None,
-    cluster: Any = None,
-    names: Any = None,
-    fixed: Any = None,
-    devices: Sequence[Any] | None = None,
-) -> Problem:
-    """Check a user's inputs and join them into a problem."""
-    psi, table, sampling = read_units(psi, data, weights, frequency, cluster)
-    return join(trace_equation(psi, theta0, table, names, fixed), sampling, devices)
-
-
 def join(
     traced: TracedEquation,
     sampling: Sampling,
@@ -156,27 +154,58 @@ def join(
     rows = rows_from_host(
         [table.load(at) for at in traced.used],
         sampling.weight,
-        sampling.spread,
+        None if sampling.frequency is None else sampling.meat_weight,
         traced.model.structure.row_width,
         mesh_of(shared) if is_sharded else None,
     )
     start = traced.start_for(rows.weight.size)
     values = programs.starting_values(rows, start) if start.graph.nodes else start([])[0]
     basis = Basis.identity(traced.layout.size)
+    of_designs: set[int] = set()
     for path, transform in (designs or {}).items():
-        block = np.ix_(*[traced.layout.positions(path)] * 2)
+        of_designs.update(positions := traced.layout.positions(path))
+        block = np.ix_(positions, positions)
         basis.parameters[block], basis.equations[block] = transform, np.linalg.inv(transform).T
     light = table.abstract()
     start_values, identity = np.asarray(values), np.eye(traced.layout.size)
-    return Problem(replace(traced, table=light), rows, sampling, start_values, basis, identity)
+    traced = replace(traced, table=light)
+    return Problem(traced, rows, sampling, start_values, basis, identity, frozenset(of_designs))
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """A problem and its solution. Methods answer in the user's own parameters."""
+class SolvedProblem:
+    """A problem and its solution. Methods answer in the user's own parameters.
+
+    Attributes:
+        diverging: The positions of the nuisances that were taken to an infinite limit.
+    """
 
     problem: Problem
     solution: Solution
+    diverging: tuple[int, ...] = ()
+
+    @property
+    def holds_every_model(self) -> bool:
+        """Whether nothing that ψ reads was itself estimated outside the stack."""
+        return True
+
+    def refusal(self, kind: str) -> str:
+        """Why a variance of the whole stack does not apply, if it lacks a model."""
+        return f"The {kind!r} variance needs every model to be in the stack."
+
+    @property
+    def index(self) -> pd.Index | None:
+        """The labels of the data's rows."""
+        return self.problem.sampling.index
+
+    @property
+    def reported(self) -> list[int]:
+        return sorted(set(range(len(self.solution.theta))) - self.problem.nuisances)
+
+    @property
+    def equation_theta(self) -> Any:
+        """θ as the equation itself takes it."""
+        return self.problem.traced.layout.unravel(self.problem.to_equation @ self.solution.theta)
 
     @property
     def theta(self) -> np.ndarray:
@@ -197,13 +226,18 @@ class Estimate:
             sums = programs.unit_scores(rows, problem.model, self.solution.theta, bucket(count))
         return np.asarray(sums)[:count]
 
-    def efficient(self) -> "Estimate":
+    @cached_property
+    def efficient(self) -> "SolvedProblem":
         """The same estimate, with the efficient influence function in place of its equations."""
         traced = self.problem.traced
-        assert traced.efficient is not None
+        if traced.efficient is None:
+            raise DataError(
+                'The "influence" variance needs an estimator with an influence function of its '
+                'own, such as aipw, wr_aipw, tmle or ipw. Use "sandwich" for this one.'
+            )
         problem = replace(self.problem, traced=replace(traced, model=traced.efficient))
         with using_jax():
-            return Estimate(problem, problem.assess(self.solution.theta))
+            return SolvedProblem(problem, problem.assess(self.solution.theta))
 
     def per_row(self, function: Callable[[Any, Any], Mapping[str, Any]]) -> dict[str, np.ndarray]:
         """`function(theta, obs)` for every row, with θ as the equation itself takes it."""

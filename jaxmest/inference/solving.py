@@ -11,7 +11,8 @@ from jaxmest.engine.solution import MAX_ITERATIONS, Solution
 from jaxmest.engine.verdict import Status
 from jaxmest.errors import check_count
 from jaxmest.inference.diagnosis import Failure, check_equation
-from jaxmest.inference.problem import Estimate, Problem
+from jaxmest.inference.limits import diverging, has_ridge, may_diverge, with_ridge
+from jaxmest.inference.problem import Problem, SolvedProblem
 
 # Above the first, the sandwich has lost half its digits. Above the second, it has none left.
 _ILL_CONDITIONED = 1e8
@@ -40,9 +41,14 @@ def _first_attempt(problem: Problem, max_iterations: int) -> Solution:
     return _run(problem, problem.start, max_iterations, nothing)
 
 
-def _is_sound(solution: Solution, block: Block) -> bool:
-    own = block.positions
-    return not solution.statuses[own].any() and solution.inflation[own].max() < _ILL_CONDITIONED
+def _has_failed(solution: Solution, block: Block) -> bool:
+    return bool(solution.statuses[block.positions].any())
+
+
+def _is_sound(problem: Problem, solution: Solution, block: Block) -> bool:
+    # At a limit some direction is nearly flat, which is no fault.
+    is_steady = solution.inflation[block.positions].max() < _ILL_CONDITIONED
+    return not _has_failed(solution, block) and (is_steady or has_ridge(problem, block))
 
 
 def _whitened(problem: Problem, solution: Solution, block: Block) -> Problem | None:
@@ -57,7 +63,7 @@ def _whitened(problem: Problem, solution: Solution, block: Block) -> Problem | N
     return rebased if np.abs(bread - np.eye(len(own))).max() < 0.5 else None
 
 
-def solve_problem(problem: Problem, max_iterations: int = MAX_ITERATIONS) -> Estimate:
+def solve_problem(problem: Problem, max_iterations: int = MAX_ITERATIONS) -> SolvedProblem:
     check_count("max_iterations", max_iterations)
     check_equation(problem.traced)
     solution = _first_attempt(problem, max_iterations)
@@ -66,26 +72,31 @@ def solve_problem(problem: Problem, max_iterations: int = MAX_ITERATIONS) -> Est
     thorough: set[int] = set()
     while True:
         blocks = problem.model.structure.blocks
-        block = next((block for block in blocks if not _is_sound(solution, block)), None)
+        block = next((x for x in blocks if not _is_sound(problem, solution, x)), None)
         if block is None:
-            return Estimate(problem, solution)
-        key, has_failed = int(block.positions[0]), solution.statuses[block.positions].any()
-        failure = Failure(problem, solution, block, max_iterations)
-        if has_failed:
-            failure.raise_if_hopeless()
-        if key not in rebased and (better := _whitened(problem, solution, block)):
-            problem = better
-            rebased.add(key)
-        elif key in thorough or not has_failed or failure.is_certainly_singular:
-            raise failure.error()
+            return SolvedProblem(problem, solution, diverging(problem, solution))
+        key, has_failed = int(block.positions[0]), _has_failed(solution, block)
+        if has_failed and may_diverge(problem, block):
+            failed = [x for x in blocks if _has_failed(solution, x) and may_diverge(problem, x)]
+            problem = with_ridge(problem, np.concatenate([x.positions for x in failed]))
         else:
-            thorough.add(key)
+            failure = Failure(problem, solution, block, max_iterations)
+            if has_failed:
+                failure.raise_if_hopeless()
+            may_rebase = key not in rebased and not has_ridge(problem, block)
+            if may_rebase and (better := _whitened(problem, solution, block)):
+                problem = better
+                rebased.add(key)
+            elif key in thorough or not has_failed or failure.is_certainly_singular:
+                raise failure.error()
+            else:
+                thorough.add(key)
         blocks = problem.model.structure.blocks
         fallback = frozenset(at for at, b in enumerate(blocks) if b.positions[0] in thorough)
         solution = _run(problem, problem.start, max_iterations, fallback)
 
 
-def assess_problem(problem: Problem) -> Estimate:
+def assess_problem(problem: Problem) -> SolvedProblem:
     """The sandwich at the problem's start, which is taken to be the root."""
     check_equation(problem.traced)
     solution = problem.assess(problem.start)
@@ -95,4 +106,4 @@ def assess_problem(problem: Problem) -> Estimate:
         if (worst := solution.statuses[block.positions].max()) > Status.NO_ROOT:
             failure = Failure(problem, solution, block, None)
             raise failure.not_finite() if worst == Status.NOT_FINITE else failure.not_identified()
-    return Estimate(problem, solution)
+    return SolvedProblem(problem, solution)

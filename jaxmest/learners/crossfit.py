@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from jaxmest.learners.fitting import (
     check_learner,
     checked_weights,
     fit_copy,
+    is_binary,
+    is_classifier,
     predict_mean,
     seeded_copy,
     take_rows,
@@ -98,7 +100,9 @@ def cross_predict(
     seed: int = 0,
     role: str = "The learner",
     progress: Any = None,
-    on_fit: Callable[[Any], None] | None = None,
+    on_fit: Callable[[list[Any]], None] | None = None,
+    classes: int = 2,
+    takes_fractions: bool = False,
 ) -> list[np.ndarray]:
     """Estimate E[target | features] for every row, from copies of the learner.
 
@@ -116,7 +120,11 @@ def cross_predict(
         seed: Sets each `random_state` that the learner leaves at None.
         role: What messages call the learner, such as "outcome_learner".
         progress: A `progress_bar` shared between calls, advanced once for each model fitted.
-        on_fit: Called with each fitted copy.
+        on_fit: Called with each fold's fitted copies.
+        classes: Above 2, the target numbers so many classes, and a prediction is a row of their
+            chances. A regressor is fitted to each class in turn, and its row is scaled to sum to 1.
+        takes_fractions: Let a classifier fit a target p between 0 and 1, as a 1 with weight p and
+            a 0 with weight 1 − p.
 
     Returns:
         For each matrix of `at`, its n predictions in row order.
@@ -136,34 +144,69 @@ def cross_predict(
         usable = usable & (weights > 0)
 
     splits = training_splits(usable, folds, role)
-    learner, predictions = seeded_copy(learner, seed), np.empty((len(matrices), n))
+    learner = seeded_copy(learner, seed)
+    predictions = np.empty((len(matrices), n, *([classes] if classes > 2 else [])))
+    is_by_class = classes > 2 and not is_classifier(learner)
+    targets = [1.0 * (response == at) for at in range(classes)] if is_by_class else [response]
+    is_fraction = takes_fractions and is_classifier(learner) and not is_binary(response[usable])
     own_bar = progress is None and len(splits) > 1
     with progress_bar(len(splits), role) if own_bar else nullcontext(progress) as bar:
         for number, masks in enumerate(splits, start=1):
             train, test = map(np.flatnonzero, masks)
             where = role if folds is None else f"{role}, in fold {number} of {len(splits)},"
+            training = _Training(
+                train,
+                None if weights is None else weights[train],
+                None if clusters is None else np.asarray(clusters)[train],
+            )
+            options = {"seed": seed, "role": where, "is_proven": number > 1, "classes": classes}
             try:
-                model = fit_copy(
-                    learner,
-                    take_rows(features, train),
-                    response[train],
-                    weights=None if weights is None else weights[train] / weights[train].mean(),
-                    clusters=None if clusters is None else np.asarray(clusters)[train],
-                    seed=seed,
-                    role=where,
-                    is_proven=number > 1,
-                )
+                models = [training.fit(learner, features, y, is_fraction, options) for y in targets]
                 held_out = _stacked([take_rows(matrix, test) for matrix in matrices])
-                predictions[:, test] = predict_mean(model, held_out, where).reshape(-1, len(test))
+                found = _predicted(models, held_out, classes, where)
+                predictions[:, test] = found.reshape(-1, len(test), *found.shape[1:])
             except JaxmestError:
                 raise
             except ValueError as error:
                 raise DataError(f"{where} failed: {error}") from error
             if on_fit is not None:
-                on_fit(model)
+                on_fit(models)
             if bar is not None:
                 bar.update()
     return list(predictions)
+
+
+class _Training(NamedTuple):
+    """The rows that one fold's models learn from, with their weights and clusters."""
+
+    rows: np.ndarray
+    weights: np.ndarray | None
+    clusters: np.ndarray | None
+
+    def fit(
+        self, learner: Any, features: Any, target: np.ndarray, is_fraction: bool, options: Any
+    ) -> Any:
+        rows, weights, clusters = self
+        y = target[rows]
+        if is_fraction:
+            weights = np.concatenate([y, 1 - y]) * (1 if weights is None else np.tile(weights, 2))
+            # A row's two copies must stay together in any folds of the learner's own.
+            clusters = np.tile(rows if clusters is None else clusters, 2)
+            doubled = np.tile(rows, 2), np.repeat([1.0, 0.0], len(y)), clusters, weights
+            rows, y, clusters, weights = (x[weights > 0] for x in doubled)
+        weights = None if weights is None else weights / weights.mean()
+        features = take_rows(features, rows)
+        return fit_copy(learner, features, y, weights=weights, clusters=clusters, **options)
+
+
+def _predicted(models: list[Any], features: Any, classes: int, role: str) -> np.ndarray:
+    if classes == 2:
+        return predict_mean(models[0], features, role)
+    if len(models) == 1:
+        return np.asarray(models[0].predict_proba(features), dtype=np.float64)
+    chances = np.column_stack([predict_mean(model, features, role) for model in models])
+    chances = chances.clip(1e-12, 1)
+    return chances / chances.sum(axis=1, keepdims=True)
 
 
 def _stacked(parts: list[Any]) -> Any:

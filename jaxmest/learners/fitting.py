@@ -1,11 +1,20 @@
 """Copy, fit and query one scikit-learn estimator, whatever its kind."""
 
+from collections.abc import Iterator
 from inspect import Parameter, signature
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from jaxmest.errors import DataError, import_extra
+
+
+class Learner(Protocol):
+    """A scikit-learn estimator or pipeline."""
+
+    def fit(self, X: Any, y: Any) -> Any: ...
+
+    def predict(self, X: Any) -> Any: ...
 
 
 def take_rows(features: Any, rows: np.ndarray) -> Any:
@@ -32,7 +41,8 @@ def check_learner(learner: Any, role: str) -> None:
     """Refuse anything that is not an estimator able to give a conditional mean."""
     if isinstance(learner, type):
         raise DataError(f"{role} is a class. Pass an instance: {learner.__name__}().")
-    if not (hasattr(learner, "fit") and hasattr(learner, "predict")):
+    # A stacking estimator shows no predict until it is fitted, but its class does.
+    if not all(hasattr(learner, x) or hasattr(type(learner), x) for x in ("fit", "predict")):
         raise DataError(
             f"{role} must be a scikit-learn estimator, with fit and predict, not {learner!r}."
         )
@@ -88,6 +98,7 @@ def fit_copy(
     seed: int,
     role: str,
     is_proven: bool = False,
+    classes: int = 2,
 ) -> Any:
     """Fit a seeded copy of the learner and return it; the original is not touched.
 
@@ -97,19 +108,43 @@ def fit_copy(
     sklearn = import_extra("sklearn", "learn")
     model = sklearn.clone(learner, safe=False) if is_proven else seeded_copy(learner, seed)
     if is_classifier(model):
-        _check_classification(model, target, role)
+        _check_classification(model, target, classes, role)
         target = target.astype(np.int64)
     arguments = {}
     if weights is not None:
         arguments.update(dict.fromkeys(weight_arguments(model, role), weights))
     if clusters is not None:
         arguments.update(dict.fromkeys(_routes(model, "groups"), clusters))
+    for part in _parts_with_group_splitters(model):
+        if clusters is None:
+            raise DataError(f"{role} splits its folds by group, so it needs cluster=.")
+        part.cv = list(part.cv.split(features, target, clusters))
     # With routing on, scikit-learn refuses the step__argument names used here.
     with sklearn.config_context(
         enable_metadata_routing=False, skip_parameter_validation=is_proven or None
     ):
         model.fit(features, target, **arguments)
+    if is_classifier(model) and not hasattr(model, "predict_proba"):
+        raise DataError(
+            f"{role} ({_describe(model)}) gives classes but no probabilities. Choose a classifier "
+            "with predict_proba, or wrap this one in CalibratedClassifierCV."
+        )
+    if not hasattr(model, "predict"):
+        raise DataError(f"{role} ({_describe(model)}) cannot predict. End it with a model.")
     return model
+
+
+def _parts_with_group_splitters(model: Any) -> Iterator[Any]:
+    """The parts that see every row and split them by group, but whose fit takes no groups."""
+    if (splitter := getattr(model, "cv", None)) is not None:
+        if "Group" in type(splitter).__name__ and not _routes(model, "groups"):
+            yield model
+    elif not hasattr(model, "max_samples"):
+        named = [*getattr(model, "steps", ()), *getattr(model, "estimators", ())]
+        wrapped = [getattr(model, name, None) for name in ("estimator", "regressor")]
+        for part in (*(part for _, part in named), *wrapped):
+            if hasattr(part, "fit"):
+                yield from _parts_with_group_splitters(part)
 
 
 def predict_mean(model: Any, features: Any, role: str) -> np.ndarray:
@@ -146,16 +181,11 @@ def is_classifier(model: Any) -> bool:
     return hasattr(model, "predict_proba") if kind is None else kind == "classifier"
 
 
-def _check_classification(model: Any, target: np.ndarray, role: str) -> None:
-    if not is_binary(target):
+def _check_classification(model: Any, target: np.ndarray, classes: int, role: str) -> None:
+    if not np.isin(target, range(classes)).all():
         raise DataError(
             f"{role} ({_describe(model)}) is a classifier, but its target has values other than "
             "0 and 1. Use a regressor."
-        )
-    if not hasattr(model, "predict_proba"):
-        raise DataError(
-            f"{role} ({_describe(model)}) gives classes but no probabilities. Choose a classifier "
-            "with predict_proba, or wrap this one in CalibratedClassifierCV."
         )
     if target.min() == target.max():
         raise DataError(
@@ -163,6 +193,8 @@ def _check_classification(model: Any, target: np.ndarray, role: str) -> None:
             f"({target[0]:.0f}). The other class is absent, or lies wholly in one fold or cluster. "
             "Use other folds, or none."
         )
+    if len(np.unique(target)) < classes:
+        raise DataError(f"{role} cannot be fitted: its training rows lack an arm. Use other folds.")
 
 
 def _routes(learner: Any, argument: str) -> list[str]:
@@ -177,15 +209,13 @@ def _routes(learner: Any, argument: str) -> list[str]:
     parameters = signature(learner.fit).parameters
     forwards = any(item.kind is Parameter.VAR_KEYWORD for item in parameters.values())
     if argument == "groups":
-        splits_by_group = "Group" in type(getattr(learner, "cv", None)).__name__
-        if argument in parameters or (forwards and splits_by_group):
-            return [argument]
+        return [argument] if argument in parameters else []
     wrapped = [getattr(learner, name, None) for name in ("estimator", "regressor")]
     inner = next((model for model in wrapped if hasattr(model, "fit")), None)
     if argument in parameters:
         # Some wrappers take weights and then withhold them from a model that has no use for them.
         return [argument] if inner is None or argument in _routes(inner, argument) else []
-    if not forwards or argument == "groups":
+    if not forwards:
         return []
     if inner is not None:
         return _routes(inner, argument)

@@ -12,20 +12,37 @@ _POINT_FIT = "the fit of one treatment, as from jm.aipw"
 
 
 def overlap(fit: PointFit, *, bins: int = 40, ax: Any = None) -> Any:
-    """Mirrored histograms of the propensities: the treated above, the controls below."""
+    """Mirrored histograms of the propensities: the treated above, the controls below.
+
+    With three or more arms: each arm's propensity, among its own rows above and the rest below.
+    """
     require(fit, PointFit, "overlap", _POINT_FIT)
     predictions = fit.predictions
-    if "propensity" not in predictions:
+    columns = [name for name in predictions if name.startswith("propensity")]
+    if not columns:
         raise DataError("This fit has no propensities to show. Use aipw, tmle or ipw.")
-    ax, handles = axes(ax), []
-    for arm, sign, color in ((1, 1, COLORS[1]), (0, -1, COLORS[0])):
-        in_arm = predictions["treatment"].to_numpy() == arm
-        counts, edges = np.histogram(predictions["propensity"].to_numpy()[in_arm], bins, (0, 1))
-        handles.append(ax.stairs(sign * counts, edges, fill=True, color=color))
-    ax.axhline(0, color="white", linewidth=0.8)
+    ax, handles, treatment = axes(ax), [], predictions["treatment"]
+
+    def histogram(column: str, rows: Any, sign: int, **style: Any) -> Any:
+        counts, edges = np.histogram(predictions[column].to_numpy()[rows], bins, (0, 1))
+        return ax.stairs(sign * counts, edges, **style)
+
+    if len(columns) <= 2:
+        labels = ["treated", "control"] if len(columns) == 1 else treatment.cat.categories[::-1]
+        is_treated = (treatment == (1 if len(columns) == 1 else labels[0])).to_numpy()
+        for rows, sign, color in ((is_treated, 1, COLORS[1]), (~is_treated, -1, COLORS[0])):
+            handles.append(histogram(columns[-1], rows, sign, fill=True, color=color))
+    else:
+        labels = treatment.cat.categories
+        for at, (column, label) in enumerate(zip(columns, labels, strict=True)):
+            in_arm, color = (treatment == label).to_numpy(), COLORS[at % len(COLORS)]
+            handles.append(histogram(column, in_arm, 1, color=color, linewidth=1.5))
+            histogram(column, ~in_arm, -1, color=color, linewidth=1.5)
+    ax.axhline(0, color="white" if len(columns) <= 2 else "black", linewidth=0.8)
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
-    ax.set(xlim=(0, 1), xlabel="Propensity", ylabel="Rows")
-    legend(ax, handles, ["treated", "control"])
+    ylabel = "Rows" if len(columns) <= 2 else "Rows: in the arm above, in others below"
+    ax.set(xlim=(0, 1), xlabel="Propensity", ylabel=ylabel)
+    legend(ax, handles, list(labels))
     return ax
 
 
@@ -35,7 +52,8 @@ def balance(fit: PointFit, *, threshold: float = 0.1, ax: Any = None) -> Any:
     table = fit.balance().sort_values("smd_before", key=abs, ascending=False)
     if table.empty:
         raise DataError("This fit has no covariates whose balance could be shown.")
-    ax, rows = row_axes(ax, list(table.index)), np.arange(len(table))
+    labels = [f"{x[1]}: {x[0]}" if isinstance(x, tuple) else x for x in table.index]
+    ax, rows = row_axes(ax, labels), np.arange(len(table))
     ax.axvline(0, **GUIDE)
     for side in (-threshold, threshold):
         ax.axvline(side, linestyle=":", **GUIDE)

@@ -85,7 +85,7 @@ def influence(fit: Fit, parameter: str | None = None, *, label: int = 3, ax: Any
     _check_name(parameter, fit.names)
     at = fit.names.index(parameter)
     shift = fit.influence()[:, at] / fit.n / (np.sqrt(fit.vcov[at, at]) or 1)
-    index = fit._estimate.problem.sampling.index
+    index = fit._solved("influence").index
     ax = axes(ax)
     ax.axhline(0, **GUIDE)
     ax.plot(shift, ".", color=COLORS[0], markersize=3, rasterized=len(shift) > 5000)

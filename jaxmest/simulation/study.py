@@ -10,9 +10,11 @@ import pandas as pd
 from jaxmest.engine.layout import Layout
 from jaxmest.errors import DataError, suggestion
 from jaxmest.inference.batch import REASONS
+from jaxmest.inference.storage import Saveable, stored
 from jaxmest.simulation.metrics import accuracy, calibration
 
 
+@stored
 class Record(NamedTuple):
     """One estimator's results, replicates first. `estimated` leaves out held parameters."""
 
@@ -38,8 +40,9 @@ def _targets(record: Record, truth: Mapping[Any, Any]) -> Iterator[tuple[int, fl
         yield from zip(positions, np.resize(values, len(positions)), strict=True)
 
 
+@stored
 @dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(Saveable):
     """Every replicate's estimates and standard errors.
 
     Attributes:

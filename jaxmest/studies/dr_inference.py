@@ -5,27 +5,28 @@ The target is the paper's: the mean outcome under treatment. A consistent workin
 kernel regression on both covariates, and an inconsistent one is logistic in their main terms.
 """
 
-import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmest.causal.dr_corrections import Arm
-from jaxmest.causal.learned_effect import SMALLEST_MEAN
-from jaxmest.causal.reduced import Reducer
-from jaxmest.causal.small_fits import Contributions, fit_glm, fluctuate, solve_means
+from jaxmest.causal.drtmle import CorrectedSample, CorrectedSplit, Correction
+from jaxmest.causal.pipeline import estimate
+from jaxmest.causal.point import PointSample
+from jaxmest.causal.regressions import fit_glm
+from jaxmest.data.model_matrix import Matrix
 from jaxmest.data.sampling import Sampling
-from jaxmest.engine.devices import usable_cores
-from jaxmest.equations.families import LOGISTIC
-from jaxmest.errors import DataError, JaxmestError, check_choice, check_count, import_extra
-from jaxmest.inference.estimates import standard_errors
-from jaxmest.inference.variance import influence
+from jaxmest.equations.causal.treatment import Treatment
+from jaxmest.equations.regression.families import LOGISTIC
+from jaxmest.errors import DataError, JaxmestError, check_choice, check_count
+from jaxmest.inference.variance.kinds import variance_of
 from jaxmest.learners.smoother import Smoother
-from jaxmest.runtime import using_jax
 from jaxmest.simulation.metrics import accuracy, calibration
+from jaxmest.simulation.run import check_replicates
+from jaxmest.studies.workers import in_batches
 
 # Whether the outcome regression, and the propensity, are estimated consistently.
 SCENARIOS = {"I": (True, False), "II": (False, True), "III": (True, True)}
@@ -46,10 +47,7 @@ SIZES = {
 TRUTH = float(np.logaddexp(0, 2.2) - np.logaddexp(0, -1.8)) / 4
 
 _BOUNDS = (0.01, 0.99)
-_MOST_PASSES = 100
-_BATCH = 25
-# Fewer replicates than this are done before other processes could start and compile.
-_WORTH_PROCESSES = 400
+_TREATED_ONLY = Treatment("treatment", wanted=(0,))
 
 
 def generate(n: int, generator: np.random.Generator) -> pd.DataFrame:
@@ -65,35 +63,39 @@ def six_estimators(data: pd.DataFrame, scenario: str) -> np.ndarray:
     """For each of `ESTIMATORS`: its estimate, standard error and whether it converged."""
     w, a, y = (data[name].to_numpy() for name in (["W1", "W2"], "A", "Y"))
     n = len(data)
-    sampling = Sampling(np.full(n, 1 / n), None, (), None)
+    sampling = Sampling(np.full(n, 1 / n))
 
     def regress(response: np.ndarray, rows: np.ndarray, is_consistent: bool) -> np.ndarray:
         if is_consistent:
             return Smoother(w[rows], response[rows], sampling.weight[rows]).predict(w)
-        design, terms = np.column_stack([np.ones(n), w]), ("Intercept", "W1", "W2")
+        design, terms = Matrix(np.column_stack([np.ones(n), w])), ("Intercept", "W1", "W2")
         return fit_glm(LOGISTIC, design, response, sampling, rows, terms, "working").predict(design)
 
-    def arm(reduction: str) -> Arm:
-        return Arm(a, y, _BOUNDS[0], reduction, Reducer("kernel", sampling))
+    q, g = regress(y, a == 1, SCENARIOS[scenario][0]), regress(a, a >= 0, SCENARIOS[scenario][1])
+    models: dict[str, Any] = {"outcome": {None: q}, "propensity": {None: g}}
+    arrays = _TREATED_ONLY, (a == 0).astype(int), y, sampling, models
+    options: dict[str, Any] = {"family": LOGISTIC, "propensity_bounds": _BOUNDS}
+    samples = {
+        "TMLE": PointSample.of("tmle", *arrays, targeting="clever", **options),
+        "AIPW": PointSample.of("aipw", *arrays, **options),
+    }
+    uncorrected = PointSample.of("drtmle", *arrays, **options)
+    for reduction in ("bivariate", "univariate"):
+        for name, correction in (("DR-TMLE", "targeted"), ("One-step", "one-step")):
+            method = Correction(reduction, correction=correction)
+            samples[f"{name}, {reduction}"] = CorrectedSample.correcting(uncorrected, method)
 
-    with using_jax():
-        q = regress(y, a == 1, SCENARIOS[scenario][0])
-        g = regress(a, a >= 0, SCENARIOS[scenario][1]).clip(*_BOUNDS)
-        inside = q.clip(SMALLEST_MEAN, 1 - SMALLEST_MEAN)
-        targeted, augmented = fluctuate(inside, 1 / g, y, sampling, among=a), q + a * (y - q) / g
-        means = {
-            "TMLE": Contributions(targeted, targeted + a * (y - targeted) / g),
-            "AIPW": Contributions(augmented, augmented),
-        }
-        converged = dict.fromkeys(ESTIMATORS, True)
-        for reduction in ("bivariate", "univariate"):
-            means[f"One-step, {reduction}"] = arm(reduction).one_step(q, g).contributions
-            fit = arm(reduction).targeted(inside, g, None, _MOST_PASSES)
-            means[f"DR-TMLE, {reduction}"] = fit.contributions
-            converged[f"DR-TMLE, {reduction}"] = fit.converged
-        estimate = solve_means({name: means[name] for name in ESTIMATORS}, sampling)
-        errors = standard_errors(influence(estimate).vcov)
-    return np.column_stack([estimate.theta, errors, list(converged.values())])
+    def result(sample: PointSample) -> tuple[float, float, bool]:
+        solved = estimate(sample)
+        (at,), (split,) = solved.reported, solved.splits
+        variance = variance_of(solved, "influence").vcov[at, at]
+        return (
+            solved.theta[at],
+            variance**0.5,
+            not isinstance(split, CorrectedSplit) or split.converged,
+        )
+
+    return np.array([result(samples[name]) for name in ESTIMATORS])
 
 
 def _replicates(scenario: str, n: int, numbers: range, seed: int) -> np.ndarray:
@@ -110,11 +112,11 @@ def _summaries(scenario: str, n: int, results: np.ndarray) -> list[dict[str, Any
     if len(kept) < 2:
         raise DataError(f"Nearly every replicate failed at n = {n}. Use a larger sample.")
     rows = []
-    for name, (estimate, se, converged) in zip(ESTIMATORS, kept.transpose(1, 2, 0), strict=True):
+    for name, (mean, se, converged) in zip(ESTIMATORS, kept.transpose(1, 2, 0), strict=True):
         row: dict[str, Any] = {"scenario": scenario, "n": n, "estimator": name}
-        row |= accuracy(estimate, TRUTH)
+        row |= accuracy(mean, TRUTH)
         row["root_n_bias"] = np.sqrt(n) * row["bias"]
-        row |= calibration(estimate, se, TRUTH, 0.95)
+        row |= calibration(mean, se, TRUTH, 0.95)
         row |= {"unconverged": int((converged == 0).sum()), "failed": len(results) - len(kept)}
         rows.append(row)
     return rows
@@ -140,9 +142,7 @@ def run(
         intervals, the empirical and average standard errors (`ese`, `ase`), their ratio `ser`, and
         Monte Carlo errors. Replicates that are `unconverged` are kept; `failed` ones are not.
     """
-    from tqdm import tqdm
-
-    check_count("replicates", replicates, least=2)
+    check_replicates(replicates, least=2)
     check_count("seed", seed, least=0)
     sizes = SIZES if sizes is None else sizes
     by_scenario = sizes if isinstance(sizes, Mapping) else dict.fromkeys(SCENARIOS, sizes)
@@ -152,19 +152,7 @@ def run(
     for scenario, n in cells:
         check_choice("scenario", scenario, SCENARIOS)
         check_count("Each of sizes", n, least=30)
-    batches = [range(replicates)[at : at + _BATCH] for at in range(0, replicates, _BATCH)]
-    total, joblib = len(cells) * replicates, import_extra("joblib", "learn")
-    # The passes are short NumPy calls, which threads would only queue for.
-    pool = joblib.Parallel(
-        usable_cores() if total >= _WORTH_PROCESSES else 1, return_as="generator"
-    )
-    jobs = (joblib.delayed(_replicates)(*cell, batch, seed) for cell in cells for batch in batches)
-    parts = []
-    with tqdm(total=total, unit="replicate", delay=3, leave=False, file=sys.stderr) as bar:
-        for part in pool(jobs):
-            parts.append(part)
-            bar.update(len(part))
-    results = np.split(np.concatenate(parts), len(cells))
+    results = in_batches(partial(_replicates, seed=seed), cells, replicates, "dr-inference")
     return pd.DataFrame(
         [row for cell, x in zip(cells, results, strict=True) for row in _summaries(*cell, x)]
     )

@@ -6,9 +6,9 @@ once it starts, and follow-up ends at the event. A larger βp makes positivity w
 not give its working models; here they have the terms of the true ones.
 """
 
+import warnings
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from contextlib import suppress
 from functools import cache, partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -17,24 +17,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxmest.causal.longitudinal.backward import (
-    Course,
-    Designs,
-    Period,
-    augmented,
-    backward_pass,
-    bounded,
-    logistic_regressions,
-)
-from jaxmest.causal.longitudinal.logistic import fit_logistic, predict
-from jaxmest.causal.longitudinal.retargeting import Retargeting, resampled_weights
-from jaxmest.causal.longitudinal.robust import convex_combination, robust_covariance
+from jaxmest.causal import pipeline
+from jaxmest.causal.cohort import Cohort, Decision, with_followers
+from jaxmest.causal.nuisance import Features
+from jaxmest.causal.variances import convex_combination
 from jaxmest.data.sampling import Sampling
-from jaxmest.engine.devices import usable_cores
-from jaxmest.equations.regimen_effects import RegimenMeans
-from jaxmest.errors import DataError, check_choice, check_count
+from jaxmest.equations.causal.regimen_effects import RegimenMeans
+from jaxmest.errors import DataError, JaxmestError, JaxmestWarning, check_choice, check_count
 from jaxmest.inference.estimates import critical_value
-from jaxmest.progress import progress_bar
+from jaxmest.inference.variance.kinds import variance_of
+from jaxmest.simulation.run import check_replicates
+from jaxmest.studies.workers import in_batches
 
 TIMES = {"point": 1, "longitudinal": 3}
 BETA_P = {"point": (-2.0, -1.0, 0.0, 1.0), "longitudinal": (-2.0, -1.0, 0.0)}
@@ -48,9 +41,7 @@ METHODS = (
     ("aipw", "robust"),
 )
 
-_EFFECTS = RegimenMeans(("always", "never"))
-_DIFFERENCE = np.array([1.0, -1.0])
-_BATCH = 25
+_TERMS = ("Intercept", "W1", "W2", "L1", "L2", "L1:L2")
 _TRUTH_ROWS = 2_000_000
 
 
@@ -120,67 +111,60 @@ def generate(
     return pd.DataFrame(columns)
 
 
-def _course(waves: Sequence[Wave]) -> tuple[Course, list[Designs]]:
-    """Fit the treatment models of a batch of data sets."""
-    shape = waves[0].treated.shape
-    weight, at_risk = np.full(shape, 1 / shape[-1]), np.ones(shape, dtype=bool)
-    assigned, waiting = np.stack([at_risk, ~at_risk]), at_risk
-    follows, chance = np.ones_like(assigned), np.ones(assigned.shape)
-    periods, probability, designs = [], [], []
+def _cohort(waves: Sequence[Wave], estimator: str) -> Cohort:
+    """A data set as the pipeline takes it, with the terms of the true models."""
+    n, follow_up, decisions, outcomes = len(waves[0].event), [], [], []
+    at_risk, regimens = np.ones(n, dtype=bool), np.broadcast_to([[True], [False]], (2, n))
     for time, (terms, treated, _, event) in enumerate(waves):
-        fit = fit_logistic(terms, treated, weight * (at_risk & waiting))
-        starts = expit(predict(terms, fit.coefficients))
-        chance = chance * np.stack([starts if time == 0 else np.ones(shape), 1 - starts])
-        follows = follows & at_risk & (assigned == treated)
-        ends = at_risk & event if time < len(waves) - 1 else None
-        periods.append(Period(at_risk, at_risk, ends, assigned, follows))
-        probability.append(bounded(chance, BOUNDS))
-        observed, *under = (np.concatenate([terms, a[..., None]], -1) for a in (treated, *assigned))
-        designs.append(Designs(observed, under))
-        at_risk, waiting = at_risk & ~event, ~treated
-    return Course(periods, probability, 1.0 * waves[-1].event, None, weight, _EFFECTS), designs
+        follow_up.append((at_risk, at_risk, at_risk & event if time < len(waves) - 1 else None))
+        decisions.append([Decision("propensity", f"A_{time}", treated, Features.of(_TERMS, terms))])
+        designs = (np.column_stack([terms, a]) for a in (treated, *regimens))
+        outcomes.append(Features.of((*_TERMS, "A"), *designs))
+        at_risk = at_risk & ~event
+    treated_by_time, assigned = [wave.treated for wave in waves], np.stack([regimens] * len(waves))
+    periods = with_followers(follow_up, treated_by_time, assigned)
+    if not periods[-1].follows.any(axis=1).all():
+        raise DataError("Nobody follows one of the regimens.")
+    return Cohort.of(
+        periods,
+        decisions,
+        outcomes,
+        1.0 * (waves[-1].event & periods[-1].at_risk),
+        Sampling(np.full(n, 1 / n)),
+        RegimenMeans(("always", "never")),
+        stays_on=True,
+        estimator=estimator,
+        propensity_bounds=BOUNDS,
+    )
 
 
-def _replicate(course: Course, at: int) -> Course:
-    periods = [
-        replace(period, **{k: x[..., at, :] for k, x in vars(period).items() if x is not None})
-        for period in course.periods
-    ]
-    probability = [x[:, at] for x in course.probability]
-    return Course(periods, probability, course.y[at], None, course.weight[at], _EFFECTS)
+def _estimates(waves: Sequence[Wave], draws: int, seed: int) -> np.ndarray:
+    found: dict[tuple[str, str], Any] = {}
+    for estimator in ("tmle", "aipw"):
+        solved = pipeline.estimate(_cohort(waves, estimator))
+        variances = {x: variance_of(solved, x).vcov[-1, -1] for x in ("influence", "robust")}
+        if estimator == "tmle":
+            variances["convex"] = convex_combination(*variances.values())
+            resampled = variance_of(solved, "targeting-bootstrap", draws=draws, seed=seed)
+            # One draw without a root fails the replicate, so none is left out unseen.
+            variances["targeting-bootstrap"] = np.nan if resampled.notes else resampled.vcov[-1, -1]
+        found |= {(estimator, kind): (solved.theta[-1], x) for kind, x in variances.items()}
+    return np.array([found[method] for method in METHODS])
 
 
 def estimate_batch(
     design: str, beta_p: float, effect: float, numbers: range, n: int, draws: int, seed: int
 ) -> np.ndarray:
-    """For these replicates and each of `METHODS`, the estimate and its variance."""
-    samples = [_sample(design, n, beta_p, effect, seed, number) for number in numbers]
-    times = zip(*samples, strict=True)
-    course, designs = _course([Wave(*map(np.stack, zip(*time, strict=True))) for time in times])
-    regress, results, passes = logistic_regressions(course, designs.__getitem__), {}, {}
-    for estimator in ("tmle", "aipw"):
-        steps = passes[estimator] = backward_pass(course, regress, estimator)
-        values = np.tensordot(_DIFFERENCE, augmented(course, steps), 1)
-        covariance = robust_covariance(course, steps, designs.__getitem__, course.weight)
-        influence, robust = values.var(axis=-1) / n, covariance @ _DIFFERENCE @ _DIFFERENCE
-        if estimator == "tmle":
-            values = np.tensordot(_DIFFERENCE, steps[0].fitted, 1)
-        results[estimator] = values.mean(axis=-1)
-        variances = {"influence": influence, "robust": robust}
-        variances["convex"] = convex_combination(influence, robust)
-        results |= {f"{estimator} {kind}": value for kind, value in variances.items()}
-
-    sampling, spreads = Sampling(course.weight[0], None, (), None), []
-    for at, number in enumerate(numbers):
-        initial = [step.initial[:, at] for step in passes["aipw"]]
-        weights = resampled_weights(sampling, np.random.default_rng([seed, number, 1]), draws)
-        effects = Retargeting(_replicate(course, at), initial).means(weights) @ _DIFFERENCE
-        # One draw without a root fails the replicate, so none is left out unseen.
-        spreads.append(effects.var(ddof=1))
-    results["tmle targeting-bootstrap"] = np.array(spreads)
-    table = np.array([[results[x], results[f"{x} {kind}"]] for x, kind in METHODS])
-    is_followed = course.periods[-1].follows.any(axis=-1).all(axis=0)
-    return np.where(is_followed, table, np.nan).transpose(2, 0, 1)
+    """For these replicates and each of `METHODS`, the estimate and its variance; else NaN."""
+    results = np.full((len(numbers), len(METHODS), 2), np.nan)
+    for result, number in zip(results, numbers, strict=True):
+        own_seed = int(np.random.SeedSequence([seed, number, 1]).generate_state(1)[0])
+        with warnings.catch_warnings(), suppress(JaxmestError):
+            warnings.simplefilter("ignore", JaxmestWarning)  # poor positivity is the point here
+            result[:] = _estimates(
+                _sample(design, n, beta_p, effect, seed, number), draws, own_seed
+            )
+    return results
 
 
 def _summaries(design: str, beta_p: float, effect: float, results: np.ndarray) -> list[Any]:
@@ -250,8 +234,9 @@ def run(
         `monte_carlo_variance`, `mean_variance`, the `coverage` of 95% intervals, `type_1_error` or
         `power`, Monte Carlo errors, and how many replicates `failed` and were left out.
     """
-    for option, value, least in (("n", n, 50), ("replicates", replicates, 2), ("draws", draws, 2)):
-        check_count(option, value, least)
+    check_count("n", n, least=50)
+    check_replicates(replicates, least=2)
+    check_count("draws", draws, least=2)
     check_count("seed", seed, least=0)
     designs = [designs] if isinstance(designs, str) else list(designs)
     for design in designs or [""]:
@@ -262,19 +247,7 @@ def run(
         for positivity in _numbers("beta_p", BETA_P[design] if beta_p is None else beta_p)
         for effect in _numbers("effects", effects)
     ]
-    # Batches of one size share their compiled programs.
-    size = min(_BATCH, replicates)
-    jobs = [(*cell, range(at, at + size)) for cell in cells for at in range(0, replicates, size)]
-    parts = []
-    pool = ThreadPoolExecutor(usable_cores())
-    try:
-        with progress_bar(len(jobs) * size, "positivity", "replicate") as bar:
-            work = partial(estimate_batch, n=n, draws=draws, seed=seed)
-            for part in pool.map(work, *zip(*jobs, strict=True)):
-                parts.append(part)
-                bar.update(size)
-    finally:
-        pool.shutdown(cancel_futures=True)
-    results = np.split(np.concatenate(parts), len(cells))
-    rows = (_summaries(*cell, x[:replicates]) for cell, x in zip(cells, results, strict=True))
+    work = partial(estimate_batch, n=n, draws=draws, seed=seed)
+    results = in_batches(work, cells, replicates, "positivity")
+    rows = (_summaries(*cell, x) for cell, x in zip(cells, results, strict=True))
     return pd.DataFrame([row for cell in rows for row in cell])

@@ -167,7 +167,7 @@ def test_unconverged_scores_are_reported():
     assert "not converged" in str(fit)
 
 
-@pytest.mark.parametrize("kind", ["sandwich", "hc3", "bootstrap", "robust"])
+@pytest.mark.parametrize("kind", ["sandwich", "bootstrap", "robust"])
 def test_other_variances_are_refused(study, kind):
     with pytest.raises(jm.DataError, match="DR-TMLE has no"):
         jm.drtmle(study, **MODELS).with_variance(kind)

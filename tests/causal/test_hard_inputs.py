@@ -194,7 +194,7 @@ def test_a_treatment_that_is_perfectly_predicted():
         ({}, {"propensity": 1.0, "treatment": "a"}, "strictly between"),
         ({}, {"propensity": 0.5}, "Name the treatment"),
         ({}, {"weight": "w"}, "Did you mean 'weights'"),
-        ({"w": STUDY["w"].where(STUDY.index != 9)}, {"weights": "w"}, "row 9 has nan"),
+        ({"w": STUDY["w"].where(STUDY.index != 9, -1)}, {"weights": "w"}, "row 9 has -1"),
     ],
 )
 def test_unusable_requests(changes, options, message):

@@ -7,16 +7,30 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
-from sklearn.ensemble import ExtraTreesRegressor, RandomForestClassifier, RandomForestRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
+from sklearn.ensemble import (
+    ExtraTreesRegressor,
+    RandomForestClassifier,
+    RandomForestRegressor,
+    StackingClassifier,
+    StackingRegressor,
+)
+from sklearn.linear_model import (
+    LassoCV,
+    LinearRegression,
+    LogisticRegression,
+    PoissonRegressor,
+    Ridge,
+)
+from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 
 import jaxmest as jm
-from jaxmest.inference.kinds import KINDS
 from tests.causal.learners import ByArm, exact_logistic
 from tests.support import observational_study, outside_file
 
@@ -248,9 +262,42 @@ def test_the_default_bounds_leave_a_rare_treatment_alone():
 def test_variances_of_the_whole_stack_are_refused(study, options):
     fit = jm.aipw(study, **MODELS, **options)
     assert_same(fit.with_variance("influence"), fit)
-    for kind in set(KINDS) - {"influence"}:
+    for kind, scores in (("sandwich", None), ("bootstrap", None), ("hc3", "stack")):
         with pytest.raises(jm.DataError, match="drtmle"):
-            fit.with_variance(kind)
+            fit.with_variance(kind, scores=scores)
+
+
+@pytest.mark.parametrize("options", [LINEAR, {"folds": 2, "repeats": 2}, {}])
+def test_the_influence_function_takes_the_corrections_for_few_clusters(study, options):
+    study["site"] %= 12
+    fit = jm.aipw(study, **MODELS, **options, cluster="site").with_variance("influence")
+    values = pd.Series(fit.influence()[:, -1] / 400).groupby(study["site"])
+    shares = values.size() / 400
+    expected = {
+        "cr1": np.linalg.norm(values.sum()) * (12 / 11) ** 0.5,
+        "cr3": np.linalg.norm(values.sum() / (1 - shares)),
+    }
+    for kind, se in expected.items():
+        row = fit.with_variance(kind, scores=None if options else "influence").summary().loc["ate"]
+        assert row["se"] == pytest.approx(se)
+        assert row["upper"] - row["estimate"] == pytest.approx(stats.t.ppf(0.975, 11) * se)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"outcome_learner": StackingRegressor([("linear", LinearRegression())])},
+        {"propensity_learner": StackingClassifier([("logistic", LogisticRegression())])},
+        {"outcome_learner": LassoCV(cv=GroupKFold(2))},
+        {"outcome_learner": make_pipeline(StandardScaler(), LassoCV(cv=GroupKFold(2)))},
+        {"outcome_learner": jm.SuperLearner([LassoCV(cv=GroupKFold(2))], cv=2)},
+        {"outcome_learner": GridSearchCV(Ridge(), {"alpha": [0.1, 1]}, cv=GroupKFold(2))},
+    ],
+)
+def test_stacking_learners_and_grouped_inner_folds(study, options):
+    shared = MODELS | {"folds": 2, "cluster": "site", "weights": "w"}
+    fit, plain = jm.aipw(study, **shared, **LINEAR | options), jm.aipw(study, **shared, **LINEAR)
+    assert fit.theta["ate"] == pytest.approx(plain.theta["ate"], abs=0.3 * plain.se["ate"])
 
 
 @pytest.mark.parametrize("option", [{"folds": 5}, {"outcome_learner": LinearRegression()}])
@@ -279,6 +326,8 @@ def test_other_estimators_refuse_learning(study, option):
         ({"folds": "v", "cluster": "site"}, "one cluster but in different folds"),
         ({"folds": 3, "cluster": ("site", "v")}, "two ways"),
         ({"folds": "a"}, "only one arm"),
+        ({"outcome_learner": LassoCV(cv=GroupKFold(2))}, "needs cluster="),
+        ({"outcome": "y ~ a + offset(z)", **LINEAR}, "takes no offset"),
         ({"outcome_learner": "forest"}, "scikit-learn estimator"),
         ({"outcome_learner": LogisticRegression()}, "Use a regressor"),
         ({"outcome_learner": KNeighborsRegressor(), "weights": "w"}, "no sample_weight"),

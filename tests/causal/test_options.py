@@ -102,7 +102,7 @@ def test_estimates_and_standard_errors(estimator, response, options):
 @pytest.mark.parametrize(("estimator", "response", "options"), CASES)
 def test_the_sandwich_is_near_the_delete_one_jackknife(estimator, response, options):
     fit = by_jaxmest(estimator, response, None, **options)
-    problem = fit._estimate.problem
+    problem = fit._live.problem
     columns = dict(zip(problem.traced.used, problem.host_columns(), strict=True))
     data = dict(
         problem.traced.observation([np.broadcast_to(x, (N, *x.shape)) for x in columns.values()])
@@ -205,3 +205,27 @@ def test_polars_and_a_second_fit_compile_nothing(study, compiles):
     assert jm.tmle(pl.DataFrame(study.to_dict("list")), **options).se["ate"] == expected.se["ate"]
     assert jm.tmle(observational_study(420, seed=1), **options).n == 420
     assert not compiles
+
+
+@pytest.mark.parametrize("options", [{}, {"folds": 2}])
+@pytest.mark.parametrize("estimator", [jm.aipw, jm.tmle])
+def test_an_offset_in_the_outcome_model(study, estimator, options):
+    models = {"outcome": "count ~ a + z + offset(log(w))", "propensity": "a ~ z"}
+    peer = sm.GLM.from_formula(
+        "count ~ a + z", study, family=sm.families.Poisson(), exposure=study.w
+    )
+    table = estimator(study, **models, family="poisson", **options).nuisance["outcome"]
+    if not options:
+        assert_allclose(table["estimate"], peer.fit(tol=1e-12).params, rtol=1e-8)
+    # An offset that the terms span changes no prediction.
+    shifted, plain = (
+        estimator(study, outcome=f"y ~ a + z{x}", propensity="a ~ z", **options).summary()
+        for x in (" + offset(30*z - a)", "")
+    )
+    assert_allclose(shifted, plain, rtol=1e-7)
+
+
+def test_a_row_with_no_weight_has_no_predictions(study):
+    fit = jm.aipw(study, outcome="y ~ a + z", propensity="a ~ z", weights=study.index % 3)
+    assert fit.predictions["y1"].isna().tolist() == list(study.index % 3 == 0)
+    assert fit.predictions["treatment"].tolist() == study["a"].tolist()

@@ -160,3 +160,24 @@ def test_the_dr_variance_study_writes_its_table_and_figure(run, tmp_path):
     pd.testing.assert_frame_equal(table[averages], paper[averages], rtol=0.015)
     assert not table["failed"].any()
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("flags", "estimator", "options"),
+    [
+        ("--reference 1 --contrasts pairwise", jm.aipw, {"reference": 1, "contrasts": "pairwise"}),
+        (
+            "--reference 0 --by x2 --estimand ato",
+            jm.aipw,
+            {"reference": 0, "by": "x2", "estimand": "ato"},
+        ),
+        ("--estimator gcomp --at 0.5 2", jm.gcomp, {"at": [0.5, 2], "treatment": "a3"}),
+    ],
+)
+def test_arms_subgroups_and_doses(run, tmp_path, flags, estimator, options):
+    path, saved = REFERENCE / "effects" / "data.csv", tmp_path / "fit.json"
+    models = ["--outcome", "y3 ~ a3 + x1", "--propensity", "a3 ~ x1"]
+    output = run("ate", path, *models, *flags.split(), "--json", "--save", saved)[1]
+    options = options | ({} if "at" in options else {"propensity": "a3 ~ x1"})
+    assert_same(output, estimator(pd.read_csv(path), outcome="y3 ~ a3 + x1", **options))
+    assert_same(output, jm.load(saved))

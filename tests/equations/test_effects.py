@@ -115,3 +115,25 @@ def test_it_is_differentiable_through_solve(x64):
 def test_an_outcome_design_must_read_the_treatment():
     with pytest.raises(jm.DataError, match="must read the treatment"):
         jm.mestimate(jm.equations.aipw(**{**BOTH, "outcome": g}, response="y"), None, arrays())
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("ipw", {}),
+        ("aipw", {"outcome": h}),
+        ("g_estimation", {}),
+        ("marginal_structural_model", {"design": [1, "a"]}),
+    ],
+)
+def test_a_propensity_may_name_a_matrix_or_known_probabilities(name, options):
+    data = arrays() | {"half": np.full(400, 0.5)}
+    data["W"] = np.column_stack([np.ones(400), data["z"]])
+
+    def vcov(propensity):
+        make = getattr(jm.equations, name)
+        psi = make(propensity=propensity, treatment="a", response="y", **options)
+        return jm.mestimate(psi, None, data).vcov
+
+    assert_allclose(vcov("W"), vcov(g), rtol=1e-9)
+    assert_allclose(vcov("half"), vcov(0.5), rtol=1e-9)

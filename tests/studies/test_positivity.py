@@ -4,8 +4,8 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 import jaxmest as jm
-from jaxmest.causal.longitudinal.backward import backward_pass, logistic_regressions
-from jaxmest.causal.longitudinal.robust import robust_covariance
+from jaxmest.causal.pipeline import estimate
+from jaxmest.inference.variance.kinds import variance_of
 from jaxmest.plot.positivity_study import figure
 from jaxmest.studies import positivity
 
@@ -85,8 +85,6 @@ def test_the_robust_variance_estimates_its_counterfactual_mean(monkeypatch):
     # With the study's floor, one follower can still sway the estimate at this size.
     monkeypatch.setattr(positivity, "BOUNDS", (0.02, 1.0))
     waves = positivity._sample("longitudinal", 60_000, -2.0, 1.0, seed=0, number=0)
-    course, designs = positivity._course(waves)
-    steps = backward_pass(course, logistic_regressions(course, designs.__getitem__), "tmle")
-    covariance = robust_covariance(course, steps, designs.__getitem__, course.weight)
-    ours = 60_000 / 500 * covariance @ [1, -1] @ [1, -1]
+    solved = estimate(positivity._cohort(waves, "tmle"))
+    ours = 60_000 / 500 * variance_of(solved, "robust").vcov[-1, -1]
     assert ours == pytest.approx(exact_robust_variance(-2.0, 1.0), rel=0.1)

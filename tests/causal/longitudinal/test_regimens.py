@@ -105,8 +105,8 @@ def test_aipw_and_the_modified_tmle_equal_statsmodels(estimator):
 
 
 def test_targeting_bootstrap_draws_equal_statsmodels():
+
     from benchmarks.longitudinal import statsmodels_draws
-    from jaxmest.causal.longitudinal.retargeting import resampled_weights
 
     frame, options = call("ltmle_static")
     options["regimens"] = {"always": [1, 1, 1], "never": [0, 0, 0]}
@@ -114,8 +114,8 @@ def test_targeting_bootstrap_draws_equal_statsmodels():
     table = table.predictions
     inputs = logit(table["outcome"]), table["probability"], table["weight"] > 0
     arrays = [{key: values.to_numpy() for key, values in x.items()} for x in inputs]
-    weights = resampled_weights(fit._estimate.problem.sampling, np.random.default_rng([4, 0]), 250)
-    theirs = statsmodels_draws(frame["Y"].to_numpy(), *arrays, fit.n * weights[:5])
+    weights = fit._live.problem.sampling.resampled_weights(np.random.default_rng([4, 0]), 5)
+    theirs = statsmodels_draws(frame["Y"].to_numpy(), *arrays, fit.n * weights)
     ours = fit.with_variance("targeting-bootstrap", draws=5, seed=4)
     same(ours.draws["always - never"], theirs, 1e-6)
     same(errors(ours)[2], theirs.std(ddof=1), 1e-5)
@@ -219,3 +219,29 @@ def test_a_second_fit_compiles_nothing(compiles):
     compiles.clear()
     jm.longitudinal(frame.iloc[:600], **options)
     assert not compiles
+
+
+@pytest.mark.parametrize("estimator", ["tmle", "aipw", "gcomp"])
+def test_linear_regressions_at_one_time_are_the_point_estimators(study, estimator):
+    frame, outcome = study.assign(y=np.exp(study["y"] / 2)), "y ~ a + z"
+    model = {"treatment": "a"} if estimator == "gcomp" else {"propensity": "a ~ v"}
+    point = getattr(jm, estimator)(frame, outcome=outcome, **model)
+    options = {"outcome": [outcome], "propensity": ["a ~ v"], "regimens": {"1": [1], "0": [0]}}
+    fit = jm.longitudinal(frame, **options, estimator=estimator, outcome_link="identity")
+    same(fit.summary(), point.summary(), 1e-7)
+    assert "regressions are linear" in repr(fit)
+    assert (f"range: {point.n_clipped}." in repr(fit)) == (estimator == "tmle")
+
+
+def test_linear_regressions_at_several_times_equal_statsmodels():
+    from sklearn.linear_model import LinearRegression
+
+    frame, options = call("ltmle_continuous")
+    options |= {"outcome_link": "identity", "regimens": {"always": [1, 1, 1]}}
+    q = frame["Y"]
+    for formula in options["outcome"][::-1]:
+        q = smf.ols(formula, frame.assign(Y=q)).fit().predict(frame.assign(A0=1, A1=1, A2=1))
+    same(estimates(jm.longitudinal(frame, **options, estimator="gcomp")), q.mean())
+    learned = jm.longitudinal(frame, **options, outcome_learner=LinearRegression())
+    same(estimates(learned), estimates(jm.longitudinal(frame, **options)))
+    assert "regressions are logistic" in repr(fitted("ltmle_continuous"))

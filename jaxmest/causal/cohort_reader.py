@@ -1,0 +1,297 @@
+"""A wide frame, read as who is at risk, treated and censored at each time."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmest.causal.cohort import Cohort, Decision, with_followers
+from jaxmest.causal.nuisance import Features, Learning
+from jaxmest.causal.plan import Plan, msm_weights_of, read_msm, read_plan, response_of
+from jaxmest.causal.reading import formula_features, read_folds, read_outcome, spells_out
+from jaxmest.data.binary import Treatment, as_indicator, read_treatment
+from jaxmest.data.complete import complete_rows
+from jaxmest.data.formulas import Formula, model_frame
+from jaxmest.data.frames import align, as_frame, as_numbers, column, number_kind
+from jaxmest.data.sampling import Sampling
+from jaxmest.equations.causal.longitudinal import ESTIMATORS
+from jaxmest.equations.causal.regimen_effects import OutcomeRange, RegimenEffects, RegimenMeans
+from jaxmest.errors import DataError, check_choice, listed
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """Reads columns in the rows where they are needed."""
+
+    frame: pd.DataFrame
+    sampling: Sampling
+
+    def refuse(self, is_bad: np.ndarray, message: Callable[[str, int], str]) -> None:
+        if is_bad.any():
+            first = int(np.argmax(is_bad))
+            raise DataError(message(self.sampling.row_name(first), first))
+
+    def require(self, names: Sequence[str], rows: np.ndarray) -> None:
+        for name in names:
+            if (is_gap := self.frame[name].isna().to_numpy() & rows).any():
+                raise DataError(
+                    f"Column {name!r} is missing in {self.sampling.row_name(int(is_gap.argmax()))}"
+                    f", which is still at risk ({is_gap.sum():,} such rows). Only cells after "
+                    "censoring or an event may be empty. Impute it, or censor the row before then."
+                )
+
+    def indicator(self, name: str, rows: np.ndarray, meaning: str) -> np.ndarray:
+        self.require([name], rows)
+        values, found = self.frame[name], np.zeros(len(rows), dtype=bool)
+        if (coded := as_indicator(values[rows])) is None:
+            is_odd = rows & ~values.isin([0, 1]).to_numpy(dtype=bool)
+            self.refuse(
+                is_odd,
+                lambda row, at: (
+                    f"Column {name!r} is {values.tolist()[at]!r} in {row}. It must "
+                    f"be 1 for {meaning} and otherwise 0."
+                ),
+            )
+        found[rows] = coded == 1
+        return found
+
+    def check_stays(self, event: str, later: str, had_event: np.ndarray) -> None:
+        values = self.frame[later]
+        is_given = had_event & values.notna().to_numpy()
+        self.refuse(
+            is_given & ~self.indicator(later, is_given, "an event"),
+            lambda row, _: (
+                f"The event reverts in {row}: {event!r} is 1, but {later!r} is 0. "
+                "After an event, later outcomes must be 1 or empty."
+            ),
+        )
+
+
+def _follow_up(cells: _Cells, plan: Plan) -> list[tuple[np.ndarray, np.ndarray, Any]]:
+    """Each time's rows at risk, uncensored, and with an event."""
+    at_risk, found = np.ones(len(cells.frame), dtype=bool), []
+    for time, name in enumerate(plan.events):
+        cells.require(plan.propensity[time].columns, at_risk)
+        uncensored, event = at_risk, None
+        if (censoring := plan.censoring[time]) is not None:
+            cells.require(censoring.covariates, at_risk)
+            uncensored = at_risk & ~cells.indicator(response_of(censoring), at_risk, "censored")
+        cells.require(plan.outcome[time].covariates, at_risk)
+        if name is not None:
+            event = cells.indicator(name, uncensored, "an event, as the outcomes differ by time,")
+            for later in dict.fromkeys(plan.responses[time + 1 :]):
+                cells.check_stays(name, later, event)
+        found.append((at_risk, uncensored, event))
+        at_risk = uncensored if event is None else uncensored & ~event
+    return found
+
+
+def _outcome(cells: _Cells, plan: Plan, seen: np.ndarray) -> tuple[np.ndarray, OutcomeRange]:
+    name = plan.responses[-1]
+    if any(plan.events):
+        return 1.0 * cells.indicator(name, seen, "an event"), None
+    cells.require([name], seen)
+    y, low, high = read_outcome(cells.frame[name].where(seen), cells.sampling)
+    return np.where(seen, (y - low) / (high - low), 0), None if (low, high) == (0, 1) else (
+        low,
+        high,
+    )
+
+
+def _treatments(
+    cells: _Cells, names: list[str], at_risk: list[np.ndarray], treated: Any
+) -> tuple[Treatment, list[np.ndarray]]:
+    """The levels are found from all times together, since one time may show only one."""
+    parts = [cells.frame[name][rows] for name, rows in zip(names, at_risk, strict=True)]
+    numeric = all(number_kind(part) for part in parts)
+    arrays = [np.asarray(as_numbers(x), float) if numeric else x.to_numpy(object) for x in parts]
+    most = max(range(len(names)), key=lambda time: parts[time].nunique())
+    treatment = read_treatment(pd.Series(np.concatenate(arrays), name=names[most]), treated)
+    is_treated = np.zeros((len(names), len(cells.frame)), dtype=bool)
+    is_treated[np.array(at_risk)] = treatment.indicator == 1
+    return treatment, list(is_treated)
+
+
+def _assignments(
+    name: str, rule: Any, data: pd.DataFrame, treatment: Treatment, at_risk: np.ndarray
+) -> np.ndarray:
+    """Whether a regimen treats, as times × rows."""
+    times, n = at_risk.shape
+    given = rule(data.copy(deep=False)) if callable(rule) else rule
+    try:
+        values = np.asarray(align(given, data.index, f"the regimen {name!r}"), dtype=object)
+    except ValueError as error:
+        raise DataError(f"The regimen {name!r} cannot be used: {error}") from error
+    values = values[:, None] if times == 1 and values.shape == (n,) else values
+    if values.shape not in ((times,), (n, times)):
+        raise DataError(
+            f"The regimen {name!r} has shape {values.shape}, but there are {times} time points. "
+            f"Give {times} treatments, or a function of the frame that returns {n} rows of them."
+        )
+    codes, levels = pd.factorize(values.ravel())
+    codes = np.broadcast_to(codes.reshape(values.shape), (n, times)).T
+    arms = {treatment.control: 0.0, treatment.treated: 1.0}
+    words = as_indicator(pd.Series(list(arms)))
+    meanings = [arms.get(level, np.nan) for level in levels]
+    coded = as_indicator(pd.Series(levels))
+    if np.isnan(meanings).any() and coded is not None and not isinstance(treatment.treated, Real):
+        # 0 and 1 are the columns' own no and yes if they have those, else control and treated.
+        meanings = list(coded if words is None else coded == words[1])
+    assigned = np.array([*meanings, np.nan], dtype=float)[codes]
+    if len(bad := np.argwhere(np.isnan(assigned) & at_risk)):
+        time, row = bad[0]
+        value = levels[codes[time, row]] if codes[time, row] >= 0 else None
+        raise DataError(
+            f"The regimen {name!r} gives {value!r} at time {time} for the row at position {row}, "
+            f"which is at risk. It must give one of the treatment's levels: {listed(arms)}."
+        )
+    return assigned == 1
+
+
+def _check_stays_on(cells: _Cells, names: list[str], treated: Any, at_risk: Any) -> None:
+    for time in range(1, len(names)):
+        if (stops := treated[time - 1] & at_risk[time] & ~treated[time]).any():
+            raise DataError(
+                f"stays_on=True, but the treatment stops at {names[time]!r} in "
+                f"{cells.sampling.row_name(int(stops.argmax()))}. Mend it, or leave out stays_on."
+            )
+
+
+def _features(
+    formula: Formula,
+    cells: _Cells,
+    rows: np.ndarray,
+    treatment: Treatment,
+    histories: Mapping[str, np.ndarray],
+) -> Features:
+    """`histories` has each treatment as it was received, and then under each regimen."""
+    others = [name for name in formula.covariates if name not in histories]
+    reads = {x: tuple(n for n in formula.reads[x] if n in others) for x in formula.factors}
+    # Booleans with gaps arrive as objects, and have no gaps among these rows.
+    kept = cells.frame[others][rows].infer_objects()
+    index = cells.sampling.index
+    assert index is not None
+    frame = model_frame(kept.set_axis(index[rows]), [replace(formula, reads=reads)])
+    levels, arms = (treatment.control, treatment.treated), []
+    for at in range(len(next(iter(histories.values())))):
+        codes = {
+            x: histories[x][at, rows].astype(int) for x in formula.covariates if x in histories
+        }
+        arms.append(
+            {x: _coded(values, levels, spells_out([formula], x)) for x, values in codes.items()}
+        )
+    frame = pd.concat([frame, pd.DataFrame(arms[0], frame.index)], axis=1)
+    return formula_features(formula, frame, cells.sampling, arms[1:], None if rows.all() else rows)
+
+
+def _coded(codes: np.ndarray, levels: tuple[Any, Any], is_spelled: bool) -> Any:
+    """A treatment column: numbers, unless a formula spells its words out."""
+    if all(isinstance(level, Real) for level in levels):
+        return np.array(levels, dtype=float)[codes]
+    return pd.Categorical.from_codes(codes, levels) if is_spelled else 1.0 * codes
+
+
+def _check_options(estimator: str, regimens: Any, stays_on: Any, learning: Learning) -> None:
+    check_choice("estimator", estimator, ESTIMATORS)
+    if not isinstance(stays_on, bool | np.bool_):
+        raise DataError(f"stays_on must be True or False, not {stays_on!r}.")
+    if not isinstance(regimens, Mapping) or not regimens:
+        raise DataError('regimens must be a dict such as {"always": [1, 1], "never": [0, 0]}.')
+    if learning.is_used and estimator in ("ipw", "gcomp"):
+        raise DataError(
+            f"With learners or folds, {estimator} has no valid standard error. Use tmle or aipw."
+        )
+
+
+def read_cohort(
+    data: Any,
+    *,
+    propensity: Sequence[str],
+    outcome: Sequence[str],
+    regimens: Mapping[Any, Any],
+    censoring: Sequence[str | None] | None,
+    estimator: str,
+    stays_on: bool,
+    treated: Any,
+    msm: str | None,
+    summaries: Any,
+    msm_weights: Any,
+    msm_link: str | None,
+    weights: Any,
+    frequency: Any,
+    cluster: Any,
+    learning: Learning,
+    jit: bool | None,
+    **options: Any,
+) -> Cohort:
+    """Check and code everything that the estimators read. No row is dropped."""
+    _check_options(estimator, regimens, stays_on, learning)
+    if censoring is None and "censoring" in learning.learners:
+        raise DataError("censoring_learner needs its features, as formulas in censoring.")
+    is_uniform = isinstance(msm_weights, str) and msm_weights == "uniform"
+    if msm is None and not (summaries is None and msm_link is None and is_uniform):
+        raise DataError('summaries, msm_weights and msm_link need a formula, as in msm="~ dose".')
+    data = as_frame(data)
+    plan, names = (
+        read_plan(data, propensity, outcome, censoring, estimator),
+        tuple(map(str, regimens)),
+    )
+    design = {"weights": weights, "frequency": frequency, "cluster": cluster}
+    sampling = complete_rows(data, [], **design).sampling
+    folds = read_folds(data, learning.folds)
+    if isinstance(folds, np.ndarray) and len(folds) > 1:
+        raise DataError("folds must be a number, or one label for each row.")
+
+    used = dict.fromkeys(name for formula in plan.formulas for name in formula.columns)
+    cells = _Cells(pd.DataFrame({x: column(data, x).array for x in used}, copy=False), sampling)
+    follow_up = _follow_up(cells, plan)
+    at_risk = [time[0] for time in follow_up]
+    treatment, got = _treatments(cells, plan.treatments, at_risk, treated)
+    if stays_on:
+        _check_stays_on(cells, plan.treatments, got, at_risk)
+    rules = zip(names, regimens.values(), strict=True)
+    assigned = np.stack([_assignments(*x, data, treatment, np.array(at_risk)) for x in rules], 1)
+    periods = with_followers(follow_up, got, assigned)
+    for name, period in zip(plan.treatments, periods, strict=True):
+        for at in np.flatnonzero(period.follows @ sampling.weight == 0):
+            raise DataError(
+                f"Nobody follows the regimen {names[at]!r} through {name!r} and stays at risk, "
+                "so the data say nothing of it. Drop it, or end the follow-up earlier."
+            )
+    y, outcome_range = _outcome(cells, plan, periods[-1].uncensored)
+    target: RegimenEffects = RegimenMeans(names)
+    if msm is not None:
+        is_binary = np.isin(y[sampling.weight > 0], (0, 1)).all()
+        link = ("logit" if is_binary else "identity") if msm_link is None else msm_link
+        shares = msm_weights_of(msm_weights, names, periods, sampling)
+        target = read_msm(msm, summaries, shares, link, names)
+
+    histories = {x: np.vstack([got[t], assigned[t]]) for t, x in enumerate(plan.treatments)}
+
+    def features(formula: Formula, time: int) -> Features:
+        return _features(formula, cells, at_risk[time], treatment, histories)
+
+    def decisions(time: int) -> list[Decision]:
+        found = [
+            (plan.propensity[time], got[time]),
+            (plan.censoring[time], ~periods[time].uncensored),
+        ]
+        return [Decision(f.role, response_of(f), x, features(f, time)) for f, x in found if f]
+
+    cohort = Cohort.of(
+        periods,
+        [decisions(time) for time in range(len(periods))],
+        [features(formula, time) for time, formula in enumerate(plan.outcome)],
+        y,
+        sampling,
+        target,
+        outcome_range=outcome_range,
+        stays_on=stays_on,
+        learning=replace(learning, folds=folds),
+        estimator=estimator,
+        **options,
+    )
+    return replace(cohort, jit=jit)

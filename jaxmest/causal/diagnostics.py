@@ -1,0 +1,300 @@
+"""Whether the data support an effect: positivity, overlap and balance."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from jaxmest.causal.nuisance import Features, Nuisance
+from jaxmest.causal.sample import Concern, Period
+from jaxmest.data.sampling import Sampling
+from jaxmest.equations.causal.point import PointSpec
+from jaxmest.equations.causal.treatment import level_label
+from jaxmest.errors import PositivityWarning, SeparationError, listed
+
+# A chance below this share of its average is rare: 0.01 for one of two equal arms.
+_RARE = 0.02
+_TOLERATED_SHARE = 0.005
+# What a chance of zero has become in a model that was taken to its limit.
+IMPOSSIBLE = 1e-5
+_MOST_LEVELS = 200
+
+
+def infinite_estimates(names: Sequence[str]) -> Iterator[Concern]:
+    if names:
+        yield Concern(
+            f"The estimates of {listed(names)} are infinite, as when a category or an arm has no "
+            "events or only events. The effects are their limit."
+        )
+
+
+def check_not_determined(share: float, terms: Sequence[str]) -> None:
+    """Refuse a treatment that the covariates settle for most of the population."""
+    if share > 0.5:
+        raise SeparationError(
+            f"The treatment is perfectly predicted by {listed(terms)} in {share:.0%} of the rows, "
+            "so positivity fails and there is no one to compare. Remove those terms, or keep "
+            "only the rows where every arm occurs.",
+            tuple(terms),
+        )
+
+
+def _described(
+    rows: np.ndarray, among: np.ndarray, features: Features, terms: Sequence[str]
+) -> str:
+    """Some rows, by the levels that hold only them, or else by the terms that pick them out."""
+    levels, is_covered = [], ~rows
+    for name, values in () if features.covariates is None else features.covariates.items():
+        codes, found = pd.factorize(values)
+        if len(found) <= _MOST_LEVELS:
+            inside, outside = (np.bincount(codes, x, len(found)) for x in (rows, among & ~rows))
+            is_pure = (inside > 0) & (outside == 0)
+            is_covered |= is_pure[codes]
+            levels += [(name, level) for level in np.asarray(found)[is_pure].tolist()]
+    if not is_covered.all() or len(levels) > 8:
+        return f"picked out by {listed(terms)}"
+    marks = [(name, f"{level_label(level)}]") for name, level in levels]
+    own = [
+        x for x in terms for name, end in marks if name in x and (f".{end}" in x or f"[{end}" in x)
+    ]
+    text = " or ".join(f"{name} is {listed([level])}" for name, level in levels)
+    return f"where {text}" + (f" ({listed(own)})" if own else "")
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """The chances behind the weights of one treatment, before any bounding.
+
+    Attributes:
+        propensity: The treated arm's chance, or for three or more arms a column for each.
+        chance_seen: For each arm, the chance that the outcome is seen in it.
+    """
+
+    spec: PointSpec
+    sampling: Sampling
+    models: Mapping[str, Nuisance]
+    arm: np.ndarray
+    is_seen: np.ndarray
+    propensity: np.ndarray | None
+    chance_seen: np.ndarray | None
+    has_default_bounds: bool
+
+    def by_arm(self, propensity: np.ndarray) -> list[np.ndarray]:
+        if propensity.ndim == 2:
+            return list(propensity.T)
+        treatment = self.spec.treatment
+        return [propensity if at == treatment.treated else 1 - propensity for at in treatment.arms]
+
+    @cached_property
+    def chances(self) -> list[np.ndarray]:
+        return [] if self.propensity is None else self.by_arm(self.propensity)
+
+    @property
+    def bounded_chances(self) -> list[np.ndarray]:
+        assert self.propensity is not None
+        return self.by_arm(np.clip(self.propensity, *self.spec.propensity_bounds or (0, 1)))
+
+    @property
+    def is_bounded(self) -> np.ndarray:
+        if self.propensity is None or self.spec.propensity_bounds is None:
+            return np.zeros(len(self.arm), dtype=bool)
+        return np.any(np.not_equal(self.chances, self.bounded_chances), axis=0)
+
+    @property
+    def is_bounded_seen(self) -> np.ndarray:
+        if self.chance_seen is None or self.spec.observed_bounds is None:
+            return np.zeros(len(self.arm), dtype=bool)
+        own = np.take_along_axis(self.chance_seen, self.arm[None], axis=0)[0]
+        return own != np.clip(own, *self.spec.observed_bounds)
+
+    @property
+    def _needed_arms(self) -> list[int]:
+        """The arms that everyone in the target population must have a chance of."""
+        treatment = self.spec.treatment
+        needed = {"att": [treatment.reference], "atc": [treatment.treated], "ato": []}
+        return needed.get(treatment.estimand, list(treatment.arms)) if self.chances else []
+
+    @cached_property
+    def _target(self) -> np.ndarray:
+        """How much rows like each one count in the target population."""
+        treatment, e = self.spec.treatment, self.chances
+        if treatment.estimand == "ate":
+            return np.ones(len(self.arm))
+        if treatment.estimand == "ato":
+            return 1 / (1 / np.maximum(e, 1e-300)).sum(axis=0)
+        own = treatment.treated if treatment.estimand == "att" else treatment.reference
+        return e[own] if e else 1.0 * (self.arm == own)
+
+    def _arm_name(self, arm: int) -> str:
+        treatment = self.spec.treatment
+        return repr(treatment.labels[arm]) if treatment.labels else ("treatment", "control")[arm]
+
+    def concerns(self, diverging: Mapping[str, Sequence[str]]) -> list[Concern]:
+        """What is wrong with positivity, in the rows and arms that the estimand needs."""
+        if self.propensity is None and self.chance_seen is None:
+            return []
+        concerns = list(self._impossible_arms(diverging.get("propensity", ())))
+        has_limit = bool(concerns)
+        if self.has_default_bounds:
+            concerns += self._default_bounds()
+        unseen = list(self._never_seen(diverging.get("observed", ())))
+        arms = not has_limit and self.spec.propensity_bounds is None
+        seen = not unseen and self.chance_seen is not None and self.spec.observed_bounds is None
+        return [*concerns, *unseen, *self._rare_rows(of_arms=arms, of_seen=seen)]
+
+    def _impossible_arms(self, terms: Sequence[str]) -> Iterator[Concern]:
+        if not terms:
+            return
+        weight, target = self.sampling.weight, self._target
+        impossible = {
+            at: (self.chances[at] < IMPOSSIBLE) & (weight > 0) for at in self._needed_arms
+        }
+        rows = np.any([np.zeros(len(weight), dtype=bool), *impossible.values()], axis=0)
+        size = weight @ target
+        check_not_determined(weight @ (target * rows) / size if size > IMPOSSIBLE else 1.0, terms)
+        if rows.any():
+            arms = " or ".join(
+                self._arm_name(at) for at, flags in impossible.items() if flags.any()
+            )
+            where = _described(rows, weight > 0, self.models["propensity"].features, terms)
+            yield Concern(
+                f"Positivity may fail: in the rows {where}, nobody got {arms}. The effect for "
+                "those rows rests on extrapolation. Merge or exclude that group.",
+                PositivityWarning,
+            )
+
+    def _never_seen(self, terms: Sequence[str]) -> Iterator[Concern]:
+        if not terms or self.chance_seen is None:
+            return
+        matters = (self.sampling.weight > 0) & (self._target > IMPOSSIBLE)
+        if (rows := matters & (self.chance_seen < IMPOSSIBLE).any(axis=0)).any():
+            where = _described(rows, matters, self.models["observed"].features, terms)
+            yield Concern(
+                f"Positivity may fail: in the rows {where}, no outcome was seen in some arm. The "
+                "effect for those rows rests on extrapolation. Merge or exclude that group.",
+                PositivityWarning,
+            )
+
+    def _default_bounds(self) -> Iterator[Concern]:
+        assert self.spec.propensity_bounds is not None
+        (low, high), bounded = self.spec.propensity_bounds, self.bounded_chances
+        raised = [bounded[at] > self.chances[at] for at in self._needed_arms]
+        if raised and (share := self.sampling.weight @ np.any(raised, axis=0)) > _TOLERATED_SHARE:
+            yield Concern(
+                f"Overlap is poor, or the propensity model overfits: {share:.1%} of the "
+                f"propensities were moved to the default bounds ({low:.2g}, {high:.4g}), so "
+                "positivity is in doubt. Consider folds, a smoother learner or another estimand, "
+                "or set propensity_bounds yourself.",
+                PositivityWarning,
+            )
+
+    def _rare_rows(self, *, of_arms: bool, of_seen: bool) -> Iterator[Concern]:
+        """Rows with almost no chance of an arm, of being seen in it, or of the two together."""
+        weight, counts, needed = self.sampling.weight, self.sampling.counts, self._needed_arms
+        is_rare, dominates = np.zeros(len(weight), dtype=bool), False
+        ranges: dict[str, float] = {}
+        for arm in range(len(self.chances if self.chance_seen is None else self.chance_seen)):
+            rows, factors = self.arm == arm, {}
+            share, average = weight @ rows, 1.0
+            if of_arms and arm in needed:
+                factors["propensity_bounds"], average = self.chances[arm], share
+            if of_seen and self.chance_seen is not None:
+                factors["observed_bounds"], rows = self.chance_seen[arm], rows & self.is_seen
+                average *= weight @ rows / share
+            chance = np.prod(list(factors.values()), axis=0)
+            if not factors or not (rare := (chance < _RARE * average) & (counts > 0)).any():
+                continue
+            got = rare & rows
+            scale = 1.0 if "propensity_bounds" in factors else share
+            dominates |= bool((weight[got] / counts[got] > _RARE * scale * chance[got]).any())
+            is_rare |= rare
+            for option, values in factors.items():
+                ranges[option] = min(ranges.get(option, 1.0), values[rare].min())
+        if not is_rare.any():
+            return
+        relevance = np.minimum(self._target / (weight @ self._target), 1)
+        if dominates or weight @ (is_rare * relevance) > _TOLERATED_SHARE:
+            kinds = {"propensity_bounds": "one arm", "observed_bounds": "being seen"}
+            causes = [x for x, least in ranges.items() if least <= min(ranges.values()) ** 0.5]
+            lowest = " and ".join(f"{kinds[x]} (as low as {ranges[x]:.2g})" for x in causes)
+            yield Concern(
+                f"Overlap is poor: {counts @ is_rare:,.0f} rows have almost no chance of {lowest}, "
+                "so positivity is in doubt and intervals may be too narrow. Consider "
+                f'{", ".join(causes)}, another estimand, or with_variance("robust").',
+                PositivityWarning,
+            )
+
+
+def balance_table(
+    covariates: pd.DataFrame,
+    arms: Sequence[np.ndarray],
+    pair: tuple[int, int],
+    inverse_weight: np.ndarray,
+) -> pd.DataFrame:
+    """Two arms' covariates. `arms` holds each arm's sampling weights, which are zero outside it."""
+    values = covariates.to_numpy()
+
+    def mean(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return weight @ values / weight.sum()
+
+    before = [mean(values, weight) for weight in arms]
+    after = [mean(values, arms[at] * inverse_weight) for at in pair]
+    variances = [mean((values - x) ** 2, weight) for x, weight in zip(before, arms, strict=True)]
+    first, second = (before[at] for at in pair)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        deviation = np.sqrt(np.mean(variances, axis=0))
+        differences = {"smd_before": (first - second) / deviation}
+        differences["smd_after"] = (after[0] - after[1]) / deviation
+    table = pd.DataFrame({"mean_treated": first, "mean_control": second, **differences})
+    return table.set_axis(covariates.columns)[np.ptp(values[sum(arms) > 0], axis=0) > 0]
+
+
+def positivity_table(
+    periods: Sequence[Period],
+    raw: np.ndarray,
+    bounded: np.ndarray,
+    regimens: Sequence[str],
+    sampling: Sampling,
+) -> pd.DataFrame:
+    """The cumulative probabilities are by time, regimen and row, before and after bounding."""
+    counts, weight, squares, rows = sampling.counts, sampling.weight, sampling.meat_weight**2, {}
+    for at, regimen in enumerate(regimens):
+        for time, period in enumerate(periods):
+            at_risk, chance = period.at_risk & (counts > 0), raw[time, at]
+            share = weight * at_risk / (weight @ at_risk)
+            clever = period.follows[at] / bounded[time, at]
+            # A history is rare if fewer than 5 of n people like it would follow the regimen, or
+            # if it is a hundredth as likely to as the average one. A chance of 2% is never rare.
+            rare = min(max(5 / sampling.n, 0.01 * (share @ chance)), 0.02)
+            rows[regimen, time] = {
+                "at_risk": int(counts @ at_risk),
+                "followers": int(counts @ period.follows[at]),
+                "min_probability": chance[at_risk].min(),
+                "share_bounded": share @ (chance != bounded[time, at]),
+                "share_rare": share @ (chance < rare),
+                "effective_size": (weight @ clever) ** 2 / (squares @ clever**2),
+            }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["regimen", "time"])
+
+
+def poor_positivity(table: pd.DataFrame, estimator: str, is_clustered: bool) -> Iterator[Concern]:
+    is_poor = (table["share_rare"].to_numpy() > 0.02) | (table["effective_size"].to_numpy() < 10)
+    if not is_poor.any():
+        return
+    (regimen, time), worst = next(table[is_poor].sort_values("effective_size").iterrows())
+    remedy = 'with_variance("targeting-bootstrap")'
+    if estimator == "aipw" and not is_clustered:
+        remedy = 'with_variance("robust")'
+    elif not estimator.endswith("tmle"):
+        remedy = f'estimator="tmle" and {remedy}'
+    elif not is_clustered:
+        remedy += ', or the more cautious with_variance("robust")'
+    yield Concern(
+        f"Positivity is poor for the regimen {regimen!r} at time {time}: {worst['share_rare']:.0%} "
+        f"of those at risk have almost no chance of following it, and its {worst['followers']:,.0f}"
+        f" followers count as {worst['effective_size']:,.0f}. Sandwich and influence intervals may "
+        f"be too narrow. Use {remedy}, and see positivity().",
+        PositivityWarning,
+    )

@@ -1,1 +1,0 @@
-"""Treatments given at several times, and variances that hold up when positivity is poor."""

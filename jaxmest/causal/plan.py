@@ -1,0 +1,157 @@
+"""What a longitudinal analysis asks for: its formulas in the order of time, and any MSM."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmest.causal.sample import Period
+from jaxmest.data.formulas import Formula, fit_formula, model_frame, parse
+from jaxmest.data.frames import as_frame
+from jaxmest.data.sampling import Sampling, checked_weights
+from jaxmest.equations.causal.regimen_effects import WorkingMSM
+from jaxmest.equations.causal.wide_rows import check_same_length, event_columns
+from jaxmest.errors import DataError, IdentificationError, check_choice, listed, warn
+
+
+def response_of(formula: Formula) -> str:
+    if formula.response_name is None:
+        raise DataError(
+            f"The left side of the {formula.role} formula {formula.text!r} must be a column's name."
+        )
+    return formula.response_name
+
+
+@dataclass(frozen=True)
+class Plan:
+    """For each time point, the models of its treatment, its censoring and the later outcome."""
+
+    propensity: list[Formula]
+    censoring: list[Formula | None]
+    outcome: list[Formula]
+
+    @property
+    def treatments(self) -> list[str]:
+        return [response_of(formula) for formula in self.propensity]
+
+    @property
+    def responses(self) -> list[str]:
+        return [response_of(formula) for formula in self.outcome]
+
+    @property
+    def events(self) -> list[str | None]:
+        return event_columns(self.responses)
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """Every formula, in the order of time."""
+        times = zip(self.propensity, self.censoring, self.outcome, strict=True)
+        return [formula for time in times for formula in time if formula is not None]
+
+
+def _check_order(plan: Plan) -> None:
+    formulas = plan.formulas
+    responses = [response_of(formula) for formula in formulas]
+    for at, formula in enumerate(formulas):
+        name = responses[at]
+        sharing = {other.role for other in formulas if other.response_name == name}
+        if responses.count(name) > 1 and sharing != {"outcome"}:
+            raise DataError(
+                f"{name!r} is on the left of more than one formula. Give each time point's "
+                "treatment and censoring a column of its own."
+            )
+        if later := [column for column in formula.covariates if column in responses[at:]]:
+            raise DataError(
+                f"The {formula.role} formula {formula.text!r} reads {listed(later)}, which is not "
+                "known until later. Remove it, or put the lists in the order of time."
+            )
+
+
+def _check_treatment_terms(plan: Plan, estimator: str) -> None:
+    for name, formula in zip(plan.treatments, plan.outcome, strict=True):
+        if name not in formula.covariates:
+            problem = f"The treatment {name!r} is missing from the outcome formula {formula.text!r}"
+            if estimator == "gcomp":
+                raise DataError(f"{problem}. Add it to the right side.")
+            warn(f"{problem}, so the estimate is right only if the propensity models are.")
+
+
+def read_plan(
+    frame: pd.DataFrame, propensity: Any, outcome: Any, censoring: Any, estimator: str
+) -> Plan:
+    times = check_same_length({"propensity": propensity})
+    if estimator == "ipw" and isinstance(outcome, str):
+        outcome = [outcome] * times
+    lists = {"propensity": propensity, "outcome": outcome}
+    check_same_length(lists if censoring is None else lists | {"censoring": censoring})
+
+    def outcome_formula(text: Any) -> Formula:
+        if estimator == "ipw" and isinstance(text, str):
+            is_column = text in frame.columns or "~" not in text
+            name = text if is_column else response_of(parse(text, frame, "outcome"))
+            text = f"`{name}` ~ 1"
+        return parse(text, frame, "outcome")
+
+    plan = Plan(
+        [parse(text, frame, "propensity") for text in propensity],
+        [None if x is None else parse(x, frame, "censoring") for x in censoring or [None] * times],
+        [outcome_formula(text) for text in outcome],
+    )
+    _check_order(plan)
+    if estimator != "ipw":
+        _check_treatment_terms(plan, estimator)
+    return plan
+
+
+def _by_regimen(table: Any, regimens: tuple[str, ...], option: str) -> Any:
+    """Rows by the regimens' names or, if they have no labels, in the regimens' order."""
+    labels = [str(label) for label in table.index]
+    if len(set(labels)) == len(labels) and set(regimens) <= set(labels):
+        return table.set_axis(labels).loc[list(regimens)]
+    if isinstance(table.index, pd.RangeIndex) and len(table) == len(regimens):
+        return table.set_axis(list(regimens))
+    raise DataError(
+        f"{option} needs one row for each regimen, indexed by name or in their order: "
+        f"{listed(regimens)}. It has {listed(labels)}."
+    )
+
+
+def msm_weights_of(
+    given: Any, regimens: tuple[str, ...], periods: Sequence[Period], sampling: Sampling
+) -> np.ndarray:
+    if not isinstance(given, str):
+        series = pd.Series(dict(given) if isinstance(given, Mapping) else given)
+        return checked_weights(_by_regimen(series, regimens, "msm_weights"), "msm_weights")
+    check_choice("msm_weights", given, ("uniform", "empirical"))
+    if given == "uniform":
+        return np.ones(len(regimens))
+    ended = [x.follows & x.event for x in periods if x.event is not None]
+    return np.any([periods[-1].follows, *ended], axis=0) @ sampling.weight
+
+
+def read_msm(
+    text: str, summaries: Any, weights: np.ndarray, link: str, regimens: tuple[str, ...]
+) -> WorkingMSM:
+    if summaries is None:
+        raise DataError(
+            "msm needs summaries: a table with a row for each regimen, such as "
+            'summaries={"dose": [3, 0]}.'
+        )
+    table = _by_regimen(as_frame(summaries), regimens, "summaries")
+    # The left side can only be the outcome.
+    right = "~" + text.rpartition("~")[2] if isinstance(text, str) else text
+    formula = parse(right, table, "msm")
+    if gaps := [name for name in formula.covariates if table[name].hasnans]:
+        raise DataError(f"summaries has missing values in {listed(gaps)}. Fill them in.")
+    fitted, design = fit_formula(formula, model_frame(table, [formula]), table.index)
+    lengths = np.linalg.norm(design, axis=0)
+    if np.linalg.matrix_rank(design[weights > 0] / np.where(lengths, lengths, 1)) < len(lengths):
+        raise IdentificationError(
+            f"These regimens do not determine the working model's terms {listed(fitted.names)}. "
+            "Use fewer terms, or more regimens."
+        )
+    check_choice("msm_link", link, ("logit", "identity"))
+    rows = np.column_stack([weights / weights.mean(), design]).tolist()
+    return WorkingMSM(regimens, tuple(fitted.names), tuple(map(tuple, rows)), link)

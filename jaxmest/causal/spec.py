@@ -1,0 +1,92 @@
+"""What every stack is built from, and the one way from there to the engine."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxmest.data.orthonormal import Orthonormal
+from jaxmest.data.sampling import Sampling
+from jaxmest.data.table import as_table
+from jaxmest.engine.graph import trace
+from jaxmest.equations.base import Equation
+from jaxmest.equations.causal.treatment import Effects
+from jaxmest.equations.causal.working_models import by_category
+from jaxmest.inference.names import flat_names
+from jaxmest.inference.problem import SolvedProblem, join
+from jaxmest.inference.solving import solve_problem
+from jaxmest.inference.tracing import TracedEquation, trace_equation
+from jaxmest.runtime import using_jax
+
+
+class Spec(Protocol):
+    """A frozen, hashable description from which ψ is built, and from nothing else."""
+
+    @property
+    def effects(self) -> Effects:
+        """What is reported. Every other parameter is a nuisance."""
+
+    def equation(self) -> Equation:
+        """The stack."""
+
+    def __hash__(self) -> int: ...
+
+
+@lru_cache(maxsize=128)
+def _traced(spec: Spec, row_shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> TracedEquation:
+    """Tracing is most of a small fit, and is done once for each spec and width of the arrays."""
+    table = as_table({name: np.zeros((2, *shape)) for name, shape in row_shapes})
+    traced = trace_equation(spec.equation(), None, table)
+    return replace(traced, start=trace(lambda: [np.zeros(traced.layout.size)], []))
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """How to report a regression whose design the arrays hold on orthonormal columns."""
+
+    columns: Orthonormal
+    categories: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> Sequence[str]:
+        names = self.columns.names
+        return by_category(self.categories, names) if self.categories else names
+
+    @property
+    def transform(self) -> np.ndarray:
+        return np.kron(np.eye(max(len(self.categories) - 1, 1)), self.columns.transform)
+
+
+@dataclass(frozen=True)
+class Stack:
+    """A spec and the arrays that its ψ reads, rows first.
+
+    Attributes:
+        coefficients: For keys of θ that multiply an orthonormal design.
+        start: Starting values for keys of θ, where they are not zero.
+    """
+
+    spec: Spec
+    arrays: Mapping[str, np.ndarray]
+    coefficients: Mapping[str, Coefficients] = field(default_factory=dict)
+    start: Mapping[str, Any] = field(default_factory=dict)
+
+    def solve(self, sampling: Sampling, jit: bool | None = None) -> SolvedProblem:
+        """The root, with any nuisance that runs off to infinity taken to its limit."""
+        row_shapes = tuple((name, array.shape[1:]) for name, array in self.arrays.items())
+        labels = {(key,): own.names for key, own in self.coefficients.items()}
+        designs = {(key,): own.transform for key, own in self.coefficients.items()}
+        with using_jax():
+            traced = _traced(self.spec, row_shapes)
+            layout = traced.layout
+            names = flat_names(layout, {**traced.equation.labels, **labels})
+            traced = replace(traced, table=as_table(dict(self.arrays)), names=names)
+            problem = join(traced, sampling, designs=designs)
+            start = np.zeros(layout.size)
+            for key, values in self.start.items():
+                start[layout.positions((key,))] = np.ravel(values)
+            effects = set(self.spec.effects.names)
+            nuisances = frozenset(at for at, name in enumerate(names) if name not in effects)
+            return solve_problem(replace(problem, start=start, nuisances=nuisances))

@@ -1,0 +1,1 @@
+"""Estimating functions for causal effects."""

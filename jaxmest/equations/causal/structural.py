@@ -1,0 +1,150 @@
+"""Structural models for a point treatment, and propensities that balance covariates."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmest.equations.base import Equation
+from jaxmest.equations.causal.point import PointSpec
+from jaxmest.equations.causal.treatment import Treatment
+from jaxmest.equations.causal.working_models import propensity_model
+from jaxmest.equations.inputs import ZERO_OR_ONE, Design, DesignLike, Variable, VariableLike
+from jaxmest.equations.regression.families import (
+    GAUSSIAN,
+    LOGISTIC,
+    POISSON,
+    glm_family,
+    propensity_family,
+)
+from jaxmest.equations.regression.linear_model import LinearModel
+from jaxmest.errors import check_choice
+
+
+def g_estimation(
+    *,
+    propensity: DesignLike | float,
+    treatment: str,
+    response: VariableLike,
+    modifiers: DesignLike = (1,),
+    outcome: DesignLike | None = None,
+    link: str = "identity",
+    propensity_link: str = "logit",
+    instrument: str | None = None,
+) -> Equation:
+    """G-estimation of a structural nested mean model (Robins 1994).
+
+    H = y − a vᵀδ, or y exp(−a vᵀδ), is the response with the treatment's effect removed, and
+    ψ = v (a − e)(H − m), where e is the propensity and m the outcome model's prediction of H, or
+    zero. θ has the keys "propensity", "effect", which is δ, and "outcome" if there is that model.
+
+    Args:
+        propensity: The propensity model's design row, a known probability, or a column of them.
+        modifiers: The design row v. The default is one effect for everyone.
+        outcome: A design row for H, without the treatment. It makes the estimate doubly robust.
+        link: "identity" for differences in means, or "log" for their ratios.
+        propensity_link: "logit" or "probit"; or "identity", which allows a continuous treatment.
+        instrument: A column that takes the treatment's place in a − e and in the propensity model.
+    """
+    check_choice("link", link, ("identity", "log"))
+    check_choice("propensity_link", propensity_link, ("logit", "probit", "identity"))
+    is_linear = propensity_link == "identity"
+    assignment = GAUSSIAN if is_linear else propensity_family(propensity_link)
+    model = propensity_model(propensity, assignment)
+    family, v = GAUSSIAN if link == "identity" else POISSON, Design(modifiers)
+    y, a = Variable(response, "response", family.domain), Variable(treatment, "treatment")
+    assigned = a if instrument is None else Variable(instrument, "instrument")
+    assigned = replace(assigned, domain=None if is_linear else ZERO_OR_ONE)
+    baseline = None if outcome is None else LinearModel.of(outcome, y, family)
+
+    def psi(theta: Any, obs: Any) -> dict[str, jax.Array]:
+        effect = a(obs) * (v(obs) @ theta["effect"])
+        residual = y(obs) - effect if link == "identity" else y(obs) * jnp.exp(-effect)
+        of_outcome = {}
+        if baseline is not None:
+            residual = family.score(baseline.predictor(theta["outcome"], obs), residual)
+            of_outcome["outcome"] = residual * baseline.design(obs)
+        of_effect = (assigned(obs) - model.mean(theta, obs)) * residual * v(obs)
+        return model.score(theta, obs, assigned(obs)) | {"effect": of_effect} | of_outcome
+
+    def start(data: Any, weights: jax.Array) -> dict[str, Any]:
+        theta = model.start(data) | {"effect": v.zeros(data)}
+        return theta if baseline is None else theta | {"outcome": baseline.start(data, weights)}
+
+    labels = {**model.labels, **v.labels("effect")}
+    labels |= {} if baseline is None else baseline.design.labels("outcome")
+    requirements = (*y.requirements, *assigned.requirements, *model.requirements)
+    return Equation(psi, start, labels, requirements=requirements)
+
+
+def marginal_structural_model(
+    *,
+    propensity: DesignLike | float,
+    design: DesignLike,
+    treatment: str,
+    response: VariableLike,
+    family: str = "gaussian",
+    link: str | None = None,
+    offset: VariableLike | None = None,
+    power: float | None = None,
+    dispersion: float | None = None,
+    propensity_link: str = "logit",
+    propensity_bounds: tuple[float, float] | None = None,
+    estimand: str = "ate",
+) -> Equation:
+    """A GLM fitted with inverse probability weights (Robins, Hernán and Brumback 2000).
+
+    ψ is the GLM's score times a/e + (1 − a)/(1 − e), stacked on the propensity model, so that the
+    sandwich allows for the estimated weights. θ has the keys "propensity" and "beta". The options
+    are those of `glm` and `aipw`; a negative binomial needs its `dispersion`.
+
+    Args:
+        design: The structural model's design row: the treatment, and any effect modifiers.
+    """
+    distribution = glm_family(family, link, power=power, dispersion=dispersion)
+    model = LinearModel.of(design, response, distribution, offset)
+    assignment = propensity_model(propensity, propensity_family(propensity_link))
+    spec = PointSpec(
+        "ipw",
+        Treatment(treatment, estimand=estimand),
+        model.response,
+        distribution,
+        assignment,
+        propensity_bounds=propensity_bounds,
+    )
+
+    def psi(theta: Any, obs: Any) -> dict[str, jax.Array]:
+        unit = spec.unit(theta, obs)
+        weight = jnp.where(jnp.isnan(unit.x[0]), jnp.nan, unit.weight)
+        scores = spec.weight_scores(theta, obs, unit)
+        return scores | {"beta": model.score(theta["beta"], obs, weight)}
+
+    def start(data: Any, weights: jax.Array) -> dict[str, Any]:
+        return assignment.start(data) | {"beta": model.start(data, weights)}
+
+    labels = {**assignment.labels, **model.design.labels("beta")}
+    return Equation(psi, start, labels, requirements=spec.requirements)
+
+
+def balancing_propensity(*, design: DesignLike, treatment: str, estimand: str = "ate") -> Equation:
+    """The just-identified covariate-balancing propensity score (Imai and Ratkovic 2014).
+
+    ψ = x {a/e − (1 − a)/(1 − e)} with e = expit(xᵀβ), so the weighted totals of the design are
+    exactly equal in the two arms. θ is the array β.
+
+    Args:
+        estimand: "ate"; or "att" or "atc", which weight the other arm to match that one.
+    """
+    check_choice("estimand", estimand, ("ate", "att", "atc"))
+    model = LinearModel.of(design, Variable(treatment, "treatment", ZERO_OR_ONE), LOGISTIC)
+
+    def psi(beta: jax.Array, obs: Any) -> jax.Array:
+        sign = 2 * model.response(obs) - 1
+        odds_of_other_arm = jnp.exp(-sign * model.predictor(beta, obs))
+        if estimand == "ate":
+            return sign * (1 + odds_of_other_arm) * model.design(obs)
+        is_target = sign == (1 if estimand == "att" else -1)
+        return sign * jnp.where(is_target, 1, odds_of_other_arm) * model.design(obs)
+
+    return replace(model.equation(), function=psi, start=model.level_fit)

@@ -1,0 +1,1 @@
+"""Times to an event, and outcomes that are censored."""

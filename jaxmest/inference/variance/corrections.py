@@ -1,0 +1,158 @@
+"""Sandwiches corrected for small samples, few clusters or serial correlation."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+
+from jaxmest.data.sampling import Sampling
+from jaxmest.engine.resolution import reads_data
+from jaxmest.errors import DataError, check_count, listed
+from jaxmest.inference.problem import SolvedProblem
+from jaxmest.inference.variance import Variance
+from jaxmest.inference.variance.leverage import (
+    Leverage,
+    Units,
+    cluster_units,
+    free_positions,
+    row_units,
+)
+from jaxmest.inference.variance.sandwich import from_meat
+
+
+def _check_no_clusters(kind: str, sampling: Sampling) -> None:
+    if sampling.clusters:
+        raise DataError(
+            f"The {kind!r} variance corrects row by row, and would ignore this fit's clusters. "
+            "Use 'cr1', 'cr3' or 'fay-graubard', or fit without cluster=."
+        )
+
+
+def _check_clusters(kind: str, sampling: Sampling) -> None:
+    if not sampling.clusters:
+        raise DataError(
+            f"The {kind!r} variance corrects cluster by cluster, but this fit has no clusters. "
+            "Fit with cluster=, or use 'hc1', 'hc2' or 'hc3' for independent rows."
+        )
+
+
+def _degrees_of_freedom(solved: SolvedProblem) -> int:
+    from scipy.sparse.csgraph import connected_components
+
+    sampling, structure = solved.problem.sampling, solved.problem.model.structure
+    if sampling.clusters:
+        return min(map(sampling.cluster_count, sampling.clusters)) - 1
+    # A stack can have more parameters than rows, but none of its models can.
+    models = connected_components(structure.reads(), connection="strong")[1]
+    largest = np.bincount(models, reads_data(structure)).max()
+    return int(sampling.counts.sum() - largest)
+
+
+def _with_t(kind: str, solved: SolvedProblem, meat: np.ndarray) -> Variance:
+    df = _degrees_of_freedom(solved)
+    note = f"Intervals and p-values use t with {df:,} degrees of freedom."
+    return replace(from_meat(kind, solved, meat, df), notes=(note,))
+
+
+def _meat(solved: SolvedProblem, corrected: Callable[[Units], np.ndarray]) -> np.ndarray:
+    """The meat of each row's or cluster's score, once it is corrected for its leverage."""
+    sampling, free = solved.problem.sampling, free_positions(solved)
+    copies = np.sqrt(sampling.counts)[:, None]
+
+    def totals(clusters: np.ndarray | None) -> Iterator[np.ndarray]:
+        if clusters is None:
+            return (corrected(units) * copies[units.rows] for units in row_units(solved))
+        return map(corrected, cluster_units(solved, clusters))
+
+    meat = np.zeros_like(solved.solution.meat)
+    meat[np.ix_(free, free)] = sampling.meat(totals)
+    return meat
+
+
+def _inflater(kind: str, solved: SolvedProblem, power: float) -> Callable[[Units], np.ndarray]:
+    leverage, sampling = Leverage(solved), solved.problem.sampling
+
+    def inflated(units: Units) -> np.ndarray:
+        scores = leverage.inflated(units, power)
+        for at in np.flatnonzero(np.isnan(scores).any(axis=1)):
+            value, names = leverage.largest(units.breads[at])
+            unit = sampling.row_name(units.rows[at])
+            if sampling.clusters and sampling.unit == "row":
+                unit = f"the cluster of {unit}"
+            others = "'cr1' or 'fay-graubard'" if sampling.clusters else "'hc1'"
+            raise DataError(
+                f"The {kind!r} variance needs every leverage below 1, but {unit} has a leverage "
+                f"of {value:.4g}: without it the data do not determine {listed(names)}. "
+                f"Remove or merge the terms that rest on it alone, or use {others}."
+            )
+        return scores
+
+    return inflated
+
+
+def hc1(solved: SolvedProblem) -> Variance:
+    """The sandwich times n / (n − p). See MacKinnon and White (1985)."""
+    sampling = solved.problem.sampling
+    _check_no_clusters("hc1", sampling)
+    n, p = int(sampling.counts.sum()), int(reads_data(solved.problem.model.structure).sum())
+    if n <= p:
+        raise DataError(
+            f"The 'hc1' variance multiplies by n / (n − p), but there are {n} observations for "
+            f"{p} parameters. Use 'hc2' or 'hc3', which correct each model by its own leverages."
+        )
+    return _with_t("hc1", solved, solved.solution.meat * n / (n - p))
+
+
+def _by_row(kind: str, solved: SolvedProblem, power: float) -> Variance:
+    _check_no_clusters(kind, solved.problem.sampling)
+    return _with_t(kind, solved, _meat(solved, _inflater(kind, solved, power)))
+
+
+def hc2(solved: SolvedProblem) -> Variance:
+    """Each row's ψ times (I − AᵢA⁻¹)^−½. See Kauermann and Carroll (2001)."""
+    return _by_row("hc2", solved, 0.5)
+
+
+def hc3(solved: SolvedProblem) -> Variance:
+    """Each row's ψ times (I − AᵢA⁻¹)⁻¹, which is one Newton step of the jackknife."""
+    return _by_row("hc3", solved, 1)
+
+
+def cr1(solved: SolvedProblem) -> Variance:
+    """The cluster sandwich times G / (G − 1), with its own G for each term of a two-way one."""
+    sampling = solved.problem.sampling
+    _check_clusters("cr1", sampling)
+    meat = sampling.meat(lambda units: [solved.scores(units)], unbiased=True)
+    return _with_t("cr1", solved, meat)
+
+
+def cr3(solved: SolvedProblem) -> Variance:
+    """Each cluster's ψ times (I − A_g A⁻¹)⁻¹. See Mancl and DeRouen (2001)."""
+    _check_clusters("cr3", solved.problem.sampling)
+    return _with_t("cr3", solved, _meat(solved, _inflater("cr3", solved, 1)))
+
+
+def fay_graubard(solved: SolvedProblem, *, b: float = 0.75) -> Variance:
+    """Entry j of each cluster's ψ over √(1 − min(b, [A_g A⁻¹]ⱼⱼ)). See Fay and Graubard (2001)."""
+    _check_clusters("fay-graubard", solved.problem.sampling)
+    if not isinstance(b, Real) or not 0 <= float(b) < 1:
+        raise DataError(f"b caps a leverage, so it must be at least 0 and below 1, not {b!r}.")
+    leverage = Leverage(solved)
+    meat = _meat(solved, lambda units: leverage.capped(units, float(b)))
+    return _with_t("fay-graubard", solved, meat)
+
+
+def newey_west(solved: SolvedProblem, *, lags: int) -> Variance:
+    """Adds the autocovariances of ψ, weighted 1 − l / (lags + 1). See Newey and West (1987)."""
+    sampling = solved.problem.sampling
+    check_count("lags", lags, least=0)
+    if sampling.clusters or sampling.frequency is not None:
+        option = "cluster=" if sampling.clusters else "frequency= or trials="
+        raise DataError(
+            "The 'newey-west' variance takes the rows as one series, a row for each time, which "
+            f"a fit with {option} is not. Fit without it, or use 'sandwich'."
+        )
+    if lags >= sampling.n:
+        raise DataError(f"lags must be fewer than the {sampling.n:,} rows, not {lags:,}.")
+    return from_meat("newey-west", solved, sampling.serial_meat(solved.scores(), lags))

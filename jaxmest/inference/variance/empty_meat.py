@@ -1,0 +1,58 @@
+"""Find the estimates whose variance the data cannot give."""
+
+import numpy as np
+
+from jaxmest.engine.resolution import lacks_meat
+from jaxmest.inference.problem import SolvedProblem
+from jaxmest.inference.variance import Factors, Variance
+from jaxmest.inference.variance.sandwich import sandwich_factors
+
+EMPTY_MEAT_CAUSES = (
+    "Look for a term that rests on one cluster or one row, an outcome that is constant or fitted "
+    "exactly, or a coefficient that is infinite. If ψ is the gradient of a loss, this may be a "
+    "saddle point: use jm.minimize."
+)
+# A variance is lost when no more than this share of it is left.
+_REMNANT = 0.1
+# A term for each of more clusters than this is an adjustment, which is not itself of interest.
+_MOST_COMPARED = 4
+
+
+def _lone_cluster_variances(solved: SolvedProblem, rows: Factors, codes: np.ndarray) -> np.ndarray:
+    """The rows' variance that comes from combinations of equations that are of one cluster alone.
+
+    Such a combination sums to zero within its cluster, so the clusters' meat has none of it.
+    """
+    sampling, lengths = solved.problem.sampling, np.sqrt(np.diag(rows.meat))
+    lengths[lengths == 0] = 1
+    values, vectors = np.linalg.eigh(rows.meat / np.outer(lengths, lengths))
+    vectors, roots = vectors[:, values > 1e-10], np.sqrt(values[values > 1e-10])
+    scores = solved.scores() / np.sqrt(np.maximum(sampling.counts, 1))[:, None]
+    whitened = scores @ (vectors / lengths[:, None] / roots)
+    loadings = rows.loadings @ (vectors * lengths[:, None] * roots)
+    variances, lone = np.zeros(len(loadings)), 0
+    for cluster in np.flatnonzero(np.bincount(codes, (whitened**2).sum(axis=1)) > 1 - 1e-4):
+        _, shares, directions = np.linalg.svd(whitened[codes == cluster], full_matrices=False)
+        variances += ((loadings @ directions[shares > 1 - 1e-6].T) ** 2).sum(axis=1)
+        lone += shares[0] > 1 - 1e-6
+    return variances * (lone <= _MOST_COMPARED)
+
+
+def empty_variances(variance: Variance, solved: SolvedProblem) -> np.ndarray:
+    """Which variances are zero for want of data, or only a remnant that covariates leave."""
+    source = solved.efficient if variance.uses_influence else solved
+    variances = np.diag(variance.vcov)
+    structure, clusters = source.problem.model.structure, source.problem.sampling.clusters
+    is_empty, is_zero = np.zeros(len(variances), dtype=bool), variances == 0
+    has_zeros = is_zero[structure.whole.positions].any()
+    if not has_zeros and not clusters:
+        return is_empty
+    rows = sandwich_factors(source, source.solution.meat)
+    if has_zeros:
+        is_empty |= lacks_meat(structure, rows.loadings, rows.meat, rows.floor, is_zero)
+    by_row = np.diag(rows.vcov())
+    if (is_small := (variances < _REMNANT * by_row) & (by_row > 0) & ~is_empty).any():
+        for codes in clusters:
+            lost = _lone_cluster_variances(source, rows, codes)
+            is_empty |= is_small & (lost > (1 - _REMNANT) * by_row)
+    return is_empty
