@@ -17,7 +17,7 @@ import jaxmest as jm
 from jaxmest.data.table import as_table
 from jaxmest.engine import dispatch, replicates, solution
 from jaxmest.inference.batch import job_of
-from jaxmest.inference.problem import prepare
+from jaxmest.inference.grouping import prepare
 from jaxmest.inference.tracing import trace_equation
 from jaxmest.studies import dr_variance
 from tests.engine.device_worker import results

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import jaxmest as jm
 from jaxmest.engine import sums
 from jaxmest.engine.point import Point
-from jaxmest.inference.problem import prepare
+from jaxmest.inference.grouping import prepare
 from tests.engine import on_numpy, random_psi
 
 CASES = int(os.environ.get("JAXMEST_CASES", "20"))

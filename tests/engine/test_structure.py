@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxmest as jm
 from jaxmest.data.table import as_table
 from jaxmest.engine.sharing import Signatures
-from jaxmest.inference.problem import prepare
+from jaxmest.inference.grouping import prepare
 from jaxmest.inference.tracing import trace_equation
 from jaxmest.studies import dr_variance
 from tests.support import birth_weights, plain_sandwich, regression_data
