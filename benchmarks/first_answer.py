@@ -47,19 +47,13 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder) / "births.csv")
         pd.DataFrame(birth_weight.draw(800)).to_csv(path, index=False)
-        cache = {
-            "JAX_COMPILATION_CACHE_DIR": folder,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
         peer_seconds, expected = process(PEER, path)
-        runs = {
-            "jaxmest, no compile cache": process(OURS, path, JAX_ENABLE_COMPILATION_CACHE="false"),
-            "jaxmest, with JAX's persistent cache": process(OURS, path, **cache),
-        }
-    rows = [["pandas and delicatessen", f"{peer_seconds:.2f} s", "1"]]
-    for title, (seconds, answer) in runs.items():
-        harness.check_equal(answer, expected, rtol=1e-3)
-        rows.append([title, f"{seconds:.2f} s", f"{seconds / peer_seconds:.2f}"])
+        seconds, answer = process(OURS, path, JAX_ENABLE_COMPILATION_CACHE="false")
+    harness.check_equal(answer, expected, rtol=1e-3)
+    rows = [
+        ["pandas and delicatessen", f"{peer_seconds:.2f} s", "1"],
+        ["jaxmest", f"{seconds:.2f} s", f"{seconds / peer_seconds:.2f}"],
+    ]
     harness.print_table(["Whole process", "Time", "Times as long"], rows)
 
 

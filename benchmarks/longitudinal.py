@@ -107,10 +107,11 @@ def sizes():
     rows = []
     for n, times, whole in [*((2000, t, 0) for t in (2, 5, 10, 20)), (100_000, 10, 1)]:
         found = harness.in_new_process("benchmarks.longitudinal", n, times, whole)
-        seconds = [f"{x:.1f} s" for x in found[1:4]]
-        rows.append([f"{n:,}", times, found[0], *seconds, f"{found[4]:.2f} GB"])
-    header = ["Rows", "Time points", "Parameters", "First fit", "Its CPU time", "Next fit", "Peak"]
-    harness.print_table(header, rows)
+        seconds = [f"{x:.2f} s" for x in found[1:4]]
+        ratio = f"{found[1] / found[3]:.1f}"
+        rows.append([f"{n:,}", times, found[0], *seconds, ratio, f"{found[4]:.2f} GB"])
+    header = ["Rows", "Time points", "Parameters", "First fit", "Its CPU time", "Next fit"]
+    harness.print_table([*header, "First over next", "Peak"], rows)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxmest.engine import choice
 from tests import support
 
 settings.register_profile(
@@ -31,6 +32,13 @@ def release_compiled_programs():
     # Every compiled program holds memory maps, of which a process has a limited number.
     yield
     jax.clear_caches()
+    choice.ledger.clear()
+
+
+@pytest.fixture(params=["interpreted", "compiled"])
+def both_ways(request, monkeypatch):
+    """Run a test twice, with every choice that is left to the engine made one way."""
+    monkeypatch.setattr(choice, "compiling_pays", lambda work: request.param == "compiled")
 
 
 @pytest.fixture

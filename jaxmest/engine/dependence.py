@@ -1,7 +1,8 @@
 """How each value in a traced ψ depends on the parameters and on the data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,19 +54,29 @@ class Dependence:
     def positions(self, sources: frozenset[int]) -> set[int]:
         return {at for var in sources for at in self.sources[var].positions.tolist()}
 
-    def is_affine(self, variables: Sequence[int], positions: set[int]) -> bool:
-        """Whether all of `variables` are affine in the parameters at `positions`."""
-        degrees: dict[int, int] = {}
+    @cached_property
+    def _readers(self) -> dict[int, list[int]]:
+        readers: dict[int, list[int]] = {}
+        for var, source in self.sources.items():
+            for at in source.positions.tolist():
+                readers.setdefault(at, []).append(var)
+        return readers
 
-        def degree(var: int) -> int:
-            if var in self.sources:
-                return int(not positions.isdisjoint(self.sources[var].positions.tolist()))
-            return degrees.get(var, 0)
+    def carriers(self, positions: Iterable[int]) -> set[int]:
+        """The sources that read any of the parameters at `positions`."""
+        return {var for at in positions for var in self._readers[at]}
 
-        for node in self.graph.path(variables, self.sources.__contains__):
-            result = _degree(node.primitive.name, [degree(var) for var in node.inputs])
+    def is_affine(self, variables: Sequence[int], sources: set[int]) -> bool:
+        """Whether all of `variables` are affine in `sources`."""
+        degrees = dict.fromkeys(sources, 1)
+
+        def is_given(var: int) -> bool:
+            return var in self.sources or sources.isdisjoint(self.depends_on[var])
+
+        for node in self.graph.path(variables, is_given):
+            result = _degree(node.primitive.name, [degrees.get(var, 0) for var in node.inputs])
             degrees.update(dict.fromkeys(node.outputs, result))
-        return all(degree(var) <= 1 for var in variables)
+        return all(degrees.get(var, 0) <= 1 for var in variables)
 
     def has_constant_slope(self, var: int, sources: set[int]) -> bool:
         """Whether no row's data reach the derivative of `var` with respect to `sources`."""

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmest.engine.backend import HOST, AnyArray, backend_of, namespace
+from jaxmest.engine.host.whole import with_callback
 from jaxmest.engine.linalg import invert
 from jaxmest.engine.newton import Linearize, newton
 
@@ -51,71 +53,82 @@ def descend(
     return lax.while_loop(lambda carry: carry[-1], advance, first)[1]
 
 
-def approach_root(linearize: Linearize, start: jax.Array) -> jax.Array:
+def approach_root(linearize: Linearize, start: AnyArray) -> AnyArray:
     """Minimise the squared mean of ψ, with equations and parameters on common scales."""
+    xp = namespace(start)
     _, bread, noise = linearize(start)
-    equation_scale = jnp.where(noise > 0, jnp.sqrt(noise), 1)
-    sensitivity = jnp.sqrt(jnp.sum((bread / equation_scale[:, None]) ** 2, axis=0))
-    typical = jnp.maximum(jnp.abs(start), 1)
-    unit = jnp.where(sensitivity > 0, jnp.minimum(1 / sensitivity, 1e3 * typical), typical / 10)
+    equation_scale = xp.where(noise > 0, xp.sqrt(noise), 1)
+    sensitivity = xp.sqrt(xp.sum((bread / equation_scale[:, None]) ** 2, axis=0))
+    typical = xp.maximum(xp.abs(start), 1)
+    unit = xp.where(sensitivity > 0, xp.minimum(1 / sensitivity, 1e3 * typical), typical / 10)
 
-    def value_and_gradient(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def value_and_gradient(x: AnyArray) -> tuple[AnyArray, AnyArray]:
         residual, bread, _ = linearize(start + unit * x)
         scaled = residual / equation_scale
         return scaled @ scaled / 2, -unit * ((scaled / equation_scale) @ bread)
 
     # A start with a singular Jacobian is often a saddle point, so begin a little off it.
     offset = np.random.default_rng(0).uniform(0.05, 0.15, len(start))
-    return start + unit * descend(value_and_gradient, jnp.asarray(offset, start.dtype), 1e-9)
+    if backend_of(start) is HOST:
+        return start + unit * with_callback(descend, value_and_gradient, offset, 1e-9)
+    return start + unit * descend(value_and_gradient, xp.asarray(offset, start.dtype), 1e-9)
 
 
-def _turning_point(slope: Callable[[jax.Array], jax.Array], dtype: Any) -> jax.Array:
+def _turning_point(slope: Callable[[AnyArray], AnyArray], like: AnyArray) -> AnyArray:
     """About where `slope`, positive at zero, stops being so: by expanding, then bisecting."""
+    backend, dtype = backend_of(like), like.dtype
+    xp = backend.xp
 
     def narrow(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         low, high, steps = carry
-        trial = jnp.where(jnp.isinf(high), jnp.maximum(4 * low, 1), (low + high) / 2)
+        trial = xp.where(xp.isinf(high), xp.maximum(4 * low, 1), (low + high) / 2)
         rises = slope(trial) > 0
-        return jnp.where(rises, trial, low), jnp.where(rises, high, trial), steps + 1
+        return xp.where(rises, trial, low), xp.where(rises, high, trial), steps + 1
 
-    def is_wide(carry: tuple[Any, ...]) -> jax.Array:
+    def is_wide(carry: tuple[Any, ...]) -> AnyArray:
         low, high, steps = carry
         return (high > low * (1 + 1e-6)) & (steps < 60)
 
-    first = (jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), 0)
-    _, high, _ = lax.while_loop(is_wide, narrow, first)
-    return jnp.where(jnp.isinf(high), jnp.nan, high)
+    first = (xp.zeros((), dtype), xp.full((), xp.inf, dtype), 0)
+    _, high, _ = backend.while_loop(is_wide, narrow, first)
+    return xp.where(xp.isinf(high), xp.nan, high)
 
 
-def leave_plateau(linearize: Linearize, start: jax.Array) -> jax.Array:
+def leave_plateau(linearize: Linearize, start: AnyArray) -> AnyArray:
     """Climb along ψ as if it were a score, for a start where its derivative vanishes.
 
     Huber's ψ is flat when every residual is clipped. Its square is flat too, so that L-BFGS has
     nothing to follow. This is BFGS with a line search that needs ψ alone.
     """
+    backend = backend_of(start)
+    xp = backend.xp
     residual, _, noise = linearize(start)
-    identity = jnp.eye(len(start), dtype=start.dtype)
+    identity = xp.eye(len(start), dtype=start.dtype)
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         theta, residual, metric, steps, _ = carry
         direction = metric @ residual
         step = direction * _turning_point(
-            lambda t: direction @ linearize(theta + t * direction).residual, start.dtype
+            lambda t: direction @ linearize(theta + t * direction).residual, start
         )
         reached, _, noise = linearize(theta + step)
         curvature = step @ (residual - reached)
-        projection = identity - jnp.outer(step, residual - reached) / curvature
-        metric = projection @ metric @ projection.T + jnp.outer(step, step) / curvature
-        has_moved = jnp.isfinite(metric.sum())
-        goes_on = has_moved & jnp.any(reached**2 > 1e-6 * noise) & (steps < 20 + 5 * len(start))
-        return jnp.where(has_moved, theta + step, theta), reached, metric, steps + 1, goes_on
+        projection = identity - xp.outer(step, residual - reached) / curvature
+        metric = projection @ metric @ projection.T + xp.outer(step, step) / curvature
+        has_moved = xp.isfinite(metric.sum())
+        goes_on = has_moved & xp.any(reached**2 > 1e-6 * noise) & (steps < 20 + 5 * len(start))
+        return xp.where(has_moved, theta + step, theta), reached, metric, steps + 1, goes_on
 
-    metric = identity / jnp.where(noise > 0, noise, 1)
-    return lax.while_loop(lambda carry: carry[-1], advance, (start, residual, metric, 0, True))[0]
+    metric = identity / xp.where(noise > 0, noise, 1)
+    return backend.while_loop(lambda carry: carry[-1], advance, (start, residual, metric, 0, True))[
+        0
+    ]
 
 
-def persist(linearize: Linearize, start: jax.Array, max_iterations: Any) -> tuple[jax.Array, Any]:
+def persist(linearize: Linearize, start: AnyArray, max_iterations: Any) -> tuple[AnyArray, Any]:
     """Newton's method from the start, then from wherever each search leads, until a root."""
+    backend = backend_of(start)
+    xp, linearize = backend.xp, backend.trace_once(linearize)
     first_noise = linearize(start).noise
     searches = [
         lambda: start,
@@ -126,14 +139,14 @@ def persist(linearize: Linearize, start: jax.Array, max_iterations: Any) -> tupl
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         number, best, total, _ = carry
         theta, count = newton(
-            linearize, lax.switch(number, searches), max_iterations, thorough=True
+            linearize, backend.switch(number, searches), max_iterations, thorough=True
         )
         residual, bread, noise = linearize(theta)
-        is_root = jnp.all(residual**2 <= 1e-12 * noise) & jnp.isfinite(invert(bread).sum())
+        is_root = xp.all(residual**2 <= 1e-12 * noise) & xp.isfinite(invert(bread).sum())
         # Where ψ has vanished without a root, as in separation, no other start will find one.
-        has_vanished = jnp.all(residual**2 <= 1e-16 * first_noise)
+        has_vanished = xp.all(residual**2 <= 1e-16 * first_noise)
         goes_on = ~is_root & ~has_vanished & (number + 1 < len(searches))
-        return number + 1, jnp.where(is_root | (number < 2), theta, best), total + count, goes_on
+        return number + 1, xp.where(is_root | (number < 2), theta, best), total + count, goes_on
 
-    _, theta, count, _ = lax.while_loop(lambda c: c[-1], attempt, (0, start, jnp.int32(0), True))
+    _, theta, count, _ = backend.while_loop(lambda c: c[-1], attempt, (0, start, np.int32(0), True))
     return theta, count

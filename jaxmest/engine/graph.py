@@ -6,6 +6,7 @@ from. What a function closes over is kept beside the graph and passed in as argu
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import lru_cache
+from itertools import accumulate, pairwise
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from jaxmest.engine.nested import CUSTOM, Nesting, UnsupportedError, control_flo
 from jaxmest.engine.operations import Graph, Node, Traced
 from jaxmest.engine.switches import is_prebuilt, may_jump
 
-__all__ = ["Graph", "Node", "Traced", "trace"]
+__all__ = ["Graph", "Node", "Traced", "trace", "trace_several"]
 
 # XLA simplifies arithmetic with these, so they stay in the program.
 _INLINE_NUMBERS = (0.0, 0.5, 1.0, 2.0)
@@ -218,6 +219,22 @@ def trace(
     function: Callable[..., Sequence[Any]], shapes: Sequence[Any], *, keep: int = 0
 ) -> Traced:
     """Run `function` once on abstract arrays. Its first `keep` arguments count as used."""
+    return trace_several(lambda *arguments: [function(*arguments)], shapes, keep=keep)[0]
+
+
+def trace_several(
+    function: Callable[..., Sequence[Sequence[Any]]], shapes: Sequence[Any], *, keep: int = 0
+) -> list[Traced]:
+    """One trace of a function that returns several lists of arrays, with a graph for each."""
+    ends = [0]
+
     # JAX caches traces by function, which would hide a change in what the function closes over.
-    closed = jax.make_jaxpr(lambda *arguments: list(function(*arguments)))(*shapes)
-    return _Builder(_DERIVATIVES).build(closed, keep)
+    def end_to_end(*arguments: Any) -> list[Any]:
+        parts = [jax.tree.leaves(list(part)) for part in function(*arguments)]
+        ends.extend(accumulate(map(len, parts)))
+        return [value for part in parts for value in part]
+
+    closed, builder = jax.make_jaxpr(end_to_end)(*shapes), _Builder(_DERIVATIVES)
+    arguments = [builder.variable(aval) for aval in closed.in_avals]
+    results = builder.inline(closed, arguments)
+    return [builder.finish(arguments, results[a:b], keep) for a, b in pairwise(ends)]

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmest.engine.choice import Work, either_way
 from jaxmest.engine.devices import compiled
+from jaxmest.engine.host.whole import run_whole
 from jaxmest.engine.model import Model
 
 _ROWS, _MOST_NUMBERS = 2048, 2**20
@@ -28,7 +30,6 @@ class _Search(NamedTuple):
     change: jax.Array  # of each equation over a whole path, on average
 
 
-@compiled()
 def _jumping(model: Model, columns: Sequence[Any], theta: Any, moves: Any, watched: Any) -> Any:
     """Which equations jump as θ goes from `theta - moves` to `theta + moves`, a move a row."""
 
@@ -66,8 +67,17 @@ def _jumping(model: Model, columns: Sequence[Any], theta: Any, moves: Any, watch
     return matters(jnp.where(stays, last.excess, 0), last.change)
 
 
+_compiled_jumping = compiled()(_jumping)
+
+
 def jumping_equations(
-    model: Model, columns: Sequence[Any], rows: np.ndarray, theta: np.ndarray, vcov: np.ndarray
+    model: Model,
+    columns: Sequence[Any],
+    rows: np.ndarray,
+    theta: np.ndarray,
+    vcov: np.ndarray,
+    *,
+    jit: bool | None = None,
 ) -> np.ndarray:
     """Which equations jump within a few standard errors of `theta`, in the rows numbered `rows`."""
     structure = model.structure
@@ -84,4 +94,9 @@ def jumping_equations(
     # The other parameters follow as they do in repeated samples, so no path leaves the likely θ.
     moves = length * vcov[moved] / np.sqrt(variances[moved, None])
     sample = [np.asarray(column)[chosen] for column in columns]
-    return np.asarray(_jumping(model, sample, theta, moves, suspects.any(axis=1)))
+    arguments = (model, sample, theta, moves, suspects.any(axis=1))
+    work = Work((_jumping, structure), structure.graph, count, _PIECES * _ROUNDS // 2, loops=1)
+    found = either_way(
+        work, jit, lambda: run_whole(_jumping, *arguments), lambda: _compiled_jumping(*arguments)
+    )
+    return np.asarray(found)

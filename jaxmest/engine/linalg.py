@@ -1,61 +1,74 @@
 """Small dense linear algebra that does not depend on units."""
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmest.engine import elimination
+from jaxmest.engine.backend import AnyArray, namespace
+
 _TINY_PIVOT = 1e-30
 
 
-def cross(left: jax.Array, right: jax.Array) -> jax.Array:
+def cross(left: AnyArray, right: AnyArray) -> AnyArray:
     """left @ right.T, for two wide matrices."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left @ right.T
     return lax.dot_general(left, right, (((1,), (1,)), ((), ())))
 
 
 def times(matrix: Any, vector: Any) -> Any:
     """matrix @ vector, in a form that XLA fuses with its neighbours instead of compiling apart."""
+    if isinstance(matrix, np.ndarray) and isinstance(vector, np.ndarray):
+        return matrix @ vector
     return (matrix * vector[None]).sum(axis=1)
 
 
-def invert(matrix: jax.Array, *, stay_finite: bool = False) -> jax.Array:
+def invert(matrix: AnyArray, *, stay_finite: bool = False) -> AnyArray:
     """The inverse, with pivots chosen on a common scale.
 
     It factors the transpose, so that no pivot crosses the blocks of a block lower triangular
     matrix. A singular matrix gives values that are not finite; with `stay_finite`, huge ones
     that spare the blocks before the singular one.
     """
-    size = len(matrix)
-    identity = np.eye(size, dtype=matrix.dtype)
+    xp, size = namespace(matrix), len(matrix)
     if size == 1 and not stay_finite:
         return 1 / matrix
+    identity = np.eye(size, dtype=matrix.dtype)
     if size == 2 and not stay_finite:
         a, b, c, d = matrix[0, 0], matrix[0, 1], matrix[1, 0], matrix[1, 1]
-        return jnp.where(identity, matrix[::-1, ::-1], -matrix) / (a * d - b * c)
-    diagonal = jnp.abs((matrix * identity).sum(axis=0))
-    scale = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
-    factors, _, order = lax.linalg.lu((matrix * scale[None]).T)
+        return xp.where(identity, matrix[::-1, ::-1], -matrix) / (a * d - b * c)
+    diagonal = xp.abs((matrix * identity).sum(axis=0))
+    scale = xp.where(diagonal > 0, diagonal**-0.5, 1)
+    if xp is np:
+        # LAPACK takes the same steps, unless it meets a pivot of zero.
+        with suppress(np.linalg.LinAlgError):
+            return (np.linalg.inv((matrix * scale).T) * scale).T
+    routines: Any = elimination if xp is np else lax.linalg
+    factors, _, order = routines.lu((matrix * scale[None]).T)
     if stay_finite:
-        factors = jnp.where((factors == 0) & (identity == 1), _TINY_PIVOT, factors)
-    solve = partial(lax.linalg.triangular_solve, factors, left_side=True)
-    right_side = jnp.where(
+        factors = xp.where((factors == 0) & (identity == 1), _TINY_PIVOT, factors)
+    solve = partial(routines.triangular_solve, factors, left_side=True)
+    right_side = xp.where(
         order[:, None] == np.arange(size, dtype=order.dtype)[None], scale[None], 0
     )
     return solve(solve(right_side, lower=True, unit_diagonal=True), lower=False).T
 
 
-def invert_diagonal(matrix: jax.Array) -> jax.Array:
-    return jnp.where(np.eye(len(matrix), dtype=bool), 1 / matrix, 0)
+def invert_diagonal(matrix: AnyArray) -> AnyArray:
+    return namespace(matrix).where(np.eye(len(matrix), dtype=bool), 1 / matrix, 0)
 
 
-def substitute(matrix: jax.Array, right_side: jax.Array, depth: int) -> jax.Array:
+def substitute(matrix: AnyArray, right_side: AnyArray, depth: int) -> AnyArray:
     """Solve equations that each have their own unknown, in chains at most `depth` long."""
-    is_own = np.eye(len(matrix), dtype=bool)
-    diagonal, others = jnp.where(is_own, matrix, 0).sum(axis=1), jnp.where(is_own, 0, matrix)
+    xp, is_own = namespace(matrix), np.eye(len(matrix), dtype=bool)
+    diagonal, others = xp.where(is_own, matrix, 0).sum(axis=1), xp.where(is_own, 0, matrix)
     solution = right_side / diagonal
     for _ in range(depth - 1):
         solution = (right_side - times(others, solution)) / diagonal
@@ -69,7 +82,8 @@ def inflation(matrix: Any, inverse: Any) -> Any:
     """
     products = inverse * matrix.T
     # The products sum to one unless the matrix is singular.
-    return jnp.where(abs(products.sum(axis=1) - 1) < 0.5, abs(products).sum(axis=1), jnp.inf)
+    is_regular = abs(products.sum(axis=1) - 1) < 0.5
+    return namespace(products).where(is_regular, abs(products).sum(axis=1), np.inf)
 
 
 def covariance(inverse_bread: Any, meat: Any) -> Any:
@@ -78,29 +92,37 @@ def covariance(inverse_bread: Any, meat: Any) -> Any:
     return (product + product.T) / 2
 
 
-def assemble(
-    shape: tuple[int, ...], parts: Sequence[tuple[np.ndarray, jax.Array]], dtype: Any
-) -> jax.Array:
-    """Add values into zeros at flat indices known in advance; a negative index is skipped.
+class Assembly:
+    """Adds parts into zeros, at flat indices known in advance. A negative index is skipped."""
 
-    This is one gather, where a scatter for each part would take far longer to compile.
-    """
-    size = int(np.prod(shape))
-    if not parts:
-        return jnp.zeros(shape, dtype)
-    targets = np.concatenate([indices.ravel() for indices, _ in parts])
-    values = jnp.concatenate([values.ravel() for _, values in parts])
-    if len(targets) % size == 0 and np.array_equal(targets, np.arange(len(targets)) % size):
-        return values.reshape(-1, *shape).sum(axis=0)
-    order = np.argsort(targets, kind="stable")[np.count_nonzero(targets < 0) :]
-    ordered = targets[order]
-    layer = np.arange(len(order)) - np.searchsorted(ordered, ordered)
-    lookup = np.full((layer.max(initial=0) + 1, size), len(targets), dtype=np.int32)
-    lookup[layer, ordered] = order
-    padded = jnp.concatenate([values, jnp.zeros(1, dtype)])
-    return take(padded, lookup).sum(axis=0).reshape(shape)
+    def __init__(self, shape: tuple[int, ...], indices: Sequence[np.ndarray]) -> None:
+        self._shape, self._size = shape, math.prod(shape)
+        self._targets = np.concatenate([np.zeros(0, int), *(x.ravel() for x in indices)])
+        self._bins = np.where(self._targets < 0, self._size, self._targets)
+        self._is_layered = len(self._targets) % self._size == 0 and np.array_equal(
+            self._targets, np.arange(len(self._targets)) % self._size
+        )
+
+    def __call__(self, parts: Sequence[AnyArray], dtype: Any) -> AnyArray:
+        shape, size, targets = self._shape, self._size, self._targets
+        if all(isinstance(part, np.ndarray) for part in parts):
+            flat = np.concatenate([np.zeros(0), *[part.ravel() for part in parts]])
+            return np.bincount(self._bins, flat, size + 1)[:size].reshape(shape).astype(dtype)
+        values = jnp.concatenate([part.ravel() for part in parts])
+        if self._is_layered:
+            return values.reshape(-1, *shape).sum(axis=0)
+        # This is one gather, where a scatter for each part would take far longer to compile.
+        order = np.argsort(targets, kind="stable")[np.count_nonzero(targets < 0) :]
+        ordered = targets[order]
+        layer = np.arange(len(order)) - np.searchsorted(ordered, ordered)
+        lookup = np.full((layer.max(initial=0) + 1, size), len(targets), dtype=np.int32)
+        lookup[layer, ordered] = order
+        padded = jnp.concatenate([values, jnp.zeros(1, dtype)])
+        return take(padded, lookup).sum(axis=0).reshape(shape)
 
 
-def take(array: jax.Array, indices: np.ndarray) -> jax.Array:
+def take(array: AnyArray, indices: np.ndarray) -> AnyArray:
     """array[indices], without the code that handles negative and out-of-range indices."""
+    if isinstance(array, np.ndarray):
+        return array[indices]
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

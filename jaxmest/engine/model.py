@@ -35,11 +35,11 @@ class SourceGroup:
     sources: tuple[Source, ...]
     terms: tuple[Term, ...]
 
-    @property
+    @cached_property
     def design(self) -> int | None:
         return self.sources[0].design
 
-    @property
+    @cached_property
     def positions(self) -> np.ndarray:
         return np.concatenate([source.positions for source in self.sources])
 
@@ -99,21 +99,27 @@ class Structure:
         tables[:, sorted(self.fixed)] = False
         return tables
 
+    @cached_property
+    def _terms_of(self) -> list[list[int]]:
+        """For each equation, the numbers of its terms."""
+        numbers: list[list[int]] = [[] for _ in range(self.size)]
+        for number, term in enumerate(self.terms):
+            for at in term.equations:
+                numbers[at].append(number)
+        return numbers
+
     def block(self, positions: set[int]) -> Block:
-        terms = tuple(term for term in self.terms if not positions.isdisjoint(term.equations))
-        is_affine = all(self._is_affine(term, positions) for term in terms)
+        numbers = sorted({number for at in positions for number in self._terms_of[at]})
+        terms, sources = tuple(self.terms[x] for x in numbers), self.dependence.carriers(positions)
+        is_affine = all(self._is_affine(term, sources) for term in terms)
         return Block(np.array(sorted(positions), dtype=int), terms, is_affine)
 
-    def _is_affine(self, term: Term, positions: set[int]) -> bool:
-        dependence = self.dependence
-        moving = [
-            var
-            for var in term.variables
-            if not positions.isdisjoint(dependence.positions(dependence.depends_on[var]))
-        ]
+    def _is_affine(self, term: Term, sources: set[int]) -> bool:
+        depends_on = self.dependence.depends_on
+        moving = [var for var in term.variables if not sources.isdisjoint(depends_on[var])]
         if len(moving) > 1 or set(moving) & set(term.divisors):
             return False
-        return dependence.is_affine(moving, positions)
+        return self.dependence.is_affine(moving, sources)
 
     @cached_property
     def whole(self) -> Block:
@@ -149,25 +155,29 @@ class Structure:
             bits = sum(1 << at for at in read - self.fixed)
             for at in set(term.equations) - self.fixed:
                 needs[at] |= bits
-        for through, bits in needs.items():
-            for at in needs:
-                if needs[at] >> through & 1:
-                    needs[at] |= bits
-        return needs
+        # Parameters with the same needs, as those of one regression, are followed as one.
+        alike: dict[int, int] = {}
+        for at, bits in needs.items():
+            alike[bits] = alike.get(bits, 0) | 1 << at
+        reach = {members: bits for bits, members in alike.items()}
+        for through, further in reach.items():
+            for members, bits in reach.items():
+                if bits & through:
+                    reach[members] = bits | further
+        return {at: reach[alike[bits]] for at, bits in needs.items()}
 
     def source_groups(self, block: Block) -> list[SourceGroup]:
         """The sources that carry the block's parameters into its terms."""
-        own = set(block.positions.tolist())
+        own = self.dependence.carriers(block.positions.tolist())
         entered: dict[int, list[Term]] = {}
         for term in block.terms:
-            for var in sorted(self.sources_of([term])):
+            for var in sorted(self.sources_of([term]) & own):
                 entered.setdefault(var, []).append(term)
         groups: dict[Any, list[Source]] = {}
         for var, terms in entered.items():
             source = self.dependence.sources[var]
-            if not own.isdisjoint(source.positions.tolist()):
-                alone = None if source.design is None else var
-                groups.setdefault((tuple(terms), alone), []).append(source)
+            alone = None if source.design is None else var
+            groups.setdefault((tuple(terms), alone), []).append(source)
         return [SourceGroup(tuple(sources), key[0]) for key, sources in groups.items()]
 
     @cached_property
@@ -226,7 +236,10 @@ class Model:
     def of(cls, psi: Any, size: int, row: Sequence[Any], fixed: Iterable[int] = ()) -> "Model":
         """Trace `psi(flat_theta, *row)`, which returns a list of arrays."""
         theta = jax.ShapeDtypeStruct((size,), jnp.result_type(float))
-        traced = trace(psi, [theta, *row], keep=1)
+        return cls.of_trace(trace(psi, [theta, *row], keep=1), fixed)
+
+    @classmethod
+    def of_trace(cls, traced: Traced, fixed: Iterable[int] = ()) -> "Model":
         columns = tuple(at - 1 for at in traced.used[1:])
         return cls(_structure(traced.graph, frozenset(fixed)), traced.constants, columns)
 

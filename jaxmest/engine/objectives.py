@@ -1,18 +1,22 @@
-"""Objectives that are sums over rows, and the compiled programs that minimise them.
+"""Objectives that are sums over rows, and the programs that minimise them.
 
 Each program moves from an origin along given axes, θ = origin + axes @ x. The axes leave out
 fixed parameters and put the others on a common scale.
 """
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmest.engine import fallback
+from jaxmest.engine.choice import Work, either_way, size_of
 from jaxmest.engine.devices import compiled
 from jaxmest.engine.graph import Traced
+from jaxmest.engine.host.whole import run_whole
 from jaxmest.engine.nested import Loop
 from jaxmest.engine.newton import newton
 from jaxmest.engine.rows import Chunk, Rows
@@ -74,6 +78,27 @@ class MomentDistance(NamedTuple):
 Objective = MeanLoss | MomentDistance
 
 
+def _program(passes: int, loops: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Let a program of rows, an objective and a point be compiled or not, as `jit=` says."""
+
+    def decorate(program: Callable[..., Any]) -> Callable[..., Any]:
+        jitted = compiled()(program)
+
+        @wraps(program)
+        def call(rows: Rows, objective: Any, *others: Any, jit: bool | None = None) -> Any:
+            graph = (objective if isinstance(objective, Traced) else objective[0]).graph
+            key = (program, graph, *map(np.shape, others))
+            work = Work(key, graph, rows, passes, size_of(graph).numbers, loops)
+            arguments = (rows, objective, *others)
+            return either_way(
+                work, jit, lambda: run_whole(program, *arguments), lambda: jitted(*arguments)
+            )
+
+        return call
+
+    return decorate
+
+
 class Curvature(NamedTuple):
     value: Any
     gradient: Any
@@ -89,7 +114,7 @@ def _curvature(rows: Rows, objective: Objective, move: Move, x: jax.Array) -> Cu
     return Curvature(value, slope, (hessian + hessian.T) / 2)
 
 
-@compiled()
+@_program(passes=4)
 def curvature(rows: Rows, objective: Objective, origin: Any, axes: Any) -> Curvature:
     """The objective and its derivatives along the axes, at the origin."""
 
@@ -99,7 +124,7 @@ def curvature(rows: Rows, objective: Objective, origin: Any, axes: Any) -> Curva
     return rows.distribute(program, objective, origin, axes)
 
 
-@compiled()
+@_program(passes=40, loops=3)
 def descend(rows: Rows, objective: Objective, origin: Any, axes: Any, unit: Any) -> jax.Array:
     """The θ that L-BFGS reaches, with the objective measured in `unit`s."""
 
@@ -113,7 +138,7 @@ def descend(rows: Rows, objective: Objective, origin: Any, axes: Any, unit: Any)
     return rows.distribute(program, objective, origin, axes, unit)
 
 
-@compiled()
+@_program(passes=12, loops=1)
 def polish(rows: Rows, objective: Objective, origin: Any, axes: Any, max_iterations: Any) -> Any:
     """Newton's method on the gradient, for an objective on the scale of a log-likelihood."""
 
@@ -127,7 +152,7 @@ def polish(rows: Rows, objective: Objective, origin: Any, axes: Any, max_iterati
     return rows.distribute(program, objective, origin, axes, max_iterations)
 
 
-@compiled()
+@_program(passes=2)
 def mean_jacobian(rows: Rows, moments: Traced, theta: Any) -> jax.Array:
     """The derivative of the weighted mean of `moments(theta, *row)`."""
 

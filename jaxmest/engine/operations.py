@@ -1,5 +1,6 @@
 """A list of traced operations, any part of which can be run on its own."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -99,7 +100,7 @@ class Graph:
         return replace(self, nodes=tuple(map(unstop, self.nodes)))
 
     def size(self, var: int) -> int:
-        return int(np.prod(self.shapes[var], dtype=int))
+        return math.prod(self.shapes[var])
 
     def path(self, wanted: Iterable[int], is_known: Callable[[int], bool]) -> list[Node]:
         """The nodes that lead from known variables to `wanted`, in running order."""

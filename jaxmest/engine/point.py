@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+from jaxmest.engine.backend import AnyArray
 
 
 class Point:
@@ -16,7 +17,9 @@ class Point:
         self._places = places
 
     @classmethod
-    def of(cls, theta: jax.Array) -> "Point":
+    def of(cls, theta: AnyArray) -> "Point":
+        if isinstance(theta, np.ndarray):
+            return _HostPoint(theta)
         return cls([(theta, at) for at in range(len(theta))])
 
     @property
@@ -29,7 +32,7 @@ class Point:
             places[position] = (values, at)
         return Point(places)
 
-    def take(self, positions: np.ndarray) -> jax.Array:
+    def take(self, positions: np.ndarray) -> AnyArray:
         runs: list[list[Any]] = []
         for position in positions.ravel():
             array, at = self._places[position]
@@ -42,5 +45,27 @@ class Point:
             return jnp.zeros(positions.shape, self.dtype)
         return lax.concatenate(pieces, 0).reshape(positions.shape)
 
-    def vector(self) -> jax.Array:
+    def vector(self) -> AnyArray:
         return self.take(np.arange(len(self._places)))
+
+
+class _HostPoint(Point):
+    """On the host a copy costs less than the pieces."""
+
+    def __init__(self, theta: np.ndarray) -> None:
+        self._theta = theta
+
+    @property
+    def dtype(self) -> Any:
+        return self._theta.dtype
+
+    def put(self, positions: np.ndarray, values: Any) -> Point:
+        theta = self._theta.copy()
+        theta[positions] = values
+        return _HostPoint(theta)
+
+    def take(self, positions: np.ndarray) -> AnyArray:
+        return np.asarray(self._theta[positions])
+
+    def vector(self) -> AnyArray:
+        return self._theta

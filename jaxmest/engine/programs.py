@@ -1,55 +1,158 @@
-"""The compiled programs for one data set."""
+"""The programs for one data set. `jit` says whether to compile them; None, if that is quicker."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxmest.engine import solution, sums
+from jaxmest.engine.backend import AnyArray
+from jaxmest.engine.choice import Work, either_way, size_of
 from jaxmest.engine.devices import compiled
 from jaxmest.engine.graph import Traced
+from jaxmest.engine.host import programs as host
+from jaxmest.engine.host.rows import HostRows
 from jaxmest.engine.model import Model
 from jaxmest.engine.point import Point
 from jaxmest.engine.printing import print_rows
 from jaxmest.engine.rows import Rows
 
+_PASSES_OF_A_FIT, _LOOPS_OF_A_FALLBACK = 6, 10
+
+
+def _vector(theta: AnyArray) -> np.ndarray:
+    return np.array(theta, dtype=float)
+
+
+def starting_values(
+    rows: Rows, start: Callable[[int], Traced], count: int, *, jit: bool | None = None
+) -> AnyArray:
+    """`start(n)` is the start traced for n rows. The first `count` hold all the weight."""
+    own = start(count)
+    if not own.graph.nodes:
+        return own([])[0]
+    # The graph is of all the rows at once.
+    return either_way(
+        Work((_starting_values, own.graph), own.graph, 1),
+        jit if rows.mesh is None else True,
+        lambda: host.starting_values(rows, own, count),
+        lambda: _starting_values(rows, start(rows.weight.size)),
+    )
+
 
 @compiled()
-def starting_values(rows: Rows, start: Traced) -> jax.Array:
+def _starting_values(rows: Rows, start: Traced) -> jax.Array:
     return start(rows.flat())[0]
 
 
-@compiled("fallback")
+def _sums(rows: Rows, model: Model, *settings: Hashable) -> Work:
+    structure = model.structure
+    program = (structure, model.columns, model.ridge is None, *settings)
+    return Work(program, structure.graph, rows, width=structure.row_width)
+
+
+def _on_host(rows: Rows, model: Model) -> HostRows:
+    return HostRows(rows, model.structure.row_width)
+
+
 def fit(
+    rows: Rows,
+    model: Model,
+    start: AnyArray,
+    max_iterations: int,
+    fallback: frozenset[int],
+    *,
+    jit: bool | None = None,
+) -> solution.Solution:
+    loops = len(model.structure.blocks) + _LOOPS_OF_A_FALLBACK * len(fallback)
+    return either_way(
+        _sums(rows, model, _fit, fallback)._replace(passes=_PASSES_OF_A_FIT, loops=loops),
+        jit,
+        lambda: solution.fit(
+            _on_host(rows, model), model, _vector(start), max_iterations, fallback
+        ),
+        lambda: _fit(rows, model, start, max_iterations, fallback),
+    )
+
+
+@compiled("fallback")
+def _fit(
     rows: Rows, model: Model, start: Any, max_iterations: int, fallback: frozenset[int]
 ) -> solution.Solution:
     return rows.distribute(partial(solution.fit, fallback=fallback), model, start, max_iterations)
 
 
+def assess(
+    rows: Rows, model: Model, theta: AnyArray, *, jit: bool | None = None
+) -> solution.Solution:
+    return either_way(
+        _sums(rows, model, _assess)._replace(loops=1),
+        jit,
+        lambda: solution.assess(_on_host(rows, model), model, Point.of(_vector(theta))),
+        lambda: _assess(rows, model, theta),
+    )
+
+
 @compiled()
-def assess(rows: Rows, model: Model, theta: Any) -> solution.Solution:
+def _assess(rows: Rows, model: Model, theta: Any) -> solution.Solution:
     return rows.distribute(lambda r, m, t: solution.assess(r, m, Point.of(t)), model, theta)
 
 
+def unit_scores(
+    rows: Rows, model: Model, theta: AnyArray, units: int, *, jit: bool | None = None
+) -> AnyArray:
+    return either_way(
+        _sums(rows, model, _unit_scores, units),
+        jit,
+        lambda: sums.unit_scores(_on_host(rows, model), model, _vector(theta), units),
+        lambda: _unit_scores(rows, model, theta, units),
+    )
+
+
 @compiled("units")
-def unit_scores(rows: Rows, model: Model, theta: Any, units: int) -> jax.Array:
+def _unit_scores(rows: Rows, model: Model, theta: Any, units: int) -> jax.Array:
     return rows.distribute(partial(sums.unit_scores, units=units), model, theta)
 
 
-@compiled()
 def row_derivatives(
+    model: Model, theta: AnyArray, columns: Sequence[AnyArray], *, jit: bool | None = None
+) -> tuple[AnyArray, AnyArray]:
+    """ψ and minus its Jacobian for each of a few rows."""
+    graph, program = model.structure.graph, (_row_derivatives, model.structure.graph, model.columns)
+    return either_way(
+        Work(program, graph, len(columns[0]), width=len(theta) * size_of(graph).numbers),
+        jit,
+        lambda: host.row_derivatives(model, _vector(theta), columns),
+        lambda: _row_derivatives(model, theta, columns),
+    )
+
+
+@compiled()
+def _row_derivatives(
     model: Model, theta: Any, columns: Sequence[Any]
 ) -> tuple[jax.Array, jax.Array]:
     return sums.row_derivatives(model, theta, columns)
 
 
-@compiled()
-def row_values(rows: Rows, function: Traced, theta: Any) -> list[jax.Array]:
+def row_values(
+    rows: Rows, function: Traced, theta: AnyArray, *, jit: bool | None = None
+) -> list[AnyArray]:
     """`function(theta, *row)` for every row, in chunks."""
+    return either_way(
+        Work((_row_values, function.graph, function.used), function.graph, rows),
+        jit,
+        lambda: host.row_values(rows, function, _vector(theta)),
+        lambda: _row_values(rows, function, theta),
+    )
+
+
+@compiled()
+def _row_values(rows: Rows, function: Traced, theta: Any) -> list[jax.Array]:
     print_rows(function, theta, replace(rows, mesh=None))
     values = lax.map(jax.vmap(lambda row: function([theta, *row], effects=False)), rows.columns)
     if rows.mesh is None:
@@ -57,10 +160,21 @@ def row_values(rows: Rows, function: Traced, theta: Any) -> list[jax.Array]:
     return lax.with_sharding_constraint(values, NamedSharding(rows.mesh, PartitionSpec()))
 
 
-@compiled()
-def delta(function: Traced, theta: Any, draws: Any) -> tuple[jax.Array, jax.Array, Any]:
+def delta(
+    function: Traced, theta: AnyArray, draws: AnyArray | None, *, jit: bool | None = None
+) -> tuple[AnyArray, AnyArray, AnyArray | None]:
     """A function's value and Jacobian at `theta`, and its value at any bootstrap draws."""
+    count = len(theta) + (0 if draws is None else len(draws))
+    return either_way(
+        Work((_delta, function.graph), function.graph, count),
+        jit,
+        lambda: host.delta(function, _vector(theta), draws),
+        lambda: _delta(function, theta, draws),
+    )
 
+
+@compiled()
+def _delta(function: Traced, theta: Any, draws: Any) -> tuple[jax.Array, jax.Array, Any]:
     def apply(point: jax.Array) -> jax.Array:
         return jax.numpy.asarray(function([point], effects=False)[0])
 

@@ -1,20 +1,17 @@
 """Solve a model block by block, then take its sandwich and judge the result."""
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jaxmest.engine.backend import AnyArray, backend_of, namespace
 from jaxmest.engine.fallback import persist
-from jaxmest.engine.linalg import assemble, take
+from jaxmest.engine.linalg import Assembly, take
 from jaxmest.engine.model import Block, Model, Structure
 from jaxmest.engine.newton import Linearize, newton, one_step
 from jaxmest.engine.point import Point
-from jaxmest.engine.rows import Rows
-from jaxmest.engine.sums import Linearization, linearizer, moments
+from jaxmest.engine.sums import AnyRows, Linearization, linearizer, moments
 from jaxmest.engine.verdict import System, Verdict, judge
 
 MAX_ITERATIONS = 200
@@ -42,49 +39,52 @@ class Solution(NamedTuple):
 
 
 def solve_block(
-    model: Model, block: Block, point: Point, rows: Rows, max_iterations: Any, fallback: bool
-) -> tuple[jax.Array, Any]:
+    model: Model, block: Block, point: Point, rows: AnyRows, max_iterations: Any, fallback: bool
+) -> tuple[AnyArray, Any]:
     """The block's estimates, and how often its equations were evaluated."""
     linearize = linearizer(model, block, point, rows)
     start = point.take(block.positions)
     if model.ridge is None:
         return _solve(linearize, start, block, max_iterations, fallback)
-    ridge = take(jnp.asarray(model.ridge), block.positions)
+    backend = backend_of(start)
+    ridge = take(backend.xp.asarray(model.ridge), block.positions)
     if block.is_affine:
         return _solve(_penalized(linearize, ridge), start, block, max_iterations, fallback)
 
-    def follow(at: Any, carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
-        penalized = _penalized(linearize, jnp.asarray(_RIDGE_PATH)[at] * ridge)
-        values, count = _solve(penalized, carry[0], block, max_iterations, fallback)
-        return values, carry[1] + count
+    def follow(carry: tuple[Any, AnyArray, Any]) -> tuple[Any, AnyArray, Any]:
+        at, values, total = carry
+        penalized = _penalized(linearize, backend.xp.asarray(_RIDGE_PATH)[at] * ridge)
+        values, count = _solve(penalized, values, block, max_iterations, fallback)
+        return at + 1, values, total + count
 
-    return lax.fori_loop(0, len(_RIDGE_PATH), follow, (start, jnp.int32(0)))
+    first = (0, start, np.int32(0))
+    return backend.while_loop(lambda carry: carry[0] < len(_RIDGE_PATH), follow, first)[1:]
 
 
-def _penalized(linearize: Linearize, ridge: jax.Array) -> Linearize:
-    def penalized(values: jax.Array) -> Linearization:
+def _penalized(linearize: Linearize, ridge: AnyArray) -> Linearize:
+    def penalized(values: AnyArray) -> Linearization:
         residual, bread, noise = linearize(values)
-        return Linearization(residual - ridge * values, bread + jnp.diag(ridge), noise)
+        return Linearization(residual - ridge * values, bread + namespace(ridge).diag(ridge), noise)
 
     return penalized
 
 
 def _solve(
-    linearize: Linearize, start: jax.Array, block: Block, max_iterations: Any, fallback: bool
-) -> tuple[jax.Array, Any]:
+    linearize: Linearize, start: AnyArray, block: Block, max_iterations: Any, fallback: bool
+) -> tuple[AnyArray, Any]:
     if block.is_affine and not fallback:
         return one_step(linearize, start, block.depth), 1
     if not fallback:
         return newton(linearize, start, max_iterations, depth=block.depth)
     if block.is_affine:
         return newton(linearize, start, max_iterations, thorough=True)
-    return persist(jax.jit(linearize), start, max_iterations)
+    return persist(linearize, start, max_iterations)
 
 
 def find_root(
-    rows: Rows,
+    rows: AnyRows,
     model: Model,
-    start: jax.Array,
+    start: AnyArray,
     max_iterations: Any = MAX_ITERATIONS,
     fallback: frozenset[int] = frozenset(),
 ) -> tuple[Point, Any]:
@@ -96,7 +96,7 @@ def find_root(
     return point, iterations
 
 
-def _reorder(array: jax.Array, order: np.ndarray) -> jax.Array:
+def _reorder(array: AnyArray, order: np.ndarray) -> AnyArray:
     if array.ndim == 0 or np.array_equal(order, np.arange(len(order))):
         return array
     return take(array.ravel(), order if array.ndim == 1 else order[:, None] * len(array) + order)
@@ -106,35 +106,39 @@ def _solving_order(structure: Structure) -> np.ndarray:
     return np.concatenate([block.positions for block in structure.blocks])
 
 
-def system_at(rows: Rows, model: Model, point: Point) -> System:
+def system_at(rows: AnyRows, model: Model, point: Point) -> System:
     """The equations of the free parameters, in the order that they are solved."""
     structure = model.structure
     positions = _solving_order(structure)
     order = np.searchsorted(structure.whole.positions, positions)
     residual, bread, meat = (_reorder(array, order) for array in moments(model, point, rows))
     if model.ridge is not None:
-        ridge = take(jnp.asarray(model.ridge), positions)
-        residual, bread = residual - ridge * point.take(positions), bread + jnp.diag(ridge)
+        xp = namespace(residual)
+        ridge = take(xp.asarray(model.ridge), positions)
+        residual, bread = residual - ridge * point.take(positions), bread + xp.diag(ridge)
     sizes = [len(block.positions) for block in structure.blocks]
     return System(
         point.take(positions), residual, bread, meat, np.repeat(np.arange(len(sizes)), sizes)
     )
 
 
-def in_place(structure: Structure, array: jax.Array) -> jax.Array:
-    """A system's vector or matrix in the order of θ, with zeros for the fixed parameters."""
+@lru_cache(maxsize=256)
+def _placement(structure: Structure, rank: int) -> Assembly:
     positions, size = _solving_order(structure), structure.size
-    indices = positions if array.ndim == 1 else positions[:, None] * size + positions
-    return assemble((size,) * array.ndim, [(indices, array)], array.dtype)
+    indices = positions if rank == 1 else positions[:, None] * size + positions
+    return Assembly((size,) * rank, [indices])
+
+
+def in_place(structure: Structure, array: AnyArray) -> AnyArray:
+    """A system's vector or matrix in the order of θ, with zeros for the fixed parameters."""
+    return _placement(structure, array.ndim)([array], array.dtype)
 
 
 def _solution(
     structure: Structure, theta: Any, system: System, verdict: Verdict, iterations: Any
 ) -> Solution:
-    place, is_fixed = (
-        partial(in_place, structure),
-        np.isin(range(structure.size), [*structure.fixed]),
-    )
+    place, is_fixed = partial(in_place, structure), np.zeros(structure.size, dtype=bool)
+    is_fixed[[*structure.fixed]] = True
     return Solution(
         theta=theta,
         residual=place(system.residual),
@@ -149,7 +153,7 @@ def _solution(
     )
 
 
-def assess(rows: Rows, model: Model, point: Point) -> Solution:
+def assess(rows: AnyRows, model: Model, point: Point) -> Solution:
     """The sandwich and the verdict at `point`, which stays as it is."""
     system = system_at(rows, model, point)
     return _solution(model.structure, point.vector(), system, judge(system, rows.weight.size), 0)
@@ -157,15 +161,15 @@ def assess(rows: Rows, model: Model, point: Point) -> Solution:
 
 def final_estimate(
     structure: Structure, point: Point, system: System, verdict: Verdict
-) -> jax.Array:
+) -> AnyArray:
     """θ after the last Newton step, which the verdict gives for free."""
     return point.put(_solving_order(structure), system.theta + verdict.step).vector()
 
 
 def fit(
-    rows: Rows,
+    rows: AnyRows,
     model: Model,
-    start: jax.Array,
+    start: AnyArray,
     max_iterations: Any = MAX_ITERATIONS,
     fallback: frozenset[int] = frozenset(),
 ) -> Solution:

@@ -10,7 +10,7 @@ from jaxmest.engine.dependence import Dependence
 from jaxmest.engine.graph import Graph, Node
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Term:
     """What `value` adds to the equations from `start` on.
 

@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmest.engine.backend import AnyArray, namespace
 from jaxmest.engine.linalg import covariance, inflation, invert, take, times
 from jaxmest.engine.newton import rounding_error
 from jaxmest.engine.resolution import gross_variances, without
@@ -58,37 +58,39 @@ class Verdict(NamedTuple):
     status: Any
 
 
-def _finite(array: jax.Array) -> jax.Array:
+def _finite(array: AnyArray) -> AnyArray:
     # One failed block must not spoil the verdict on the blocks before it.
-    return jnp.where(jnp.isfinite(array), array, 0)
+    xp = namespace(array)
+    return xp.where(xp.isfinite(array), array, 0)
 
 
 def judge(system: System, n: int) -> Verdict:
     """`n` is about the number of rows, over which their rounding errors average out."""
+    xp = namespace(system.residual)
     block, identity = system.block, np.eye(len(system.block), dtype=bool)
-    own_terms = system.bread + jnp.where(identity, system.meat, 0)
-    is_finite = jnp.isfinite(system.residual + own_terms.sum(axis=1))
+    own_terms = system.bread + xp.where(identity, system.meat, 0)
+    is_finite = xp.isfinite(system.residual + own_terms.sum(axis=1))
     theta, residual, bread, meat = map(_finite, system[:4])
     inverse = invert(bread, stay_finite=True)
-    inflations = inflation(jnp.where(block[:, None] == block[None], bread, 0), inverse)
+    inflations = inflation(xp.where(block[:, None] == block[None], bread, 0), inverse)
     variances, step = (inverse @ meat * inverse).sum(axis=1), times(inverse, residual)
 
-    epsilon = float(jnp.finfo(bread.dtype).eps)
+    epsilon = float(np.finfo(bread.dtype).eps)
     gross, rounding = gross_variances(inverse, meat), rounding_error(inverse, bread, theta)
     # Where a parameter's influence cancels, its step is judged against the terms that cancel.
     # Under separation those grow without bound, in later blocks too, but only as inflation does.
-    deflated = inverse / jnp.maximum(inflations[:, None], inflations[None])
-    scale = jnp.sqrt(jnp.maximum(variances, gross_variances(deflated, meat)))
+    deflated = inverse / xp.maximum(inflations[:, None], inflations[None])
+    scale = xp.sqrt(xp.maximum(variances, gross_variances(deflated, meat)))
     allowed = epsilon**0.35 * scale + rounding
-    statuses = jnp.where(jnp.abs(step) <= allowed, Status.CONVERGED, Status.NO_ROOT)
-    statuses = jnp.where(inflations < epsilon**-0.75, statuses, Status.SINGULAR)
-    statuses = jnp.where(is_finite, statuses, Status.NOT_FINITE)
+    statuses = xp.where(xp.abs(step) <= allowed, Status.CONVERGED, Status.NO_ROOT)
+    statuses = xp.where(inflations < epsilon**-0.75, statuses, Status.SINGULAR)
+    statuses = xp.where(is_finite, statuses, Status.NOT_FINITE)
     precedence = len(Status) * (len(block) - block)
-    status = lax.rem(jnp.max(jnp.where(statuses > 0, statuses + precedence, 0)), len(Status))
-    step = jnp.where(status == Status.CONVERGED, step, 0)
+    status = xp.fmod(xp.max(xp.where(statuses > 0, statuses + precedence, 0)), len(Status))
+    step = xp.where(status == Status.CONVERGED, step, 0)
     floor = _MEAT_ROUNDING * epsilon * gross + rounding**2 / n
     is_zero = variances <= floor
-    vcov, variances = without(covariance(inverse, meat), is_zero), jnp.where(is_zero, 0, variances)
+    vcov, variances = without(covariance(inverse, meat), is_zero), xp.where(is_zero, 0, variances)
     return Verdict(inverse, vcov, variances, floor, step, inflations, statuses, status)
 
 

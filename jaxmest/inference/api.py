@@ -38,6 +38,7 @@ def mestimate(
     fixed: Sequence[str] | str | None = None,
     max_iterations: int = MAX_ITERATIONS,
     devices: Sequence[Any] | None = None,
+    jit: bool | None = None,
 ) -> Fit:
     """Solve Σ ψ(θ, obs) = 0, and estimate the variance of θ by the sandwich A⁻¹BA⁻ᵀ/n.
 
@@ -56,6 +57,8 @@ def mestimate(
         fixed: Names of parameters, or keys of `theta0`, to hold at their starting values.
         max_iterations: The most Newton evaluations for one block.
         devices: JAX devices to divide the rows among. By default all of them, from 100,000 rows.
+        jit: True compiles the fit and all that follows from it, and False runs it on NumPy. None
+            takes whichever is quicker. The answers agree to rounding.
 
     Raises:
         DataError: The data or ψ cannot be used as given.
@@ -73,6 +76,7 @@ def mestimate(
             names=names,
             fixed=fixed,
             devices=devices,
+            jit=jit,
         )
         solved = solve_problem(problem, max_iterations)
         check_for_jumps(problem, solved)
@@ -82,7 +86,8 @@ def mestimate(
 def sandwich(psi: Any, theta: Any, data: Any, **options: Any) -> Fit:
     """The sandwich variance at estimates found elsewhere, with a warning if they are no root.
 
-    It takes `mestimate`'s `weights`, `frequency`, `cluster`, `names`, `fixed` and `devices`.
+    It takes `mestimate`'s `weights`, `frequency`, `cluster`, `names`, `fixed`, `devices`
+    and `jit`.
     """
     with using_jax():
         problem = prepare(psi, theta, data, **options)

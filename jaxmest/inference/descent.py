@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
 from jaxmest.engine import objectives
@@ -43,9 +42,11 @@ class Descent:
     rows: Rows
     objective: Objective
     axes: np.ndarray
+    jit: bool | None = None
 
     def at(self, theta: np.ndarray) -> Curvature:
-        return jax.device_get(objectives.curvature(self.rows, self.objective, theta, self.axes))
+        found = objectives.curvature(self.rows, self.objective, theta, self.axes, jit=self.jit)
+        return Curvature(*map(np.asarray, found))
 
     def candidates(self, start: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
         """Ever lower points and their values, until the caller accepts one or none is lower."""
@@ -70,7 +71,8 @@ class Descent:
         if not 1e-150 < step < 1e150:
             return theta
         axes = self.axes @ whitening * step
-        return np.asarray(objectives.descend(self.rows, self.objective, theta, axes, step**2))
+        found = objectives.descend(self.rows, self.objective, theta, axes, step**2, jit=self.jit)
+        return np.asarray(found)
 
     def _off_the_ridge(self, theta: np.ndarray, here: Curvature) -> np.ndarray:
         """The nearest trough along the direction that curves down most, if there is one."""

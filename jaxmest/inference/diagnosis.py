@@ -1,6 +1,6 @@
 """Say why a fit failed, in the user's own names."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from jaxmest.engine.basis import equilibrate
 from jaxmest.engine.model import Block
 from jaxmest.engine.solution import Solution
 from jaxmest.engine.verdict import Status
+from jaxmest.equations.base import Requirement
 from jaxmest.errors import (
     ConvergenceError,
     DataError,
@@ -95,6 +96,10 @@ class Failure:
             own = self.block.positions
             if self.block.is_affine or Status.NOT_FINITE in self._at_start.statuses[own]:
                 raise self.not_finite()
+            # Along a collinear direction only rounding steers a search, and it may end anywhere.
+            start = self._at_start
+            if not start.inflation[own].max() < 1e13 and self._user_bread(start).any(axis=0).all():
+                raise replace(self, solution=start).not_identified()
             raise ConvergenceError(
                 f"No root was found: the search for {listed(self._names(own >= 0))} reached the "
                 "edge of the region where ψ is finite, as when a fitted probability reaches one. "
@@ -195,6 +200,14 @@ class Failure:
             "Start nearer the root, or rescale the data."
         )
 
+    def _meets(self, requirement: Requirement, at: int) -> bool:
+        problem = self.problem
+
+        def holds(theta: jax.Array, *values: jax.Array) -> list[jax.Array]:
+            return [requirement.holds(problem.traced.observation(values))]
+
+        return bool(problem.row_values(holds, self.solution.theta)[0][at])
+
     def _bad_row(self, at: int, what: str, equations: list[str]) -> DataError:
         traced = self.problem.traced
         row = [column[at] for column in self.problem.host_columns()]
@@ -202,7 +215,7 @@ class Failure:
         opening = f"{what} is not finite in {self.problem.sampling.row_name(at)}"
         values = ", ".join(f"{k} = {x}" for k, x in zip(labels, row, strict=True) if x.ndim == 0)
         for requirement in traced.equation.requirements:
-            if not requirement.holds(traced.observation(list(map(jax.numpy.asarray, row)))):
+            if not self._meets(requirement, at):
                 return DataError(f"{opening}: {requirement.message}. That row has {values}.")
         gaps = [
             f"column {label}{'' if value.ndim == 0 else entry.tolist()} is {value[tuple(entry)]}"
@@ -257,7 +270,9 @@ class Failure:
         if not may_jump(problem.traced) or not self._is_handwritten:
             return []
         columns, weights = problem.host_columns(), problem.sampling.weight
-        names = jumping_names(problem.traced, columns, weights, solution.theta, solution.vcov)
+        names = jumping_names(
+            problem.traced, columns, weights, solution.theta, solution.vcov, problem.jit
+        )
         return [name for name in self._names(slice(None)) if name in names]
 
     def not_identified(self) -> IdentificationError:

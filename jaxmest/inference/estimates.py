@@ -175,6 +175,10 @@ class Estimates(Saveable):
         columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         return pd.DataFrame(columns | {"p_value": p_value}, index=self.names)
 
+    @property
+    def _jit(self) -> bool | None:
+        return None
+
     def transform(self, f: Callable[[Any], Any], *, names: Any = None) -> "Estimates":
         """The estimate of `f(theta)`, with its covariance by the delta method."""
         layouts = []
@@ -187,7 +191,8 @@ class Estimates(Saveable):
         draws = self._variance.draws
         with using_jax(), explained("f"):
             traced = trace(flat_f, [jax.ShapeDtypeStruct(self._flat.shape, jnp.float64)])
-            value, jacobian, draws = jax.device_get(programs.delta(traced, self._flat, draws))
+            found = programs.delta(traced, self._flat, draws, jit=self._jit)
+            value, jacobian, draws = jax.device_get(found)
         if not np.isfinite(value).all() or not np.isfinite(jacobian).all():
             raise DataError(
                 "f or its derivative is not finite at the estimate. "

@@ -110,6 +110,10 @@ class Fit(Estimates):
         warn(f"{note} {EMPTY_MEAT_CAUSES}")
         return replace(self, _variance=replace(variance, notes=(*variance.notes, note)))
 
+    @property
+    def _jit(self) -> bool | None:
+        return None if self._live is None else self._live.problem.jit
+
     def _scored(self, member: str) -> SolvedProblem:
         """The problem whose scores the variance is made from."""
         solved = self._solved(member)

@@ -106,6 +106,7 @@ def glm(
     cluster: Any = None,
     missing: str = "drop",
     max_iterations: int = MAX_ITERATIONS,
+    jit: bool | None = None,
 ) -> Fit:
     """A generalized linear model with sandwich standard errors.
 
@@ -125,6 +126,7 @@ def glm(
         cluster: Labels, as a column's name or an array; a tuple of two for two-way clusters.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
         max_iterations: The most Newton evaluations.
+        jit: As for `mestimate`.
 
     Raises:
         DataError: The data or an option cannot be used as given.
@@ -188,7 +190,7 @@ def glm(
     names = [*columns.names, *(["log_dispersion"] if is_estimated else [])]
     with using_jax():
         traced = trace_equation(replace(equation, cautions=()), None, as_table(arrays), names)
-        problem = join(traced, sampling, designs={path: columns.transform})
+        problem = join(traced, sampling, designs={path: columns.transform}, jit=jit)
         return Fit._of(
             _solve(problem, distribution, max_iterations),
             title=f"GLM ({family}, {distribution.link.name} link)",

@@ -103,7 +103,9 @@ class _Moments:
         return values
 
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
-        found = objectives.mean_jacobian(self.problem.rows, self.function, theta)
+        found = objectives.mean_jacobian(
+            self.problem.rows, self.function, theta, jit=self.problem.jit
+        )
         return np.asarray(found)[:, self.free]
 
     def covariance(self, theta: np.ndarray) -> np.ndarray:
@@ -142,11 +144,13 @@ class _Moments:
     def minimum(self, root: np.ndarray, start: np.ndarray) -> np.ndarray:
         """The θ that minimises the weighted moments, whose variance must be about one."""
         rows, objective = self.problem.rows, MomentDistance(self.function, root)
-        theta = start
-        for theta, reached in Descent(rows, objective, self._axes(root, start)).candidates(start):
+        theta, jit = start, self.problem.jit
+        descent = Descent(rows, objective, self._axes(root, start), jit)
+        for theta, reached in descent.candidates(start):
             axes = self._axes(root, theta)
-            found = np.asarray(objectives.polish(rows, objective, theta, axes, self.max_iterations))
-            value, gradient, hessian = Descent(rows, objective, axes).at(found)
+            polished = objectives.polish(rows, objective, theta, axes, self.max_iterations, jit=jit)
+            found = np.asarray(polished)
+            value, gradient, hessian = replace(descent, axes=axes).at(found)
             if curves_upward(hessian) and is_no_higher(value, reached + _AT_THE_MINIMUM):
                 step = np.linalg.lstsq(hessian, gradient)[0]
                 is_rounding = (np.abs(axes @ step) <= 1e-12 * np.abs(found)).all()
@@ -218,6 +222,7 @@ def gmm(
     fixed: Sequence[str] | str | None = None,
     max_iterations: int = MAX_ITERATIONS,
     devices: Sequence[Any] | None = None,
+    jit: bool | None = None,
 ) -> GmmFit:
     """Minimise ψ̄ᵀWψ̄, where ψ has more entries than θ and W is the inverse of its covariance.
 
@@ -243,7 +248,7 @@ def gmm(
     if not callable(psi):
         raise DataError(f"psi must be one function psi(theta, obs), not {type(psi).__name__}.")
     with using_jax():
-        psi, table, sampling = read_units(psi, data, weights, frequency, cluster)
+        psi, table, sampling = read_units(psi, data, weights, frequency, cluster, jit)
 
         def combined(matrix: np.ndarray | None) -> Any:
             def equations(theta: Any, obs: Any) -> jax.Array:
@@ -255,7 +260,7 @@ def gmm(
         # Until W is known, any combination of the moments shows what they read.
         traced = combined(None)
         check_equation(traced)
-        problem, layout = join(traced, sampling, devices), traced.layout
+        problem, layout = join(traced, sampling, devices, jit=jit), traced.layout
         function = trace(
             lambda flat, *row: [_flat(psi, layout.unravel(flat), traced.observation(row))],
             [jax.ShapeDtypeStruct((layout.size,), jnp.float64), *problem.row_shapes],

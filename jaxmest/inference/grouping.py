@@ -38,9 +38,9 @@ def is_of_clusters(psi: Any, has_clusters: bool) -> bool:
     return any(isinstance(f, OfCluster) for f in functions)
 
 
-def _pilot_root(pilot: Equation, table: Table, sampling: Sampling) -> Any:
+def _pilot_root(pilot: Equation, table: Table, sampling: Sampling, jit: bool | None) -> Any:
     traced = trace_equation(pilot, None, table)
-    return traced.layout.unravel(solve_problem(join(traced, sampling)).theta)
+    return traced.layout.unravel(solve_problem(join(traced, sampling, jit=jit)).theta)
 
 
 def _for_clusters(psi: Any, root_of: Callable[[Equation], Any]) -> Any:
@@ -132,7 +132,7 @@ def _grouped(table: Table, sampling: Sampling, labels: Any) -> tuple[Table, Samp
 
 
 def read_units(
-    psi: Any, data: Any, weights: Any, frequency: Any, cluster: Any
+    psi: Any, data: Any, weights: Any, frequency: Any, cluster: Any, jit: bool | None = None
 ) -> tuple[Any, Table, Sampling]:
     """ψ, the data and their sampling, with a row of the table for each call of ψ."""
     table = as_table(data)
@@ -146,7 +146,7 @@ def read_units(
         )
     labels = table.lookup(cluster_options(cluster, table.n)[0], "cluster")
     grouped = _grouped(table, sampling, labels)
-    return _for_clusters(psi, lambda pilot: _pilot_root(pilot, table, sampling)), *grouped
+    return _for_clusters(psi, lambda pilot: _pilot_root(pilot, table, sampling, jit)), *grouped
 
 
 def prepare(
@@ -160,7 +160,8 @@ def prepare(
     names: Any = None,
     fixed: Any = None,
     devices: Sequence[Any] | None = None,
+    jit: bool | None = None,
 ) -> Problem:
     """Check a user's inputs and join them into a problem."""
-    psi, table, sampling = read_units(psi, data, weights, frequency, cluster)
-    return join(trace_equation(psi, theta0, table, names, fixed), sampling, devices)
+    psi, table, sampling = read_units(psi, data, weights, frequency, cluster, jit)
+    return join(trace_equation(psi, theta0, table, names, fixed), sampling, devices, jit=jit)

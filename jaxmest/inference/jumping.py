@@ -24,18 +24,30 @@ def may_jump(traced: TracedEquation) -> bool:
 
 
 def jumping_names(
-    traced: TracedEquation, columns: Sequence[Any], weights: Any, theta: Any, vcov: Any
+    traced: TracedEquation,
+    columns: Sequence[Any],
+    weights: Any,
+    theta: Any,
+    vcov: Any,
+    jit: bool | None = None,
 ) -> list[str]:
     """The parameters whose equations jump near `theta`, in some data with rows first."""
     rows = np.arange(len(columns[0])) if weights is None else np.flatnonzero(weights)
-    jumps = jumping_equations(traced.model, columns, rows, np.asarray(theta), np.asarray(vcov))
+    jumps = jumping_equations(
+        traced.model, columns, rows, np.asarray(theta), np.asarray(vcov), jit=jit
+    )
     return [name for name, has_jump in zip(traced.names, jumps, strict=True) if has_jump]
 
 
 def warn_of_jumps(
-    traced: TracedEquation, columns: Sequence[Any], weights: Any, theta: Any, vcov: Any
+    traced: TracedEquation,
+    columns: Sequence[Any],
+    weights: Any,
+    theta: Any,
+    vcov: Any,
+    jit: bool | None = None,
 ) -> None:
-    if names := jumping_names(traced, columns, weights, theta, vcov):
+    if names := jumping_names(traced, columns, weights, theta, vcov, jit):
         warn(
             f"The equation of {listed(names)} jumps as the parameters move near the estimate, "
             "through a step such as a comparison. Its derivative misses the jumps, so the "
@@ -49,4 +61,6 @@ def check_for_jumps(problem: Problem, solved: SolvedProblem) -> None:
         to_user = solved.problem.basis.parameters
         vcov = to_user @ solved.solution.vcov @ to_user.T
         weights = problem.sampling.weight
-        warn_of_jumps(problem.traced, problem.host_columns(), weights, solved.theta, vcov)
+        warn_of_jumps(
+            problem.traced, problem.host_columns(), weights, solved.theta, vcov, problem.jit
+        )

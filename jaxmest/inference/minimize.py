@@ -84,7 +84,7 @@ def check_finite_rows(problem: Problem, values: np.ndarray, name: str, where: st
 
 def row_values(problem: Problem, function: Traced, theta: np.ndarray) -> np.ndarray:
     """`function(theta, *row)`, rows first."""
-    values = to_host(programs.row_values(problem.rows, function, theta)[0])
+    values = to_host(programs.row_values(problem.rows, function, theta, jit=problem.jit)[0])
     return values.reshape(-1, *values.shape[2:])[: len(problem.sampling.weight)]
 
 
@@ -101,7 +101,9 @@ def _is_minimum(solved: SolvedProblem, descent: Descent, reached: float) -> bool
 
 def _minimum(problem: Problem, loss: Traced, max_iterations: int) -> SolvedProblem:
     free = problem.model.structure.whole.positions
-    descent = Descent(problem.rows, MeanLoss(loss), np.eye(len(problem.start))[:, free])
+    descent = Descent(
+        problem.rows, MeanLoss(loss), np.eye(len(problem.start))[:, free], problem.jit
+    )
     first = reached = descent.at(problem.start).value
     if not np.isfinite(first):
         values = row_values(problem, loss, problem.start)
@@ -135,6 +137,7 @@ def minimize(
     fixed: Sequence[str] | str | None = None,
     max_iterations: int = MAX_ITERATIONS,
     devices: Sequence[Any] | None = None,
+    jit: bool | None = None,
 ) -> Fit:
     """Minimise Σ loss(θ, obs), with the sandwich variance of ψ = −∂loss/∂θ.
 
@@ -155,12 +158,12 @@ def minimize(
     if not callable(loss):
         raise DataError(f"loss must be a function loss(theta, obs), not {type(loss).__name__}.")
     with using_jax():
-        loss, table, sampling = read_units(loss, data, weights, frequency, cluster)
+        loss, table, sampling = read_units(loss, data, weights, frequency, cluster, jit)
         scalar = _scalar(loss)
         traced = trace_equation(_downhill(scalar), theta0, table, names, fixed)
         traced, traced_loss = _with_loss(replace(traced, is_gradient_of_loss=True), scalar)
         check_equation(traced)
-        problem = join(traced, sampling, devices)
+        problem = join(traced, sampling, devices, jit=jit)
         solved = _minimum(problem, traced_loss, max_iterations)
         check_for_jumps(problem, solved)
         return Fit._of(solved)

@@ -37,6 +37,7 @@ class Problem:
     Attributes:
         designs: The positions of the coefficients of such designs.
         nuisances: The positions of parameters that are not reported, and may be infinite.
+        jit: Whether its programs are compiled; with None, when that is quicker.
     """
 
     traced: TracedEquation
@@ -47,6 +48,7 @@ class Problem:
     to_equation: np.ndarray
     designs: frozenset[int] = frozenset()
     nuisances: frozenset[int] = frozenset()
+    jit: bool | None = None
 
     @property
     def model(self) -> Model:
@@ -89,7 +91,16 @@ class Problem:
         )
 
     def assess(self, theta: np.ndarray) -> Solution:
-        return jax.device_get(programs.assess(self.rows, self.model, theta))
+        found = programs.assess(self.rows, self.model, theta, jit=self.jit)
+        return Solution(*map(np.asarray, found))
+
+    def row_values(self, function: Callable[..., list[Any]], theta: np.ndarray) -> list[np.ndarray]:
+        """`function(theta, *row)` for every row, rows first."""
+        with using_jax():
+            shapes = [jax.ShapeDtypeStruct(theta.shape, theta.dtype), *self.row_shapes]
+            found = programs.row_values(self.rows, trace(function, shapes), theta, jit=self.jit)
+        n = len(self.sampling.weight)
+        return [to_host(x).reshape(-1, *x.shape[2:])[:n] for x in found]
 
     def row_derivatives(
         self, theta: np.ndarray, order: np.ndarray | None = None
@@ -102,7 +113,8 @@ class Problem:
         for first in range(0, n, size):
             rows = order[np.minimum(np.arange(first, first + size), n - 1)]
             with using_jax():
-                found = programs.row_derivatives(self.model, theta, [x[rows] for x in columns])
+                slab = [x[rows] for x in columns]
+                found = programs.row_derivatives(self.model, theta, slab, jit=self.jit)
             psi, bread = (np.asarray(x)[: n - first] for x in found)
             yield slice(first, first + len(psi)), psi, bread
 
@@ -124,6 +136,15 @@ def chosen_devices(devices: Sequence[Any] | None) -> list[Any]:
     return list(devices)
 
 
+def check_jit(jit: bool | None, devices: Sequence[Any] | None = None) -> None:
+    if jit is not None and not isinstance(jit, bool):
+        raise DataError(
+            f"jit must be True to compile, False not to, or None for the quicker, not {jit!r}."
+        )
+    if jit is False and devices is not None:
+        raise DataError("Only compiled programs run on devices. Leave out jit=False or devices.")
+
+
 def check_model(model: Model, rows: int, unit: str = "row") -> None:
     if not model.columns:
         raise DataError("ψ never reads the data. Use its second argument, obs, for one row.")
@@ -140,17 +161,22 @@ def join(
     sampling: Sampling,
     devices: Sequence[Any] | None = None,
     designs: Mapping[tuple[Any, ...], np.ndarray] | None = None,
+    *,
+    jit: bool | None = None,
 ) -> Problem:
     """Move the columns that ψ reads to the devices.
 
     Args:
         designs: For coefficients at some paths in θ, the matrix T of a design that the data
             hold as X @ T. Results are then reported for X.
+        jit: Whether to compile the problem's programs; with None, when that is quicker.
     """
     table = traced.table
     check_model(traced.model, int(sampling.counts.sum()), sampling.unit)
+    check_jit(jit, devices)
     shared = chosen_devices(devices)
-    is_sharded = devices is not None or (len(shared) > 1 and table.n >= _ROWS_WORTH_SHARDING)
+    is_large = table.n >= _ROWS_WORTH_SHARDING and jit is not False
+    is_sharded = devices is not None or (len(shared) > 1 and is_large)
     rows = rows_from_host(
         [table.load(at) for at in traced.used],
         sampling.weight,
@@ -158,8 +184,8 @@ def join(
         traced.model.structure.row_width,
         mesh_of(shared) if is_sharded else None,
     )
-    start = traced.start_for(rows.weight.size)
-    values = programs.starting_values(rows, start) if start.graph.nodes else start([])[0]
+    count = table.n if traced.has_start_for(table.n) else rows.weight.size
+    values = programs.starting_values(rows, traced.start_for, count, jit=jit)
     basis = Basis.identity(traced.layout.size)
     of_designs: set[int] = set()
     for path, transform in (designs or {}).items():
@@ -169,7 +195,9 @@ def join(
     light = table.abstract()
     start_values, identity = np.asarray(values), np.eye(traced.layout.size)
     traced = replace(traced, table=light)
-    return Problem(traced, rows, sampling, start_values, basis, identity, frozenset(of_designs))
+    return Problem(
+        traced, rows, sampling, start_values, basis, identity, frozenset(of_designs), jit=jit
+    )
 
 
 @dataclass(frozen=True)
@@ -223,7 +251,8 @@ class SolvedProblem:
         count = int(units.max()) + 1
         rows = problem.rows.with_column(units.astype(np.int32))
         with using_jax():
-            sums = programs.unit_scores(rows, problem.model, self.solution.theta, bucket(count))
+            theta = self.solution.theta
+            sums = programs.unit_scores(rows, problem.model, theta, bucket(count), jit=problem.jit)
         return np.asarray(sums)[:count]
 
     @cached_property
@@ -250,9 +279,5 @@ class SolvedProblem:
             keys.extend(values)
             return [jnp.asarray(value) for value in values.values()]
 
-        with using_jax():
-            shapes = [jax.ShapeDtypeStruct(theta.shape, theta.dtype), *problem.row_shapes]
-            results = programs.row_values(problem.rows, trace(flat_function, shapes), theta)
-        n = len(problem.sampling.weight)
-        flat = [np.asarray(x).reshape(-1, *x.shape[2:])[:n] for x in results]
-        return dict(zip(keys, flat, strict=True))
+        values = problem.row_values(flat_function, theta)
+        return dict(zip(keys, values, strict=True))

@@ -24,7 +24,8 @@ _WARM_UP_SHARE, _WARM_UP_CHUNKS = 16, 4
 def _run(
     problem: Problem, start: np.ndarray, max_iterations: int, fallback: frozenset[int]
 ) -> Solution:
-    found = programs.fit(problem.rows, problem.model, start, max_iterations, fallback)
+    rows, model = problem.rows, problem.model
+    found = programs.fit(rows, model, start, max_iterations, fallback, jit=problem.jit)
     return Solution(*map(np.asarray, found))
 
 

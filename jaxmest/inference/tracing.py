@@ -1,8 +1,8 @@
 """Trace a user's ψ once, and explain what went wrong if that fails."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,12 +13,12 @@ import pandas as pd
 
 from jaxmest.data.limits import check_parameter_count
 from jaxmest.data.table import Table
-from jaxmest.engine.graph import Traced, trace
+from jaxmest.engine.graph import Traced, trace, trace_several
 from jaxmest.engine.layout import Layout, as_parameters, concatenate, written_leaves
 from jaxmest.engine.model import Model
 from jaxmest.engine.nested import CustomDerivative
 from jaxmest.engine.point import Point
-from jaxmest.equations.base import Equation, Psi, as_equation, check_length
+from jaxmest.equations.base import Equation, as_equation, check_length
 from jaxmest.errors import DataError, JaxmestError
 from jaxmest.inference.names import fixed_positions, flat_names
 from jaxmest.runtime import refusals_as_errors
@@ -74,6 +74,8 @@ class TracedEquation:
     effects: frozenset[int] = frozenset()
     handwritten: frozenset[int] = frozenset()
     is_gradient_of_loss: bool = False
+    # By number of rows. Copies of a traced equation for other data share them.
+    starts: dict[int, Traced] = field(default_factory=dict, compare=False)
 
     def effects_only(self) -> Model | None:
         """The efficient equations alone, which is all that the `effects`' variances need."""
@@ -85,11 +87,17 @@ class TracedEquation:
         found = dict(zip(self.used, values, strict=True))
         return self.table.observation([found.get(at) for at in range(len(self.table.arrays))])
 
+    def has_start_for(self, rows: int) -> bool:
+        graph = self.start.graph
+        return all(graph.shapes[var][0] == rows for var in graph.arguments)
+
     def start_for(self, rows: int) -> Traced:
         """The start as a function of the weights and the used columns, for so many rows."""
         start = self.start
-        if start.graph.nodes and rows != self.table.n:
-            start = _trace_start(self.equation, self.table, rows)[0]
+        if not self.has_start_for(rows):
+            if rows not in self.starts:
+                self.starts[rows] = _trace_start(self.equation, self.table, rows)[0]
+            start = self.starts[rows]
         places = [0, *(at + 1 for at in self.used)]
         return replace(start, used=tuple(map(places.index, start.used)))
 
@@ -118,19 +126,13 @@ def _trace_start(equation: Equation, table: Table, rows: int) -> tuple[Traced, L
     return trace(start, [weights, *table.shapes(rows)]), layouts[0]
 
 
-def flat_function(psi: Psi, layout: Layout, table: Table) -> Callable[..., list[Any]]:
-    """ψ as the engine takes it: a function of flat θ and of one value from each column."""
-
-    def flat_psi(flat: jax.Array, *row: jax.Array) -> list[Any]:
-        theta = layout.unravel(flat)
-        value = psi(theta, table.observation(row))
-        check_length(value, theta)
-        leaves = [jnp.asarray(leaf) for leaf in written_leaves(value, theta)]
-        if any(jnp.iscomplexobj(leaf) for leaf in leaves):
-            raise DataError("ψ returns complex numbers. Return real and imaginary parts apart.")
-        return leaves
-
-    return flat_psi
+def _leaves(value: Any, theta: Any) -> list[jax.Array]:
+    """A value of ψ as the engine takes it."""
+    check_length(value, theta)
+    leaves = [jnp.asarray(leaf) for leaf in written_leaves(value, theta)]
+    if any(jnp.iscomplexobj(leaf) for leaf in leaves):
+        raise DataError("ψ returns complex numbers. Return real and imaginary parts apart.")
+    return leaves
 
 
 def _check_derivative(model: Model, row: Sequence[jax.ShapeDtypeStruct]) -> None:
@@ -179,20 +181,22 @@ def _trace(equation: Equation, table: Table, names: Any, fixed: Any) -> TracedEq
     if len(held) == layout.size:
         raise DataError("Every parameter is fixed. Leave at least one to estimate.")
 
-    def model_of(psi: Psi) -> Model:
-        return Model.of(flat_function(psi, layout, table), layout.size, table.shapes(), held)
-
-    model, efficient = model_of(equation), None
-    _check_derivative(model, table.shapes())
     effects: set[int] = set()
-    if replacements := equation.efficient:
 
-        def efficient_psi(theta: Any, obs: Any) -> Any:
-            replaced = replacements(theta, obs)
+    def flat_psi(flat: jax.Array, *row: jax.Array) -> list[list[jax.Array]]:
+        theta = layout.unravel(flat)
+        values = [equation(theta, table.observation(row))]
+        if equation.efficient:
+            replaced = equation.efficient(theta, table.observation(row))
             effects.update(at for key in replaced for at in layout.positions((key,)))
-            return equation(theta, obs) | replaced
+            values.append(values[0] | replaced)
+        return [_leaves(value, theta) for value in values]
 
-        efficient = model_of(efficient_psi)
+    shapes = [jax.ShapeDtypeStruct((layout.size,), jnp.result_type(float)), *table.shapes()]
+    models = [Model.of_trace(x, held) for x in trace_several(flat_psi, shapes, keep=1)]
+    model, efficient = models[0], models[1] if equation.efficient else None
+    _check_derivative(model, table.shapes())
+    if efficient:
         reads = efficient.structure.reads()
         for block in efficient.structure.blocks:
             if reads[block.positions][:, sorted(effects)].any():

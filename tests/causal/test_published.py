@@ -8,6 +8,8 @@ import pytest
 import jaxmest as jm
 from tests.support import REFERENCE, nhefs, outside_file
 
+pytestmark = pytest.mark.usefixtures("both_ways")
+
 CASES = json.loads((REFERENCE / "point.json").read_text())
 
 

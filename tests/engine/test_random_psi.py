@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxmest as jm
 from jaxmest.engine import sums
+from jaxmest.engine.host.rows import HostRows
 from jaxmest.engine.point import Point
 from jaxmest.inference.grouping import prepare
 from tests.engine import on_numpy, random_psi
@@ -40,15 +41,18 @@ def test_sums_and_blocks_at_any_point(seed, x64):
     counts = rng.integers(4, size=40)
     problem = prepare(random_psi.psi(seed, depths(seed)), theta, data, frequency=counts)
     rows = jax.tree.map(lambda x: x[:, :40] if x.ndim else x, problem.rows)
-    mean, bread, meat = on_numpy.call(
+    traced = on_numpy.call(
         lambda model, theta, rows: sums.moments(model, Point.of(theta), rows),
         *(problem.model, theta, rows),
     )
+    with np.errstate(all="ignore"):
+        interpreted = sums.moments(problem.model, Point.of(theta), HostRows(rows, 1))
     slopes, scores = plain_rows(seed, theta, data)
     weights = counts / counts.sum()
-    assert_allclose(mean, weights @ scores, rtol=1e-9, atol=1e-12)
-    assert_allclose(bread, -np.tensordot(weights, slopes, 1), rtol=1e-9, atol=1e-12)
-    assert_allclose(meat * counts.sum(), scores.T * weights @ scores, rtol=1e-9, atol=1e-12)
+    for mean, bread, meat in (traced, interpreted):
+        assert_allclose(mean, weights @ scores, rtol=1e-9, atol=1e-12)
+        assert_allclose(bread, -np.tensordot(weights, slopes, 1), rtol=1e-9, atol=1e-12)
+        assert_allclose(meat * counts.sum(), scores.T * weights @ scores, rtol=1e-9, atol=1e-12)
     structure, has_slope = problem.model.structure, slopes.any(axis=0)
     assert structure.reads(smooth=True)[has_slope].all()
     unsolved = np.ones(len(theta), dtype=bool)
@@ -58,7 +62,7 @@ def test_sums_and_blocks_at_any_point(seed, x64):
 
 
 @pytest.mark.parametrize("seed", range(max(CASES // 40, 2)))
-def test_root_bread_and_meat_and_no_false_warning(seed, x64):
+def test_root_bread_and_meat_and_no_false_warning(seed, x64, both_ways):
     rng = np.random.default_rng(seed)
     data = random_psi.data(rng)
     counts = rng.integers(4, size=40) if seed % 2 else np.ones(40)

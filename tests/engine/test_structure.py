@@ -96,6 +96,7 @@ STYLES = {
 }
 
 
+@pytest.mark.usefixtures("both_ways")
 @pytest.mark.parametrize("style", STYLES)
 @settings(max_examples=4)
 @given(theta=st.lists(st.floats(0.1, 1), min_size=4, max_size=4))

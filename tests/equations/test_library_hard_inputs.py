@@ -56,11 +56,12 @@ def test_a_group_without_events_is_separation(name, column):
         fitted(CASES[name].equation, data)
 
 
-@pytest.mark.parametrize("name", ["quantile regression", "tukey", "weibull", "gamma"])
-def test_collinear_columns_are_named(name):
+@pytest.mark.parametrize("name", ["quantile regression", "tukey", "weibull", "gamma", "beta"])
+@pytest.mark.parametrize("factor", [2, 0.3, -1 / 3])
+def test_collinear_columns_are_named(name, factor):
     data = people()
     with pytest.raises(jm.IdentificationError, match=r"qsmk.*age"):
-        fitted(CASES[name].equation, data.assign(age=2 * data["qsmk"]))
+        fitted(CASES[name].equation, data.assign(age=factor * data["qsmk"]))
 
 
 @pytest.mark.parametrize(("mean", "dispersion"), [(1e10, 0.5), (1e6, 1e-5), (50, 30)])

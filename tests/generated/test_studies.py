@@ -46,7 +46,7 @@ def check(case):
 
 
 @pytest.mark.parametrize("plan", list(plans()), ids=str)
-def test_the_oracle_agrees(plan):
+def test_the_oracle_agrees(plan, both_ways):
     failures = []
     for case in plan.cases():
         try:

@@ -184,7 +184,8 @@ def test_sandwich_takes_estimates_from_elsewhere():
 def test_fresh_lambdas_new_constants_and_more_rows_compile_nothing(compiles):
     def fit(shift, n):
         offsets = np.array([shift, 2 * shift])
-        return jm.mestimate(lambda t, y: y + offsets + shift - t, [0, 0], np.arange(float(n)))
+        y = np.arange(float(n))
+        return jm.mestimate(lambda t, y: y + offsets + shift - t, [0, 0], y, jit=True)
 
     fit(3.5, 40_000)
     assert compiles

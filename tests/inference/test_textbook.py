@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxmest as jm
 from tests.support import regression_data
 
+pytestmark = pytest.mark.usefixtures("both_ways")
+
 RNG = np.random.default_rng(1)
 N = 200
 Y = RNG.gamma(3, size=N)

@@ -1,0 +1,45 @@
+"""The two ways to run the solver's own code: traced for the compiler, or at once on NumPy.
+
+The arrays at hand decide which.
+"""
+
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+State = TypeVar("State")
+AnyArray = Any  # a NumPy array on the host, and a JAX array in a trace
+
+
+class Backend(NamedTuple):
+    """An array namespace, with the control flow that goes with it."""
+
+    xp: ModuleType
+    while_loop: Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
+    switch: Callable[[Any, Sequence[Callable[[], Any]]], Any]
+    trace_once: Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def _while(
+    goes_on: Callable[[State], Any], advance: Callable[[State], State], state: State
+) -> State:
+    while goes_on(state):
+        state = advance(state)
+    return state
+
+
+HOST = Backend(np, _while, lambda at, branches: branches[at](), lambda function: function)
+TRACED = Backend(jnp, lax.while_loop, lax.switch, jax.jit)
+
+
+def backend_of(array: AnyArray) -> Backend:
+    return HOST if isinstance(array, np.ndarray) else TRACED
+
+
+def namespace(array: AnyArray) -> ModuleType:
+    return np if isinstance(array, np.ndarray) else jnp

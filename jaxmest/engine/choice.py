@@ -1,0 +1,159 @@
+"""Interpret a program, or compile it: whichever is quicker.
+
+A program is compiled once the time lost to interpreting it, this call included, would have paid
+for compiling. So no sequence of calls takes much more than twice as long as the better choice.
+The times are modelled, so that a script makes the same choices, and gets the same last digits, in
+every run.
+"""
+
+import math
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from functools import lru_cache
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxmest.engine.graph import Graph
+from jaxmest.engine.host.interpreter import NotInterpretedError
+from jaxmest.engine.nested import Loop, Scan
+from jaxmest.engine.rows import Rows
+
+Result = TypeVar("Result")
+
+# Seconds, as measured on one machine. Only their ratios matter.
+_COMPILE_PROGRAM, _COMPILE_LOOP, _COMPILE_OPERATION = 0.1, 0.2, 0.004
+_INTERPRET_LOOP, _INTERPRET_OPERATION, _INTERPRET_NUMBER = 1.5e-4, 3e-6, 4e-10
+_ROWS_AT_ONCE, _TURNS_OF_A_LOOP = 2**14, 10
+# Compiled, many rows need less memory and use more cores. That is worth a short wait.
+_MANY_ROWS, _SHORT_WAIT = 2**18, 5.0
+# A call that takes so many times longer than modelled is counted by the clock.
+_MISJUDGED = 10
+_MOST_PROGRAMS = 1024
+
+
+class Size(NamedTuple):
+    """A graph's operations as written, and the operations and numbers of one run through it."""
+
+    written: int
+    performed: int
+    numbers: int
+
+
+@lru_cache(maxsize=512)
+def size_of(graph: Graph) -> Size:
+    written = performed = numbers = 0
+    for node in graph.nodes:
+        written, performed = written + 1, performed + 1
+        numbers += sum([math.prod(graph.shapes[var]) for var in node.outputs])
+        turns = _TURNS_OF_A_LOOP if isinstance(node.nesting, Loop) else 1
+        turns = node.nesting.length if isinstance(node.nesting, Scan) else turns
+        for inner in map(size_of, node.bodies):
+            written += inner.written
+            performed += turns * inner.performed
+            numbers += turns * inner.numbers
+    return Size(written, performed, numbers)
+
+
+class Work(NamedTuple):
+    """What a call does.
+
+    Attributes:
+        program: Equal for two calls that one compiled program would serve.
+        graph: The function that it runs in every row.
+        rows: The data, or how many rows they have.
+        passes: How many times it goes over them.
+        width: How many numbers a row needs besides the graph's, as for derivatives.
+        loops: How many searches it holds, such as Newton's method for a block.
+    """
+
+    program: Hashable
+    graph: Graph
+    rows: Rows | int
+    passes: int = 1
+    width: int = 0
+    loops: int = 0
+
+    @property
+    def length(self) -> int:
+        rows = self.rows
+        if isinstance(rows, int):
+            return rows
+        return rows.weight.size if rows.used is None else int(rows.used) * rows.weight.shape[1]
+
+    @property
+    def key(self) -> Hashable:
+        rows = self.rows
+        if isinstance(rows, int):
+            return self.program, rows
+        return self.program, rows.weight.shape, len(rows.columns), rows.spread is None
+
+    def compiling(self) -> float:
+        operations = size_of(self.graph).written
+        return _COMPILE_PROGRAM + _COMPILE_LOOP * self.loops + _COMPILE_OPERATION * operations
+
+    def interpreting(self) -> float:
+        """The time beyond what the compiled program would take."""
+        size, count = size_of(self.graph), self.length
+        calls = _INTERPRET_LOOP * self.loops + _INTERPRET_OPERATION * size.performed
+        numbers = _INTERPRET_NUMBER * (size.numbers + self.width) * count
+        return self.passes * (calls * -(-count // _ROWS_AT_ONCE) + numbers)
+
+
+class _Ledger:
+    """The time that recent programs have lost to the interpreter. It is infinite once compiled."""
+
+    def __init__(self) -> None:
+        self._lost: OrderedDict[Hashable, float] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def add(self, key: Hashable, seconds: float) -> float:
+        with self._lock:
+            lost = self._lost[key] = self._lost.pop(key, 0.0) + seconds
+            if len(self._lost) > _MOST_PROGRAMS:
+                self._lost.popitem(last=False)
+        return lost
+
+    def clear(self) -> None:
+        with self._lock:
+            self._lost.clear()
+
+
+ledger = _Ledger()
+
+
+def compiling_pays(work: Work) -> bool:
+    """Whether to compile when the caller has no wish. It counts the call as if interpreted."""
+    if jax.default_backend() != "cpu":
+        return True
+    wait = work.compiling()
+    is_large = work.length >= _MANY_ROWS and wait < _SHORT_WAIT
+    return is_large or ledger.add(work.key, work.interpreting()) >= wait
+
+
+def either_way(
+    work: Work,
+    jit: bool | None,
+    interpreted: Callable[[], Result],
+    compiled: Callable[[], Result],
+) -> Result:
+    """One of two forms of the same program. What the interpreter lacks is compiled regardless."""
+    is_shared = isinstance(work.rows, Rows) and work.rows.mesh is not None
+    if not is_shared and not (compiling_pays(work) if jit is None else jit):
+        began = time.thread_time()
+        try:
+            with np.errstate(all="ignore"):
+                result = interpreted()
+        except NotInterpretedError:
+            pass
+        else:
+            seconds = time.thread_time() - began
+            if jit is None and seconds > _MISJUDGED * max(work.interpreting(), 0.05):
+                ledger.add(work.key, seconds)
+            return result
+    if not is_shared:
+        ledger.add(work.key, math.inf)
+    return compiled()

@@ -1,0 +1,231 @@
+"""Which sums a block needs, and the matrix products that form them from one chunk's terms.
+
+Only the small function from linear predictors to residuals is differentiated, in forward mode.
+Matrix products with the design rows do the rest, so nothing of size n × p × p is formed unless
+ψ has no such structure.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+
+from jaxmest.engine.backend import AnyArray, namespace
+from jaxmest.engine.linalg import Assembly, cross
+from jaxmest.engine.model import Block, SourceGroup, Structure
+from jaxmest.engine.terms import Term
+
+_PASSES_NAN = {"add", "sub", "neg", "mul", "div", "exp", "log", "logistic", "integer_pow"}
+
+
+class Bundle(NamedTuple):
+    """Terms that one product can sum, and whether what is summed is the same in every row."""
+
+    terms: list[Term]
+    is_constant: bool
+
+
+class BlockSums:
+    """What is known of a block's sums before any data are seen."""
+
+    def __init__(self, structure: Structure, block: Block) -> None:
+        self.structure, self.block = structure, block
+        self.graph, self.dependence = structure.graph, structure.dependence
+        self.groups = structure.source_groups(block)
+        self.place = np.full(structure.size, -1)
+        self.place[block.positions] = np.arange(len(block.positions))
+        self.bundles = _bundles(block.terms, lambda term: not structure.varies_by_row(term))
+        self.slope_bundles = [
+            (group, bundle)
+            for group in self.groups
+            for bundle in _bundles(group.terms, partial(structure.has_constant_slope, group))
+        ]
+        self.moving = {source.var for group in self.groups for source in group.sources}
+        self.ends = [var for term in block.terms for var in (term.value, *term.variables)]
+
+    def last_values(self, ends: Sequence[int], stops: Callable[[int], bool]) -> list[int]:
+        """Walking back from `ends`, the first per-row values that `stops` is true of."""
+
+        def is_last(var: int) -> bool:
+            return self.dependence.varies_by_row[var] and stops(var)
+
+        inputs = [var for node in self.graph.path(ends, is_last) for var in node.inputs]
+        return sorted(filter(is_last, {*ends, *inputs}))
+
+    @cached_property
+    def frozen(self) -> list[int]:
+        """The per-row values that the block reads and its parameters do not change."""
+        depends_on = self.dependence.depends_on
+        return self.last_values(self.ends, lambda var: self.moving.isdisjoint(depends_on[var]))
+
+    @cached_property
+    def _may_mask(self) -> dict[SourceGroup, bool]:
+        return {group: self._can_mask(group) for group in self.groups if group.design is not None}
+
+    def _can_mask(self, group: SourceGroup) -> bool:
+        """Whether ψ might hide a missing value in the group's design."""
+        if any(term.has_instrument and term.value == group.design for term in self.block.terms):
+            return False
+        source, depends_on = group.sources[0].var, self.dependence.depends_on
+        ends = [var for term in group.terms for var in term.variables]
+        path = self.graph.path(ends, lambda var: var == source or source not in depends_on[var])
+        return any(node.primitive.name not in _PASSES_NAN for node in path)
+
+    def designs(self, frozen: dict[int, AnyArray]) -> dict[SourceGroup, AnyArray]:
+        """The design of each group that has one, from the frozen values."""
+        designs = {}
+        for group, may_mask in self._may_mask.items():
+            assert group.design is not None
+            design, xp = frozen[group.design], namespace(frozen[group.design])
+            # A masked row's slope is zero, and zero times NaN must stay zero.
+            if may_mask and not (xp is np and np.isfinite(design).all()):
+                design = xp.where(xp.isfinite(design), design, 0)
+            designs[group] = design
+        return designs
+
+    def _equations(self, bundle: Bundle) -> np.ndarray:
+        return self.place[[at for term in bundle.terms for at in term.equations]]
+
+    @cached_property
+    def vector(self) -> Assembly:
+        """Puts the bundles' totals in the order of the equations."""
+        return Assembly((len(self.block.positions),), list(map(self._equations, self.bundles)))
+
+    @cached_property
+    def jacobian(self) -> Assembly:
+        """Puts the sums of the slopes in their places."""
+        size, indices = len(self.block.positions), []
+        for group, bundle in self.slope_bundles:
+            rows, columns = self._equations(bundle)[:, None], self.place[group.positions]
+            indices.append(np.where((rows < 0) | (columns < 0), -1, rows * size + columns))
+        return Assembly((size, size), indices)
+
+    @cached_property
+    def stretches(self) -> list[tuple[int, int, list[Term]]]:
+        """Runs of equations, each with the terms that add up to it."""
+        terms = self.block.terms
+        edges = sorted({edge for t in terms for edge in (t.start, t.start + t.size)})
+        runs = (
+            (start, stop, [t for t in terms if t.start <= start < t.start + t.size])
+            for start, stop in pairwise(edges)
+        )
+        return [run for run in runs if run[2]]
+
+    @cached_property
+    def is_free(self) -> np.ndarray:
+        """For the equations of the stretches, end to end."""
+        return np.concatenate([self.place[start:stop] for start, stop, _ in self.stretches]) >= 0
+
+
+@lru_cache(maxsize=2048)
+def block_sums(structure: Structure, block: Block) -> BlockSums:
+    return BlockSums(structure, block)
+
+
+def _bundles(terms: Sequence[Term], is_constant: Callable[[Term], bool]) -> list[Bundle]:
+    """Each term with an instrument alone, and the rest by kind."""
+    bundles: dict[Any, Bundle] = {}
+    for term in terms:
+        kind = is_constant(term)
+        bundles.setdefault(term if term.has_instrument else kind, Bundle([], kind)).terms.append(
+            term
+        )
+    return list(bundles.values())
+
+
+class Prepared(NamedTuple):
+    """What a chunk contributes that does not change with the block's parameters. Rows are last."""
+
+    frozen: dict[int, AnyArray]
+    designs: dict[SourceGroup, AnyArray]
+    weight: AnyArray
+    spread: AnyArray
+    counts: AnyArray | None = None
+    rows_first: frozenset[int] = frozenset()  # the designs that lie in memory a row at a time
+
+    def masked(self, values: AnyArray) -> AnyArray:
+        """Zero in the rows with no weight, whose values may not be finite."""
+        if self.counts is None:
+            return values
+        return namespace(self.counts).where(_along_rows(self.counts, values), values, 0)
+
+    def weigh(self, values: AnyArray, weight: AnyArray) -> AnyArray:
+        if isinstance(weight, np.ndarray):
+            return self.masked(values) * weight
+        return lax.mul(self.masked(values), _along_rows(weight, values))
+
+
+def _along_rows(vector: AnyArray, like: AnyArray) -> AnyArray:
+    return lax.broadcast_in_dim(vector, (*like.shape[:-1], len(vector)), (like.ndim - 1,))
+
+
+def _raised(values: AnyArray, power: int) -> AnyArray:
+    return values if power == 1 else values**power
+
+
+class ChunkTerms(NamedTuple):
+    """Every term's residuals (size, rows) and slopes (size, sources, rows) on one chunk."""
+
+    sums: BlockSums
+    chunk: Prepared
+    residuals: dict[Term, AnyArray]
+    slopes: dict[tuple[SourceGroup, Term], AnyArray]
+
+    def _joined(self, parts: list[AnyArray]) -> AnyArray:
+        return parts[0] if len(parts) == 1 else namespace(self.chunk.weight).concatenate(parts)
+
+    def _instrument(self, term: Term) -> AnyArray:
+        values, dtype = self.chunk.frozen[term.value], self.residuals[term].dtype
+        return values.reshape(term.size, -1).astype(dtype, copy=False)
+
+    def _weighted(self, values: AnyArray, weight: AnyArray) -> AnyArray:
+        if values.shape[-1] != len(weight):  # the same for every row
+            return values[..., 0] * weight.sum()
+        flat = self.chunk.masked(values.reshape(-1, len(weight)))
+        return (flat @ weight).reshape(values.shape[:-1])
+
+    def totals(self, weight: AnyArray, power: int = 1) -> list[AnyArray]:
+        """The weighted sums of each bundle of terms, raised to `power`."""
+        parts = []
+        for terms, _ in self.sums.bundles:
+            values = _raised(self._joined([self.residuals[term] for term in terms]), power)
+            if not terms[0].has_instrument:
+                parts.append(self._weighted(values, weight))
+                continue
+            instrument, scaled = self._instrument(terms[0]), self.chunk.weigh(values[0], weight)
+            if terms[0].value in self.chunk.rows_first:
+                parts.append(scaled @ _raised(instrument.T, power))
+            else:
+                parts.append(_raised(instrument, power) @ scaled)
+        return parts
+
+    def _derivative(self, group: SourceGroup, bundle: Bundle) -> AnyArray:
+        chunk, design, first = self.chunk, self.chunk.designs.get(group), bundle.terms[0]
+        parts = [self.slopes[group, term] for term in bundle.terms]
+        slopes = self._joined([x[..., :1] for x in parts] if bundle.is_constant else parts)
+        if not first.has_instrument:
+            if design is None:
+                return self._weighted(slopes, chunk.weight)
+            return cross(chunk.weigh(slopes[:, 0], chunk.weight), design)
+        instrument, scaled = self._instrument(first), chunk.weigh(slopes[0], chunk.weight)
+        if design is not None and group.design in chunk.rows_first:
+            return instrument @ (design.T * scaled.T)
+        return cross(instrument, scaled if design is None else scaled * design)
+
+    def derivatives(self) -> list[AnyArray]:
+        return [self._derivative(group, bundle) for group, bundle in self.sums.slope_bundles]
+
+    def scores(self, weight: AnyArray) -> AnyArray:
+        """weight × ψ for the block's equations, with rows last."""
+        terms, is_free = self.sums.block.terms, self.sums.is_free
+        values = {term: self.chunk.weigh(self.residuals[term], weight) for term in terms}
+        values |= {t: values[t] * self._instrument(t) for t in terms if t.has_instrument}
+        pieces = []
+        for start, stop, among in self.sums.stretches:
+            here = [values[t][start - t.start : stop - t.start] for t in among]
+            pieces.append(sum(here[1:], here[0]))
+        stacked = self._joined(pieces)
+        return stacked if is_free.all() else stacked[np.flatnonzero(is_free)]
