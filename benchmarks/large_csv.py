@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import harness
-from jaxmest.data.files import read_table
+from jaxmest.cli.files.read import read_table
 
 ROWS, UNUSED = 500_000, 24
 USED = ["y", "a", "age", "bmi", "smoker", "site"]

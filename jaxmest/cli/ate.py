@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from jaxmest.causal import api
-from jaxmest.data.files import FileData, read_file
+from jaxmest.cli.files.read import FileData, read_file
 from jaxmest.data.formulas import mentioned_names, subtracted_names
 from jaxmest.errors import DataError
 from jaxmest.inference.estimates import check_level

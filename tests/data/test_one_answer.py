@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmest as jm
-from jaxmest.data import file_large, files
-from jaxmest.data.file_large import HEAD_ROWS, read_large
-from jaxmest.data.files import read_table
+from jaxmest.cli.files import large, read
+from jaxmest.cli.files.large import HEAD_ROWS, read_large
+from jaxmest.cli.files.read import read_table
 from jaxmest.data.frames import as_frame
 from jaxmest.data.table import as_table
 from tests.data.forms import FILES, FRAMES, PLAIN_FILES, study
@@ -133,11 +133,11 @@ def test_a_long_text_reads_as_a_short_one_would(tmp_path, monkeypatch, seed):
     lines.insert(n + 1 if "Total" in slip else n - rng.integers(-1, 20), slip.format(delimiter))
     text = rng.choice(["", "Title\n\n"]) + "\n".join(lines) + rng.choice(["", "\n", "\n\n"])
     (tmp_path / "a.csv").write_bytes(text.encode())
-    monkeypatch.setattr(file_large, "_CHUNK_BYTES", 4096)
+    monkeypatch.setattr(large, "_CHUNK_BYTES", 4096)
     columns, tables = [None, ["x", "k", "g"], ["k", "g"]][seed % 3], []
 
     def outcome(reader):
-        monkeypatch.setattr(files, "read_large", reader)
+        monkeypatch.setattr(read, "read_large", reader)
         try:
             return read_table(tmp_path / "a.csv", columns=columns, categorical=["id"])
         except jm.DataError as error:

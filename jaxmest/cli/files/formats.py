@@ -13,9 +13,9 @@ from importlib.util import find_spec
 from pathlib import Path, PurePath
 from typing import Any
 
-from jaxmest.data import file_worker
-from jaxmest.data.file_layout import tidy
-from jaxmest.data.file_text import wide_encoding
+from jaxmest.cli.files import worker
+from jaxmest.cli.files.layout import tidy
+from jaxmest.cli.files.text import wide_encoding
 from jaxmest.errors import DataError, JaxmestError, import_extra
 
 FORMAT_NAMES = {
@@ -96,8 +96,8 @@ def reading(name: str, kind: str) -> Iterator[None]:
 def read_apart(
     name: str, content: bytes, kind: str, encoding: str | None = None, keys: tuple[str, ...] = ()
 ) -> Any:
-    """What `file_worker` reads from the file, in a process whose crash is only an error here."""
-    library = file_worker.LIBRARIES[kind]
+    """What `worker` reads from the file, in a process whose crash is only an error here."""
+    library = worker.LIBRARIES[kind]
     if sys.modules.get(library) is None and (library in sys.modules or not find_spec(library)):
         import_extra(library, "files")
     with tempfile.TemporaryDirectory() as place:
@@ -118,12 +118,12 @@ def _run_worker(arguments: tuple[object, ...], size: int) -> str | None:
     """How the worker failed, if it did."""
     try:
         done = subprocess.run(
-            [sys.executable, "-P", file_worker.__file__],
+            [sys.executable, "-P", worker.__file__],
             input=pickle.dumps((sys.path, arguments)),
             capture_output=True,
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
             # The worker limits its own processor time where it can. The clock is a last resort.
-            timeout=60 + 10 * file_worker.seconds_allowed(size),
+            timeout=60 + 10 * worker.seconds_allowed(size),
             check=False,
         )
     except subprocess.TimeoutExpired:

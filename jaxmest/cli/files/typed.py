@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmest.cli.files.formats import read_apart, reading
+from jaxmest.cli.files.layout import Labelled, Nested, Request, Table, name_key, tidy
 from jaxmest.data.dates import stored_dates
-from jaxmest.data.file_formats import read_apart, reading
-from jaxmest.data.file_layout import Labelled, Nested, Request, Table, name_key, tidy
 from jaxmest.data.foreign_frames import EXACT_INTEGERS, arrow_column, nested_column
 from jaxmest.data.frames import as_numbers, number_kind
 from jaxmest.errors import import_extra

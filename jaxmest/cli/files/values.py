@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmest.cli.files.labels import LabelledColumn, as_categories, read_declared, spelling
+from jaxmest.cli.files.layout import Labelled, Nested, Table, tidy
+from jaxmest.cli.files.numbers import OTHER_MARK, Conventions, parse_number
 from jaxmest.data.dates import parse_dates
-from jaxmest.data.file_labels import LabelledColumn, as_categories, read_declared, spelling
-from jaxmest.data.file_layout import Labelled, Nested, Table, tidy
-from jaxmest.data.file_numbers import OTHER_MARK, Conventions, parse_number
 from jaxmest.data.foreign_frames import EXACT_INTEGERS
 from jaxmest.errors import DataError
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxmest.data.file_layout import Labelled, tidy
-from jaxmest.data.file_numbers import Conventions, parse_number
+from jaxmest.cli.files.layout import Labelled, tidy
+from jaxmest.cli.files.numbers import Conventions, parse_number
 from jaxmest.errors import DataError, listed, warn
 
 _WHOLE_NUMBERS = re.compile(r"(?:(?:0|-?[1-9][0-9]{0,17})\n)*+")

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmest.data.file_layout import (
+from jaxmest.cli.files.layout import (
     HEADER_SEARCH_ROWS,
     Request,
     Table,
@@ -22,8 +22,8 @@ from jaxmest.data.file_layout import (
     summary_label,
     tidy,
 )
-from jaxmest.data.file_numbers import SAMPLE_ROWS, Conventions
-from jaxmest.data.file_text import split_fields
+from jaxmest.cli.files.numbers import SAMPLE_ROWS, Conventions
+from jaxmest.cli.files.text import split_fields
 from jaxmest.data.foreign_frames import EXACT_INTEGERS
 from jaxmest.errors import DataError
 

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from itertools import islice
 
-from jaxmest.data.file_layout import HEADER_SEARCH_ROWS, count_matches, is_blank
+from jaxmest.cli.files.layout import HEADER_SEARCH_ROWS, count_matches, is_blank
 from jaxmest.errors import DataError, listed
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.

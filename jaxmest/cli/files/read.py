@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxmest.data.file_archives import unpack
-from jaxmest.data.file_formats import FORMAT_NAMES, WITH_ENCODING, detect_format
-from jaxmest.data.file_large import read_large
-from jaxmest.data.file_layout import Request, Table, refuse_summary_row, split_header
-from jaxmest.data.file_numbers import Conventions
-from jaxmest.data.file_sheets import read_sheet
-from jaxmest.data.file_text import as_utf8, split_fields
-from jaxmest.data.file_typed import read_typed
-from jaxmest.data.file_values import ValueReader
+from jaxmest.cli.files.archives import unpack
+from jaxmest.cli.files.formats import FORMAT_NAMES, WITH_ENCODING, detect_format
+from jaxmest.cli.files.large import read_large
+from jaxmest.cli.files.layout import Request, Table, refuse_summary_row, split_header
+from jaxmest.cli.files.numbers import Conventions
+from jaxmest.cli.files.sheets import read_sheet
+from jaxmest.cli.files.text import as_utf8, split_fields
+from jaxmest.cli.files.typed import read_typed
+from jaxmest.cli.files.values import ValueReader
 from jaxmest.errors import DataError, check_count, listed, suggestion, warn
 
 

@@ -7,8 +7,8 @@ import warnings
 import numpy as np
 import pytest
 
-from jaxmest.data import file_worker
-from jaxmest.data.files import read_table
+from jaxmest.cli.files import worker
+from jaxmest.cli.files.read import read_table
 from jaxmest.errors import DataError, JaxmestWarning
 from tests.data.forms import FILES, study
 
@@ -87,6 +87,6 @@ def test_any_text(tmp_path):
 def test_a_library_that_crashes_gives_an_error(tmp_path, monkeypatch):
     (tmp_path / "crash.py").write_text("import os\nos._exit(139)")
     (tmp_path / "a.sav").write_bytes(b"$FL2")
-    monkeypatch.setattr(file_worker, "__file__", str(tmp_path / "crash.py"))
+    monkeypatch.setattr(worker, "__file__", str(tmp_path / "crash.py"))
     with pytest.raises(DataError, match=r"cannot be read as SPSS data.*crashed"):
         read_table(tmp_path / "a.sav")

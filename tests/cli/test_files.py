@@ -20,8 +20,8 @@ import rdata
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxmest.data import file_archives
-from jaxmest.data.files import read_file, read_table
+from jaxmest.cli.files import archives
+from jaxmest.cli.files.read import read_file, read_table
 from jaxmest.errors import DataError, JaxmestWarning, MissingExtraError
 
 CLEAN = (
@@ -235,7 +235,7 @@ def test_dates_are_read_where_they_can_be_read_one_way(read, spelling):
 
 
 def test_an_archive_cannot_unpack_without_bound(read, monkeypatch):
-    monkeypatch.setattr(file_archives, "MAX_UNPACKED_BYTES", 50)
+    monkeypatch.setattr(archives, "MAX_UNPACKED_BYTES", 50)
     for form in ("gzip", "zip"):
         with pytest.raises(DataError, match="unpacks to over 50 bytes"):
             read(SAVED[form])

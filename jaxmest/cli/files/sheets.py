@@ -4,8 +4,8 @@ import io
 from collections.abc import Collection
 from typing import Any
 
-from jaxmest.data.file_formats import read_apart, reading
-from jaxmest.data.file_layout import HEADER_SEARCH_ROWS, Rows, count_matches, is_blank, tidy
+from jaxmest.cli.files.formats import read_apart, reading
+from jaxmest.cli.files.layout import HEADER_SEARCH_ROWS, Rows, count_matches, is_blank, tidy
 from jaxmest.data.limits import MAX_SHEET_CELLS
 from jaxmest.errors import DataError, import_extra, listed
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from jaxmest.data.file_layout import Table, tidy
+from jaxmest.cli.files.layout import Table, tidy
 
 SAMPLE_ROWS = 1000
 OTHER_MARK = {".": ",", ",": "."}
