@@ -349,10 +349,11 @@ def drtmle(
 def longitudinal(
     data: Frame,
     *,
-    propensity: Sequence[str],
+    propensity: Sequence[str | None],
     outcome: Sequence[str],
     regimens: Mapping[Any, Regimen],
     censoring: Sequence[str | None] | None = None,
+    competing: Sequence[str | None] | None = None,
     estimator: str = "tmle",
     outcome_link: str = "logit",
     propensity_bounds: Bounds = None,
@@ -384,13 +385,16 @@ def longitudinal(
 
     Args:
         data: A wide frame, with one row a person. Cells after censoring or an event may be empty.
-        propensity: A formula for each time point's treatment, such as "A1 ~ W + L1 + A0".
+        propensity: A formula for each time point's treatment, such as "A1 ~ W + L1 + A0", or
+            None where no new decision is made.
         outcome: A formula for each time point's regression. Its left side is the final outcome,
             or for survival the event column that follows that time; the means are then risks. A
             continuous outcome is scaled by its range. For "ipw", the columns' names will do.
-        regimens: For each name, the treatment at each time, or a function of the frame that
-            returns rows × times of them.
+        regimens: For each name, the treatment at each time or at each decision, or a function of
+            the frame that returns them for every row.
         censoring: A formula, or None, for each time point. A 1 means censored.
+        competing: A competing event's column, or None, for each time point. A 1 ends follow-up
+            with no outcome, and the means are cumulative incidences.
         estimator: "tmle"; "modified_tmle", which does all the regressions before any targeting;
             "aipw"; "ipw", with normalised weights; or "gcomp", which does no targeting.
         outcome_link: "logit" for logistic regressions of the outcome scaled to [0, 1], or

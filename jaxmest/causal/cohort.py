@@ -62,20 +62,30 @@ class Decision(NamedTuple):
         return f"{self.role} {self.column}"
 
 
-def with_followers(
-    follow_up: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray | None]],
-    treated: Sequence[np.ndarray],
-    assigned: np.ndarray,
-) -> list[Period]:
-    """Each time's period, from its rows at risk, uncensored and with an event.
+class FollowUp(NamedTuple):
+    """What became of everyone at one time, as in a `Period`."""
 
-    `assigned` holds whether the regimens treat, by time, regimen and row.
-    """
+    at_risk: np.ndarray
+    uncensored: np.ndarray
+    event: np.ndarray | None = None
+    competing: np.ndarray | None = None
+
+
+def with_followers(
+    follow_up: Sequence[FollowUp], treated: Sequence[np.ndarray], assigned: np.ndarray
+) -> list[Period]:
+    """Each time's period. `assigned` holds whether the regimens treat, by time, regimen and row."""
     follows, periods = np.ones(assigned.shape[1:], dtype=bool), []
-    for (at_risk, uncensored, event), got, rule in zip(follow_up, treated, assigned, strict=True):
-        follows = follows & uncensored & (rule == got)
-        periods.append(Period(at_risk, uncensored, event, rule, follows))
+    for seen, got, rule in zip(follow_up, treated, assigned, strict=True):
+        follows = follows & seen.uncensored & (rule == got)
+        periods.append(Period(**seen._asdict(), assigned=rule, follows=follows))
     return periods
+
+
+def _was_treated(earlier: Sequence[Sequence[Decision]]) -> np.ndarray | np.bool_:
+    """The latest of these times' treatments."""
+    treatments = [x.is_one for time in earlier for x in time if x.role == "propensity"]
+    return treatments[-1] if treatments else np.False_
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +100,7 @@ class Cohort(Sample):
     """The rows of a longitudinal analysis.
 
     Attributes:
-        decisions: For each time, its treatment and then any censoring.
+        decisions: For each time, any treatment and then any censoring.
         y: The last outcome scaled to [0, 1] by `outcome_range`, and zero where it was not seen.
     """
 
@@ -122,8 +132,8 @@ class Cohort(Sample):
         for time, period in enumerate(periods):
             for decision in decisions[time]:
                 rows = period.at_risk & (weight > 0)
-                if stays_on and time and decision.role == "propensity":
-                    rows &= ~decisions[time - 1][0].is_one
+                if stays_on and decision.role == "propensity":
+                    rows &= ~_was_treated(decisions[:time])
                 if decision.is_one[rows].any() and not decision.is_one[rows].all():
                     key, features = decision.key, decision.features
                     models[key] = Nuisance(key, decision.role, LOGISTIC, features, rows, arms)
@@ -203,8 +213,8 @@ class Cohort(Sample):
             one = np.stack([for_arm(means[decision.key], at) for at in regimens]).clip(0, 1)
         else:
             is_open = period.at_risk & (self.sampling.weight > 0)
-            if self.stays_on and time and is_treatment:
-                is_open &= ~self.decisions[time - 1][0].is_one
+            if self.stays_on and is_treatment:
+                is_open &= ~_was_treated(self.decisions[:time])
             one = np.full(period.assigned.shape, 1.0 * decision.is_one[is_open].all())
         one = np.where(was_on, 1.0, one)
         return np.where(period.at_risk, np.where(period.assigned & is_treatment, one, 1 - one), 1.0)
@@ -230,7 +240,8 @@ class Cohort(Sample):
         means, regimens = {}, range(len(self.spec.target.regimens))
         for time, period in enumerate(self.periods):
             arrays |= {f"follows {time}": period.follows.T, f"uncensored {time}": period.uncensored}
-            arrays |= {} if period.event is None else {f"event {time}": period.event}
+            ends = {f"event {time}": period.event, f"competing {time}": period.competing}
+            arrays |= {key: rows for key, rows in ends.items() if rows is not None}
             for key, is_one in ((x.key, x.is_one) for x in self.decisions[time]):
                 if key in held:
                     means[key] = held[key].predict(1.0 * is_one, regimens, folds, is_chained=True)

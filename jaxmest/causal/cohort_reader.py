@@ -1,7 +1,7 @@
 """A wide frame, read as who is at risk, treated and censored at each time."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -9,100 +9,21 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.causal.cohort import Cohort, Decision, with_followers
+from jaxmest.causal.follow_up import Cells, read_follow_up
 from jaxmest.causal.nuisance import Features, Learning
 from jaxmest.causal.plan import Plan, msm_weights_of, read_msm, read_plan, response_of
-from jaxmest.causal.reading import formula_features, read_folds, read_outcome, spells_out
+from jaxmest.causal.reading import formula_features, read_folds, spells_out
 from jaxmest.data.binary import Treatment, as_indicator, read_treatment
 from jaxmest.data.complete import complete_rows
 from jaxmest.data.formulas import Formula, model_frame
 from jaxmest.data.frames import align, as_frame, as_numbers, column, number_kind
-from jaxmest.data.sampling import Sampling
 from jaxmest.equations.causal.longitudinal import ESTIMATORS
-from jaxmest.equations.causal.regimen_effects import OutcomeRange, RegimenEffects, RegimenMeans
+from jaxmest.equations.causal.regimen_effects import RegimenEffects, RegimenMeans
 from jaxmest.errors import DataError, check_choice, listed
 
 
-@dataclass(frozen=True)
-class _Cells:
-    """Reads columns in the rows where they are needed."""
-
-    frame: pd.DataFrame
-    sampling: Sampling
-
-    def refuse(self, is_bad: np.ndarray, message: Callable[[str, int], str]) -> None:
-        if is_bad.any():
-            first = int(np.argmax(is_bad))
-            raise DataError(message(self.sampling.row_name(first), first))
-
-    def require(self, names: Sequence[str], rows: np.ndarray) -> None:
-        for name in names:
-            if (is_gap := self.frame[name].isna().to_numpy() & rows).any():
-                raise DataError(
-                    f"Column {name!r} is missing in {self.sampling.row_name(int(is_gap.argmax()))}"
-                    f", which is still at risk ({is_gap.sum():,} such rows). Only cells after "
-                    "censoring or an event may be empty. Impute it, or censor the row before then."
-                )
-
-    def indicator(self, name: str, rows: np.ndarray, meaning: str) -> np.ndarray:
-        self.require([name], rows)
-        values, found = self.frame[name], np.zeros(len(rows), dtype=bool)
-        if (coded := as_indicator(values[rows])) is None:
-            is_odd = rows & ~values.isin([0, 1]).to_numpy(dtype=bool)
-            self.refuse(
-                is_odd,
-                lambda row, at: (
-                    f"Column {name!r} is {values.tolist()[at]!r} in {row}. It must "
-                    f"be 1 for {meaning} and otherwise 0."
-                ),
-            )
-        found[rows] = coded == 1
-        return found
-
-    def check_stays(self, event: str, later: str, had_event: np.ndarray) -> None:
-        values = self.frame[later]
-        is_given = had_event & values.notna().to_numpy()
-        self.refuse(
-            is_given & ~self.indicator(later, is_given, "an event"),
-            lambda row, _: (
-                f"The event reverts in {row}: {event!r} is 1, but {later!r} is 0. "
-                "After an event, later outcomes must be 1 or empty."
-            ),
-        )
-
-
-def _follow_up(cells: _Cells, plan: Plan) -> list[tuple[np.ndarray, np.ndarray, Any]]:
-    """Each time's rows at risk, uncensored, and with an event."""
-    at_risk, found = np.ones(len(cells.frame), dtype=bool), []
-    for time, name in enumerate(plan.events):
-        cells.require(plan.propensity[time].columns, at_risk)
-        uncensored, event = at_risk, None
-        if (censoring := plan.censoring[time]) is not None:
-            cells.require(censoring.covariates, at_risk)
-            uncensored = at_risk & ~cells.indicator(response_of(censoring), at_risk, "censored")
-        cells.require(plan.outcome[time].covariates, at_risk)
-        if name is not None:
-            event = cells.indicator(name, uncensored, "an event, as the outcomes differ by time,")
-            for later in dict.fromkeys(plan.responses[time + 1 :]):
-                cells.check_stays(name, later, event)
-        found.append((at_risk, uncensored, event))
-        at_risk = uncensored if event is None else uncensored & ~event
-    return found
-
-
-def _outcome(cells: _Cells, plan: Plan, seen: np.ndarray) -> tuple[np.ndarray, OutcomeRange]:
-    name = plan.responses[-1]
-    if any(plan.events):
-        return 1.0 * cells.indicator(name, seen, "an event"), None
-    cells.require([name], seen)
-    y, low, high = read_outcome(cells.frame[name].where(seen), cells.sampling)
-    return np.where(seen, (y - low) / (high - low), 0), None if (low, high) == (0, 1) else (
-        low,
-        high,
-    )
-
-
 def _treatments(
-    cells: _Cells, names: list[str], at_risk: list[np.ndarray], treated: Any
+    cells: Cells, names: list[str], at_risk: list[np.ndarray], treated: Any
 ) -> tuple[Treatment, list[np.ndarray]]:
     """The levels are found from all times together, since one time may show only one."""
     parts = [cells.frame[name][rows] for name, rows in zip(names, at_risk, strict=True)]
@@ -115,21 +36,31 @@ def _treatments(
     return treatment, list(is_treated)
 
 
+def _carried(values: Sequence[np.ndarray], plan: Plan) -> np.ndarray:
+    """Values at the decisions, kept through the times that have none. Before any, no treatment."""
+    made = np.cumsum([formula is not None for formula in plan.propensity])
+    return np.array([np.zeros_like(values[0]), *values])[made]
+
+
 def _assignments(
-    name: str, rule: Any, data: pd.DataFrame, treatment: Treatment, at_risk: np.ndarray
+    name: str, rule: Any, data: pd.DataFrame, treatment: Treatment, at_risk: np.ndarray, plan: Plan
 ) -> np.ndarray:
     """Whether a regimen treats, as times × rows."""
-    times, n = at_risk.shape
+    (times, n), decided = at_risk.shape, list(plan.treatments)
     given = rule(data.copy(deep=False)) if callable(rule) else rule
     try:
         values = np.asarray(align(given, data.index, f"the regimen {name!r}"), dtype=object)
     except ValueError as error:
         raise DataError(f"The regimen {name!r} cannot be used: {error}") from error
-    values = values[:, None] if times == 1 and values.shape == (n,) else values
+    if len(decided) == 1 and values.shape == (n,) and (callable(rule) or n != times):
+        values = values[:, None]
+    if values.shape in ((len(decided),), (n, len(decided))):
+        values, entries = np.full((*values.shape[:-1], times), None), values
+        values[..., decided] = entries
     if values.shape not in ((times,), (n, times)):
         raise DataError(
             f"The regimen {name!r} has shape {values.shape}, but there are {times} time points. "
-            f"Give {times} treatments, or a function of the frame that returns {n} rows of them."
+            f"Give {len(decided)} treatments, or a function that returns {n} rows of them."
         )
     codes, levels = pd.factorize(values.ravel())
     codes = np.broadcast_to(codes.reshape(values.shape), (n, times)).T
@@ -141,17 +72,25 @@ def _assignments(
         # 0 and 1 are the columns' own no and yes if they have those, else control and treated.
         meanings = list(coded if words is None else coded == words[1])
     assigned = np.array([*meanings, np.nan], dtype=float)[codes]
-    if len(bad := np.argwhere(np.isnan(assigned) & at_risk)):
+    is_needed = at_risk & (np.isin(np.arange(times), decided)[:, None] | (codes >= 0))
+    if len(bad := np.argwhere(np.isnan(assigned) & is_needed)):
         time, row = bad[0]
         value = levels[codes[time, row]] if codes[time, row] >= 0 else None
         raise DataError(
             f"The regimen {name!r} gives {value!r} at time {time} for the row at position {row}, "
             f"which is at risk. It must give one of the treatment's levels: {listed(arms)}."
         )
-    return assigned == 1
+    carried = _carried(list(assigned[decided] == 1), plan)
+    for time, _ in np.argwhere(is_needed & (carried != assigned)):
+        if time > decided[0]:
+            raise DataError(
+                f"The regimen {name!r} changes the treatment at time {time}, where propensity has "
+                "None and so no decision is made. Repeat the last treatment there, or give None."
+            )
+    return carried
 
 
-def _check_stays_on(cells: _Cells, names: list[str], treated: Any, at_risk: Any) -> None:
+def _check_stays_on(cells: Cells, names: list[str], treated: Any, at_risk: Any) -> None:
     for time in range(1, len(names)):
         if (stops := treated[time - 1] & at_risk[time] & ~treated[time]).any():
             raise DataError(
@@ -162,7 +101,7 @@ def _check_stays_on(cells: _Cells, names: list[str], treated: Any, at_risk: Any)
 
 def _features(
     formula: Formula,
-    cells: _Cells,
+    cells: Cells,
     rows: np.ndarray,
     treatment: Treatment,
     histories: Mapping[str, np.ndarray],
@@ -209,10 +148,11 @@ def _check_options(estimator: str, regimens: Any, stays_on: Any, learning: Learn
 def read_cohort(
     data: Any,
     *,
-    propensity: Sequence[str],
+    propensity: Sequence[str | None],
     outcome: Sequence[str],
     regimens: Mapping[Any, Any],
     censoring: Sequence[str | None] | None,
+    competing: Sequence[str | None] | None,
     estimator: str,
     stays_on: bool,
     treated: Any,
@@ -235,33 +175,33 @@ def read_cohort(
     if msm is None and not (summaries is None and msm_link is None and is_uniform):
         raise DataError('summaries, msm_weights and msm_link need a formula, as in msm="~ dose".')
     data = as_frame(data)
-    plan, names = (
-        read_plan(data, propensity, outcome, censoring, estimator),
-        tuple(map(str, regimens)),
-    )
+    plan = read_plan(data, propensity, outcome, censoring, competing, estimator)
+    names = tuple(map(str, regimens))
     design = {"weights": weights, "frequency": frequency, "cluster": cluster}
     sampling = complete_rows(data, [], **design).sampling
     folds = read_folds(data, learning.folds)
     if isinstance(folds, np.ndarray) and len(folds) > 1:
         raise DataError("folds must be a number, or one label for each row.")
 
-    used = dict.fromkeys(name for formula in plan.formulas for name in formula.columns)
-    cells = _Cells(pd.DataFrame({x: column(data, x).array for x in used}, copy=False), sampling)
-    follow_up = _follow_up(cells, plan)
-    at_risk = [time[0] for time in follow_up]
-    treatment, got = _treatments(cells, plan.treatments, at_risk, treated)
+    used = [name for formula in plan.formulas for name in formula.columns]
+    used += filter(None, plan.competing)
+    cells = Cells(pd.DataFrame({x: column(data, x).array for x in used}, copy=False), sampling)
+    follow_up, y, outcome_range = read_follow_up(cells, plan)
+    at_risk = np.array([time.at_risk for time in follow_up])
+    columns, deciding = list(plan.treatments.values()), list(at_risk[list(plan.treatments)])
+    treatment, chosen = _treatments(cells, columns, deciding, treated)
     if stays_on:
-        _check_stays_on(cells, plan.treatments, got, at_risk)
-    rules = zip(names, regimens.values(), strict=True)
-    assigned = np.stack([_assignments(*x, data, treatment, np.array(at_risk)) for x in rules], 1)
-    periods = with_followers(follow_up, got, assigned)
-    for name, period in zip(plan.treatments, periods, strict=True):
+        _check_stays_on(cells, columns, chosen, deciding)
+    got, rules = _carried(chosen, plan), zip(names, regimens.values(), strict=True)
+    assigned = np.stack([_assignments(*x, data, treatment, at_risk, plan) for x in rules], 1)
+    periods = with_followers(follow_up, list(got), assigned)
+    for time, period in enumerate(periods):
         for at in np.flatnonzero(period.follows @ sampling.weight == 0):
+            when = repr(plan.treatments[time]) if time in plan.treatments else f"time {time}"
             raise DataError(
-                f"Nobody follows the regimen {names[at]!r} through {name!r} and stays at risk, "
+                f"Nobody follows the regimen {names[at]!r} through {when} and stays at risk, "
                 "so the data say nothing of it. Drop it, or end the follow-up earlier."
             )
-    y, outcome_range = _outcome(cells, plan, periods[-1].uncensored)
     target: RegimenEffects = RegimenMeans(names)
     if msm is not None:
         is_binary = np.isin(y[sampling.weight > 0], (0, 1)).all()
@@ -269,7 +209,7 @@ def read_cohort(
         shares = msm_weights_of(msm_weights, names, periods, sampling)
         target = read_msm(msm, summaries, shares, link, names)
 
-    histories = {x: np.vstack([got[t], assigned[t]]) for t, x in enumerate(plan.treatments)}
+    histories = {x: np.vstack([got[t], assigned[t]]) for t, x in plan.treatments.items()}
 
     def features(formula: Formula, time: int) -> Features:
         return _features(formula, cells, at_risk[time], treatment, histories)

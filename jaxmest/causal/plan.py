@@ -28,13 +28,18 @@ def response_of(formula: Formula) -> str:
 class Plan:
     """For each time point, the models of its treatment, its censoring and the later outcome."""
 
-    propensity: list[Formula]
+    propensity: list[Formula | None]
     censoring: list[Formula | None]
     outcome: list[Formula]
+    competing: list[str | None]
 
     @property
-    def treatments(self) -> list[str]:
-        return [response_of(formula) for formula in self.propensity]
+    def treatments(self) -> dict[int, str]:
+        """The treatment's column at each time that has a decision."""
+        return {time: response_of(x) for time, x in enumerate(self.propensity) if x is not None}
+
+    def latest_treatment(self, time: int) -> str | None:
+        return next((name for at, name in reversed(self.treatments.items()) if at <= time), None)
 
     @property
     def responses(self) -> list[str]:
@@ -69,9 +74,30 @@ def _check_order(plan: Plan) -> None:
             )
 
 
+def _check_competing(plan: Plan) -> None:
+    taken = [response_of(formula) for formula in plan.formulas]
+    for time, name in enumerate(plan.competing):
+        if name is None:
+            continue
+        if not isinstance(name, str) or name in taken:
+            raise DataError(
+                f"competing needs a column's name of its own, or None, for each time point. At "
+                f"time {time} it has {name!r}."
+            )
+        taken.append(name)
+        earlier = (x[: time + 1] for x in (plan.propensity, plan.censoring, plan.outcome))
+        for formula in (x for formulas in earlier for x in formulas if x is not None):
+            if name in formula.covariates:
+                raise DataError(
+                    f"The {formula.role} formula {formula.text!r} reads {name!r}, which is not "
+                    "known until later. Remove it."
+                )
+
+
 def _check_treatment_terms(plan: Plan, estimator: str) -> None:
-    for name, formula in zip(plan.treatments, plan.outcome, strict=True):
-        if name not in formula.covariates:
+    for time, formula in enumerate(plan.outcome):
+        name = plan.latest_treatment(time)
+        if name is not None and name not in formula.covariates:
             problem = f"The treatment {name!r} is missing from the outcome formula {formula.text!r}"
             if estimator == "gcomp":
                 raise DataError(f"{problem}. Add it to the right side.")
@@ -79,13 +105,22 @@ def _check_treatment_terms(plan: Plan, estimator: str) -> None:
 
 
 def read_plan(
-    frame: pd.DataFrame, propensity: Any, outcome: Any, censoring: Any, estimator: str
+    frame: pd.DataFrame,
+    propensity: Any,
+    outcome: Any,
+    censoring: Any,
+    competing: Any,
+    estimator: str,
 ) -> Plan:
     times = check_same_length({"propensity": propensity})
     if estimator == "ipw" and isinstance(outcome, str):
         outcome = [outcome] * times
-    lists = {"propensity": propensity, "outcome": outcome}
-    check_same_length(lists if censoring is None else lists | {"censoring": censoring})
+    optional = {"censoring": censoring, "competing": competing}
+    given = {name: entries for name, entries in optional.items() if entries is not None}
+    check_same_length({"propensity": propensity, "outcome": outcome, **given})
+    censoring, competing = ([None] * times if x is None else x for x in optional.values())
+    if all(text is None for text in propensity):
+        raise DataError("propensity needs a treatment's formula at one time at least.")
 
     def outcome_formula(text: Any) -> Formula:
         if estimator == "ipw" and isinstance(text, str):
@@ -95,11 +130,13 @@ def read_plan(
         return parse(text, frame, "outcome")
 
     plan = Plan(
-        [parse(text, frame, "propensity") for text in propensity],
-        [None if x is None else parse(x, frame, "censoring") for x in censoring or [None] * times],
+        [None if x is None else parse(x, frame, "propensity") for x in propensity],
+        [None if x is None else parse(x, frame, "censoring") for x in censoring],
         [outcome_formula(text) for text in outcome],
+        list(competing),
     )
     _check_order(plan)
+    _check_competing(plan)
     if estimator != "ipw":
         _check_treatment_terms(plan, estimator)
     return plan
@@ -127,7 +164,7 @@ def msm_weights_of(
     check_choice("msm_weights", given, ("uniform", "empirical"))
     if given == "uniform":
         return np.ones(len(regimens))
-    ended = [x.follows & x.event for x in periods if x.event is not None]
+    ended = [x.follows & end for x in periods for end in (x.event, x.competing) if end is not None]
     return np.any([periods[-1].follows, *ended], axis=0) @ sampling.weight
 
 

@@ -25,6 +25,7 @@ class Period:
         event: Whether the outcome occurred before the next time; None if it cannot.
         assigned: Each regimen's treatment.
         follows: Uncensored, and treated as each regimen says so far.
+        competing: Whether an event that rules the outcome out occurred instead.
     """
 
     at_risk: np.ndarray
@@ -32,9 +33,12 @@ class Period:
     event: np.ndarray | None
     assigned: np.ndarray
     follows: np.ndarray
+    competing: np.ndarray | None = None
 
     def after(self, later: np.ndarray, if_event: float = 1.0) -> np.ndarray:
         """The next time's values, as the response of this time's regression."""
+        if self.competing is not None:
+            later = np.where(self.competing, 0.0, later)
         return later if self.event is None else np.where(self.event, if_event, later)
 
     def take(self, rows: np.ndarray) -> "Period":

@@ -18,7 +18,7 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxmest.causal import pipeline
-from jaxmest.causal.cohort import Cohort, Decision, with_followers
+from jaxmest.causal.cohort import Cohort, Decision, FollowUp, with_followers
 from jaxmest.causal.nuisance import Features
 from jaxmest.causal.variances import convex_combination
 from jaxmest.data.sampling import Sampling
@@ -116,7 +116,8 @@ def _cohort(waves: Sequence[Wave], estimator: str) -> Cohort:
     n, follow_up, decisions, outcomes = len(waves[0].event), [], [], []
     at_risk, regimens = np.ones(n, dtype=bool), np.broadcast_to([[True], [False]], (2, n))
     for time, (terms, treated, _, event) in enumerate(waves):
-        follow_up.append((at_risk, at_risk, at_risk & event if time < len(waves) - 1 else None))
+        is_last = time == len(waves) - 1
+        follow_up.append(FollowUp(at_risk, at_risk, None if is_last else at_risk & event))
         decisions.append([Decision("propensity", f"A_{time}", treated, Features.of(_TERMS, terms))])
         designs = (np.column_stack([terms, a]) for a in (treated, *regimens))
         outcomes.append(Features.of((*_TERMS, "A"), *designs))

@@ -48,6 +48,13 @@ class Visit(NamedTuple):
     # A learner's results stand in for models: the decisions' probability, and each Q's predictor.
     probability: jax.Array | None = None
     initial: jax.Array | None = None
+    competing: jax.Array | None = None  # whether an event that rules the outcome out occurred
+
+    @property
+    def endings(self) -> list[tuple[jax.Array, float]]:
+        """Each way in which follow-up may end here, and the outcome that it settles."""
+        ways = ((self.event, 1.0), (self.competing, 0.0))
+        return [(occurred, outcome) for occurred, outcome in ways if occurred is not None]
 
 
 class Reader(Protocol):
@@ -79,7 +86,8 @@ class StoredVisits:
         return [self._visit(obs, time) for time in range(len(self.decisions))], obs["response"]
 
     def _visit(self, obs: Any, time: int) -> Visit:
-        follows, key, event = obs[f"follows {time}"], outcome_key(time), obs.get(f"event {time}")
+        follows, key = obs[f"follows {time}"], outcome_key(time)
+        event, competing = obs.get(f"event {time}"), obs.get(f"competing {time}")
         return Visit(
             {
                 model: Decision(
@@ -94,6 +102,7 @@ class StoredVisits:
             [obs.get(under(key, regimen), obs.get(key)) for regimen in range(len(follows))],
             obs.get(f"probability {time}"),
             obs.get(f"initial {time}"),
+            None if competing is None else competing != 0,
         )
 
     def zeros(self, model: str, data: Any) -> np.ndarray:
@@ -214,9 +223,9 @@ class LongitudinalSpec:
         # Each regimen's Q is a scalar of its own, so that its regression is a block of its own.
         regressed = targeted = [y] * len(target.regimens)
         for time, visit in reversed(list(enumerate(visits))):
-            if visit.event is not None:
-                regressed = [jnp.where(visit.event, 1.0, q) for q in regressed]
-                targeted = [jnp.where(visit.event, 1.0, q) for q in targeted]
+            for occurred, outcome in visit.endings:
+                regressed = [jnp.where(occurred, outcome, q) for q in regressed]
+                targeted = [jnp.where(occurred, outcome, q) for q in targeted]
             if visit.initial is not None:
                 initial = list(visit.initial)
             else:
@@ -275,10 +284,10 @@ class LongitudinalSpec:
 
 def _weighted_outcomes(visits: Sequence[Visit], inverses: Sequence[Any], y: Any) -> tuple[Any, Any]:
     """H times the outcome, and H, at the time when the outcome became known."""
-    at_the_end = inverses[-1] * visits[-1].follows
-    at_events = sum(
-        jnp.where(visit.event, inverse, 0.0) * visit.follows
-        for visit, inverse in zip(visits, inverses, strict=True)
-        if visit.event is not None
-    )
-    return at_the_end * y + at_events, at_the_end + at_events
+    weight = inverses[-1] * visits[-1].follows
+    total = weight * y
+    for visit, inverse in zip(visits, inverses, strict=True):
+        for occurred, outcome in visit.endings:
+            ended = jnp.where(occurred, inverse, 0.0) * visit.follows
+            total, weight = total + ended * outcome, weight + ended
+    return total, weight
