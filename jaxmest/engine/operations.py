@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 from jax.extend.core import Primitive
 from jax.extend.core.primitives import copy_p
 
 from jaxmest.engine.callbacks import CALLBACKS, call_back
 from jaxmest.engine.fingerprint import array_key
 from jaxmest.engine.nested import Body, CustomDerivative, Nesting
+
+_WINDOWS = ("cumsum", "reduce_window_sum")
 
 
 class Node(NamedTuple):
@@ -155,6 +158,14 @@ def _apply(node: Node, inputs: Sequence[Any], *, effects: bool = False) -> Seque
         return nesting.run(_bodies(node, inputs, effects), inputs[: node.operands])
     if node.primitive.name in CALLBACKS:
         return call_back(node.primitive, node.params, inputs)
+    if node.primitive.name in _WINDOWS and jax.__version_info__ < (0, 12, 1):
+        # Older XLA folds a padding before a window into it wrongly, as in the derivative of
+        # cumsum(x.at[1].set(y)). The barrier after the window is for reverse mode.
+        return lax.optimization_barrier(_bind(node, lax.optimization_barrier(list(inputs))))
+    return _bind(node, inputs)
+
+
+def _bind(node: Node, inputs: Sequence[Any]) -> Sequence[Any]:
     result = node.primitive.bind(*inputs, **node.primitive.get_bind_params(node.params))
     return result if node.primitive.multiple_results else [result]
 

@@ -185,6 +185,16 @@ def test_a_missing_derivative_gets_the_way_round(fit, psi, advice):
         fit(psi, 1.0, Y)
 
 
+def test_a_running_sum_of_an_updated_array_has_its_slope():
+    def psi(t, y):
+        sums = jnp.cumsum(jnp.full(3, y).at[1].set(t[0] * y))
+        return [y - t[0], sums @ np.array([1.0, 10, 100]) - t[1]]
+
+    fit = jm.mestimate(psi, np.zeros(2), Y)
+    assert_allclose(fit.bread, [[1, 0], [-110 * Y.mean(), 1]])
+    assert_allclose(fit.theta[1], Y.mean() * (211 + 110 * Y.mean()))
+
+
 def test_a_loss_may_hold_a_while_loop():
     fit = jm.minimize(lambda t, y: in_a_loop(jnp.square)(y - t), 0.0, Y)
     assert (fit.theta, fit.se) == pytest.approx((Y.mean(), SE))
