@@ -15,7 +15,7 @@ from jaxmest.equations.causal.treatment import level_label
 from jaxmest.errors import PositivityWarning, SeparationError, listed
 
 # A chance below this share of its average is rare: 0.01 for one of two equal arms.
-_RARE = 0.02
+RARE = 0.02
 _TOLERATED_SHARE = 0.005
 # What a chance of zero has become in a model that was taken to its limit.
 IMPOSSIBLE = 1e-5
@@ -204,11 +204,11 @@ class Overlap:
                 factors["observed_bounds"], rows = self.chance_seen[arm], rows & self.is_seen
                 average *= weight @ rows / share
             chance = np.prod(list(factors.values()), axis=0)
-            if not factors or not (rare := (chance < _RARE * average) & (counts > 0)).any():
+            if not factors or not (rare := (chance < RARE * average) & (counts > 0)).any():
                 continue
             got = rare & rows
             scale = 1.0 if "propensity_bounds" in factors else share
-            dominates |= bool((weight[got] / counts[got] > _RARE * scale * chance[got]).any())
+            dominates |= bool((weight[got] / counts[got] > RARE * scale * chance[got]).any())
             is_rare |= rare
             for option, values in factors.items():
                 ranges[option] = min(ranges.get(option, 1.0), values[rare].min())

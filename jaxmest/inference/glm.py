@@ -1,7 +1,7 @@
 """`glm`: a generalized linear model from a data frame and a formula."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,11 @@ from jaxmest.data.complete import complete_rows
 from jaxmest.data.formulas import Formula, model_frame, parse, response_values
 from jaxmest.data.frames import align, as_frame, as_numbers, number_kind
 from jaxmest.data.model_matrix import ModelMatrix
-from jaxmest.data.orthonormal import orthonormalize
+from jaxmest.data.orthonormal import Orthonormal, orthonormalize
 from jaxmest.data.sampling import Sampling
 from jaxmest.data.table import as_table
 from jaxmest.engine.solution import MAX_ITERATIONS
+from jaxmest.equations.base import Equation
 from jaxmest.equations.inputs import UNIT_INTERVAL, Domain
 from jaxmest.equations.regression.families import Family, glm_family
 from jaxmest.errors import ConvergenceError, DataError, FitError, listed
@@ -91,6 +92,92 @@ def _solve(problem: Problem, family: Family, max_iterations: int) -> SolvedProbl
         raise
 
 
+@dataclass(frozen=True)
+class GlmSpec:
+    """Everything that a GLM's ψ is built from."""
+
+    family: str
+    link: str | None
+    power: float | None
+    dispersion: float | None
+    has_offset: bool = False
+
+    @property
+    def estimates_dispersion(self) -> bool:
+        return self.family == "negative_binomial" and self.dispersion is None
+
+    @property
+    def distribution(self) -> Family:
+        dispersion = 1.0 if self.estimates_dispersion else self.dispersion
+        return glm_family(self.family, self.link, power=self.power, dispersion=dispersion)
+
+    def equation(self) -> Equation:
+        equation = equations.glm(
+            design="design",
+            response="response",
+            family=self.family,
+            link=self.link,
+            offset="offset" if self.has_offset else None,
+            power=self.power,
+            dispersion=self.dispersion,
+        )
+        return replace(equation, cautions=())
+
+
+class GlmRows(NamedTuple):
+    """A frame as a GLM reads it. The design is on orthonormal columns."""
+
+    spec: GlmSpec
+    arrays: dict[str, np.ndarray]
+    sampling: Sampling
+    columns: Orthonormal
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.columns.names, *["log_dispersion"] * self.spec.estimates_dispersion]
+
+
+def read_glm(
+    data: Any, formula: str, spec: GlmSpec, *, offset: Any, trials: Any, **design_options: Any
+) -> GlmRows:
+    """Check and code what a GLM reads. `design_options` go to `complete_rows`."""
+    family, distribution = spec.family, spec.distribution
+    if trials is not None and family != "binomial":
+        raise DataError(f'trials is an option of family="binomial", not of {family!r}.')
+    frame = as_frame(data)
+    model, extras = _model_formula(formula, frame), {}
+    for option, value in (("offset", offset), ("trials", trials)):
+        if value is not None:
+            frame, extras[option] = _with_column(frame, value, option)
+    formulas = [model, *extras.values()]
+    used = [name for each in formulas for name in each.columns]
+    rows = complete_rows(frame, used, **design_options)
+    sampling, working = rows.sampling, model_frame(rows.frame, formulas)
+    y, domain = response_values(model, working), distribution.domain if trials is None else None
+    arrays = {"response": _numbers(y, f"{family} response", domain, sampling)}
+    for option, extra in extras.items():
+        arrays[option] = _numbers(response_values(extra, working), option, None, sampling)
+    binary, counts = None, sampling.frequency
+    if trials is not None:
+        counts = sampling.counts * np.nan_to_num(arrays["trials"]).round()
+        binary, observations = split_trials(arrays.pop("response"), arrays.pop("trials"), sampling)
+    design = ModelMatrix.of(model, working, sampling.index, counts)
+    terms, (matrix, shift) = design.names, design.observed
+    del design
+    if shift is not None:
+        arrays["offset"] = arrays.get("offset", 0) + shift
+    if binary is not None:
+        sampling = observations
+        arrays = {name: np.repeat(x, 2) for name, x in arrays.items()} | {"response": binary}
+        matrix = np.repeat(matrix, 2, axis=0)
+    elif family == "binomial":
+        warn_of_weighted_proportions(arrays["response"], sampling)
+    columns = orthonormalize(matrix, terms, sampling.counts, "GLM")
+    columns.report("GLM")
+    arrays["design"] = columns.apply(matrix)
+    return GlmRows(replace(spec, has_offset="offset" in arrays), arrays, sampling, columns)
+
+
 def glm(
     data: Any,
     formula: str,
@@ -133,64 +220,22 @@ def glm(
         SeparationError: Some coefficients are infinite.
         ConvergenceError: The model has no estimate for another reason.
     """
-    is_estimated = family == "negative_binomial" and dispersion is None
-    distribution = glm_family(
-        family, link, power=power, dispersion=1.0 if is_estimated else dispersion
-    )
-    if trials is not None and family != "binomial":
-        raise DataError(f'trials is an option of family="binomial", not of {family!r}.')
-    frame = as_frame(data)
-    model, extras = _model_formula(formula, frame), {}
-    for option, value in (("offset", offset), ("trials", trials)):
-        if value is not None:
-            frame, extras[option] = _with_column(frame, value, option)
-    formulas = [model, *extras.values()]
-    rows = complete_rows(
-        frame,
-        [name for each in formulas for name in each.columns],
+    read = read_glm(
+        data,
+        formula,
+        GlmSpec(family, link, power, dispersion),
+        offset=offset,
+        trials=trials,
         missing=missing,
         weights=weights,
         frequency=frequency,
         cluster=cluster,
     )
-    sampling, working = rows.sampling, model_frame(rows.frame, formulas)
-    y, domain = response_values(model, working), distribution.domain if trials is None else None
-    arrays = {"response": _numbers(y, f"{family} response", domain, sampling)}
-    for option, extra in extras.items():
-        arrays[option] = _numbers(response_values(extra, working), option, None, sampling)
-    binary, counts = None, sampling.frequency
-    if trials is not None:
-        counts = sampling.counts * np.nan_to_num(arrays["trials"]).round()
-        binary, observations = split_trials(arrays.pop("response"), arrays.pop("trials"), sampling)
-    design = ModelMatrix.of(model, working, sampling.index, counts)
-    terms, (matrix, shift) = design.names, design.observed
-    del design
-    if shift is not None:
-        arrays["offset"] = arrays.get("offset", 0) + shift
-    if binary is not None:
-        sampling = observations
-        arrays = {name: np.repeat(x, 2) for name, x in arrays.items()} | {"response": binary}
-        matrix = np.repeat(matrix, 2, axis=0)
-    elif family == "binomial":
-        warn_of_weighted_proportions(arrays["response"], sampling)
-    columns = orthonormalize(matrix, terms, sampling.counts, "GLM")
-    columns.report("GLM")
-    arrays["design"] = columns.apply(matrix)
-    del matrix
-    equation = equations.glm(
-        design="design",
-        response="response",
-        family=family,
-        link=link,
-        offset="offset" if "offset" in arrays else None,
-        power=power,
-        dispersion=dispersion,
-    )
-    path = ("beta",) if is_estimated else ()
-    names = [*columns.names, *(["log_dispersion"] if is_estimated else [])]
+    distribution = read.spec.distribution
+    path = ("beta",) if read.spec.estimates_dispersion else ()
     with using_jax():
-        traced = trace_equation(replace(equation, cautions=()), None, as_table(arrays), names)
-        problem = join(traced, sampling, designs={path: columns.transform}, jit=jit)
+        traced = trace_equation(read.spec.equation(), None, as_table(read.arrays), read.names)
+        problem = join(traced, read.sampling, designs={path: read.columns.transform}, jit=jit)
         return Fit._of(
             _solve(problem, distribution, max_iterations),
             title=f"GLM ({family}, {distribution.link.name} link)",
