@@ -21,6 +21,7 @@ from jaxmest.inference.cluster_batch import fit_one_by_one
 from jaxmest.inference.diagnosis import check_equation
 from jaxmest.inference.estimates import read_only, standard_errors
 from jaxmest.inference.grouping import is_of_clusters
+from jaxmest.inference.jumping import may_jump, warn_of_jumps
 from jaxmest.inference.problem import check_model, chosen_devices
 from jaxmest.inference.storage import Saveable, stored
 from jaxmest.inference.tracing import TracedEquation, trace_equation
@@ -154,7 +155,15 @@ def _fit_together(
         size = chunk_size(len(replicates), table.n, width, is_slow=fallback)
         return dispatch(program, replicates, size, devices)
 
-    return run_with_fallback(run, table.leading[0], fallback).results[0]
+    outcome = run_with_fallback(run, table.leading[0], fallback).results[0]
+    if may_jump(traced):
+        for at in np.flatnonzero(outcome.status == Status.CONVERGED)[:1]:
+            columns = [
+                np.asarray(x[at], y) for x, y in zip(everything.columns, dtypes, strict=True)
+            ]
+            own_weights = None if weights is None else weights[at]
+            warn_of_jumps(traced, columns, own_weights, outcome.theta[at], outcome.vcov[at])
+    return outcome
 
 
 def mestimate_batch(

@@ -14,6 +14,7 @@ from jaxmest.engine.graph import Traced, trace
 from jaxmest.engine.replicates import Jobs, fit_generated
 from jaxmest.errors import DataError, check_count, listed, suggestion, warn
 from jaxmest.inference.batch import count_failures, job_of, run_with_fallback
+from jaxmest.inference.jumping import may_jump, warn_of_jumps
 from jaxmest.inference.problem import chosen_devices
 from jaxmest.inference.tracing import TracedEquation, explained, trace_equation
 from jaxmest.progress import progress_bar
@@ -165,6 +166,14 @@ def simulate(
             )
 
     finished = run_with_fallback(run, replicates, fallback)
+    for traced, outcome in zip(traces, finished.results, strict=True):
+        if may_jump(traced) and len(fitted := np.flatnonzero(outcome.status == 0)):
+            at = fitted[0]
+            with using_jax():
+                drawn = ordered([jax.random.fold_in(key, finished.replicates[at])], effects=False)
+                arrays, vcov = drawn[len(clusters) :], np.diag(outcome.vcov[at])
+                own_weights = arrays.pop(0) if sampled else None
+                warn_of_jumps(traced, arrays, own_weights, outcome.theta[at], vcov)
     records = dict(zip(estimators, map(_record, traces, finished.results), strict=True))
     study = Study(records, n, len(finished.replicates), len(finished.replicates) < replicates)
     if study.interrupted:

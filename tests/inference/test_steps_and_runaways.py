@@ -97,6 +97,19 @@ def test_the_skipped_mean_gets_the_warning(fit):
         fit(lambda m, y: skipped(y - m), 0.0, Y)
 
 
+def test_so_do_batches_and_simulations():
+    def psi(m, y):
+        return skipped(y - m)
+
+    def generate(key, n):
+        return jax.random.normal(key, (n,))
+
+    with pytest.warns(jm.JaxmestWarning, match="jumps.*step"):
+        jm.mestimate_batch(psi, 0.0, Y[None])
+    with pytest.warns(jm.JaxmestWarning, match="jumps.*step"):
+        jm.simulate(generate, {"skipped": (psi, 0.0)}, n=500, replicates=2)
+
+
 def test_so_does_its_loss_and_a_prebuilt_equation_that_is_given_it():
     with pytest.warns(jm.JaxmestWarning, match="jumps.*step"):
         jm.minimize(lambda m, y: jnp.minimum((y - m) ** 2, 2.25), 0.0, Y)
