@@ -61,7 +61,7 @@ ESTIMATORS = {
     "clever": ("tmle", {"targeting": "clever"}),
     "unnormalized": ("ipw", {"normalize": False}),
 }
-POPULATIONS = {"ate": None, "att": 1, "atc": 0}
+POPULATIONS = {"ate": None, "att": 1, "atc": 0, "ato": "overlap"}
 # Ranges of n that are laid out in one chunk of each size, or in several, and the cases in each.
 SIZES = {
     (30, 60): 12 * DEPTH,
@@ -76,7 +76,7 @@ AXES = {
     "design": list(DESIGNS),
     "estimator": list(ESTIMATORS),
     "family": ["gaussian", "binomial", "poisson"],
-    "estimand": list(POPULATIONS),
+    "estimand": ["ate", "att", "atc"],
     "has_counts": [False, True],
     "sizes": list(SIZES),
 }
@@ -176,16 +176,16 @@ class Case:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                result = estimator(self.frame, **self.arguments(), **options)
+                result = estimator(self.frame, **self.arguments() | options)
             except jm.JaxmestError as error:
                 result = error
         return result, [str(warning.message) for warning in caught]
 
-    def expected(self):
-        design, (name, options) = DESIGNS[self.plan.design], ESTIMATORS[self.plan.estimator]
+    def study(self):
+        design = DESIGNS[self.plan.design]
         n, (y, a, x, g) = len(self.frame), (self.frame[key].to_numpy() for key in "yaxg")
         sampling = {option: self.frame[option].to_numpy() for option in self.sampling}
-        study = oracle.Study(
+        return oracle.Study(
             arm=a,
             y=y.astype(float),
             outcome=np.stack([matrix(design.outcome.columns(arm, x, g), n) for arm in range(2)]),
@@ -195,6 +195,9 @@ class Case:
             counts=sampling.get("frequency", np.ones(n)),
             clusters=sampling.get("cluster"),
         )
+
+    def expected(self):
+        name, options = ESTIMATORS[self.plan.estimator]
         population = POPULATIONS[self.plan.estimand]
         with np.errstate(all="ignore"):
-            return oracle.estimate(study, name, self.plan.family, population, **options)
+            return oracle.estimate(self.study(), name, self.plan.family, population, **options)

@@ -104,7 +104,7 @@ def obstacles(study, designs):
 
 
 def estimate(study, estimator, family, population=None, targeting="weighted", normalize=True):
-    """`population` is the arm that the means are taken in, or None for everyone."""
+    """`population` is the arm that the means are taken in, None for everyone, or "overlap"."""
     arms, y = len(study.outcome), study.y
     in_arm = 1.0 * (study.arm == np.arange(arms)[:, None])
     factual = study.outcome[study.arm, np.arange(len(y))]
@@ -114,7 +114,7 @@ def estimate(study, estimator, family, population=None, targeting="weighted", no
     if troubles := obstacles(study, designs):
         return Answer(troubles=troubles)
     stack = Stack(study)
-    used, target = stack.mass > 0, 1.0 if population is None else in_arm[population]
+    used = stack.mass > 0
 
     def chances(theta):
         if not has_propensity_model:
@@ -123,11 +123,16 @@ def estimate(study, estimator, family, population=None, targeting="weighted", no
         odds = np.vstack([np.ones(len(y)), odds])
         return odds / odds.sum(axis=0)
 
+    def target(theta):
+        if population == "overlap":
+            return 1 / (1 / chances(theta)).sum(axis=0)
+        return 1.0 if population is None else in_arm[population]
+
     def inverse_chances(theta):
         if estimator == "gcomp":
             return 1.0
         chance = chances(theta)
-        return (1 if population is None else chance[population]) / chance
+        return (target(theta) if population in (None, "overlap") else chance[population]) / chance
 
     def weights(theta):
         return in_arm * inverse_chances(theta)
@@ -170,7 +175,7 @@ def estimate(study, estimator, family, population=None, targeting="weighted", no
         return weights(theta) * (y - predictions(theta))
 
     def mean_scores(theta):
-        scores = target * (predictions(theta) - theta["means"][:, None]) * np.ones(len(y))
+        scores = target(theta) * (predictions(theta) - theta["means"][:, None]) * np.ones(len(y))
         return scores + weighted_residuals(theta) if estimator in ("aipw", "ipw") else scores
 
     if estimator == "tmle":

@@ -77,3 +77,16 @@ def test_the_wrong_result_is_refused(fit):
         jm.plot.variance_ratios(fit)
     with pytest.raises(jm.DataError, match="Did you mean 'ate'"):
         jm.plot.influence(fit, "ATE")
+
+
+def test_three_arms_in_each_picture():
+    frame = observational_study()
+    frame["arm"] = np.where(frame.index % 3 == 0, "both", frame["a"].map({0: "none", 1: "one"}))
+    fit = jm.aipw(frame, outcome="y ~ arm + z", propensity="arm ~ z", reference="none")
+    sizes = frame["arm"].value_counts()
+    ax = jm.plot.overlap(fit)
+    arms = [text.get_text() for text in ax.get_legend().get_texts()]
+    drawn = [patch.get_data().values.sum() for patch in ax.patches]
+    assert drawn == [count for arm in arms for count in (sizes[arm], sizes[arm] - 400)]
+    assert len(labels(jm.plot.balance(fit).yaxis)) == len(fit.balance()) == 2
+    assert {"one - none", "both - none"} <= set(labels(jm.plot.estimates(fit).yaxis))
