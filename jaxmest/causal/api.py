@@ -85,6 +85,10 @@ def aipw(
     weights: Column | None = None,
     frequency: Column | None = None,
     cluster: Clusters | None = None,
+    strata: Column | None = None,
+    fpc: Column | None = None,
+    subset: Column | None = None,
+    lonely: str = "fail",
     missing: str = "drop",
     outcome_learner: Learner | None = None,
     propensity_learner: Learner | None = None,
@@ -125,6 +129,7 @@ def aipw(
         weights: Sampling weights, as a column's name or an array. Their scale does not matter.
         frequency: How many observations each row stands for.
         cluster: Labels, as a column's name or an array; a tuple of two for two-way clusters.
+        strata: With `fpc`, `subset` and `lonely`, a survey's design, as for `mestimate`.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
         outcome_learner: A scikit-learn estimator, whose features are the formula's columns. The
             variance is then "influence".
@@ -163,6 +168,10 @@ def wr_aipw(
     weights: Column | None = None,
     frequency: Column | None = None,
     cluster: Clusters | None = None,
+    strata: Column | None = None,
+    fpc: Column | None = None,
+    subset: Column | None = None,
+    lonely: str = "fail",
     missing: str = "drop",
     jit: bool | None = None,
 ) -> PointFit:
@@ -196,6 +205,10 @@ def tmle(
     weights: Column | None = None,
     frequency: Column | None = None,
     cluster: Clusters | None = None,
+    strata: Column | None = None,
+    fpc: Column | None = None,
+    subset: Column | None = None,
+    lonely: str = "fail",
     missing: str = "drop",
     outcome_learner: Learner | None = None,
     propensity_learner: Learner | None = None,
@@ -237,6 +250,10 @@ def gcomp(
     weights: Column | None = None,
     frequency: Column | None = None,
     cluster: Clusters | None = None,
+    strata: Column | None = None,
+    fpc: Column | None = None,
+    subset: Column | None = None,
+    lonely: str = "fail",
     missing: str = "drop",
     jit: bool | None = None,
 ) -> PointFit:
@@ -271,6 +288,10 @@ def ipw(
     weights: Column | None = None,
     frequency: Column | None = None,
     cluster: Clusters | None = None,
+    strata: Column | None = None,
+    fpc: Column | None = None,
+    subset: Column | None = None,
+    lonely: str = "fail",
     missing: str = "drop",
     jit: bool | None = None,
 ) -> PointFit:
@@ -307,6 +328,10 @@ def drtmle(
     weights: Column | None = None,
     frequency: Column | None = None,
     cluster: Clusters | None = None,
+    strata: Column | None = None,
+    fpc: Column | None = None,
+    subset: Column | None = None,
+    lonely: str = "fail",
     missing: str = "drop",
     outcome_learner: Learner | None = None,
     propensity_learner: Learner | None = None,
@@ -366,6 +391,10 @@ def longitudinal(
     weights: Column | None = None,
     frequency: Column | None = None,
     cluster: Clusters | None = None,
+    strata: Column | None = None,
+    fpc: Column | None = None,
+    subset: Column | None = None,
+    lonely: str = "fail",
     outcome_learner: Learner | None = None,
     propensity_learner: Learner | None = None,
     censoring_learner: Learner | None = None,
@@ -411,6 +440,7 @@ def longitudinal(
         weights: Sampling weights, as a column's name or an array.
         frequency: How many people each row stands for.
         cluster: Labels, as a column's name or an array; a tuple of two for two-way clusters.
+        strata: With `fpc`, `subset` and `lonely`, a survey's design, as for `mestimate`.
         outcome_learner: A scikit-learn estimator for every time point's regression.
         propensity_learner: One for the treatments.
         censoring_learner: One for the censoring.

@@ -17,6 +17,7 @@ from jaxmest.data.binary import Treatment, as_indicator, read_treatment
 from jaxmest.data.complete import complete_rows
 from jaxmest.data.formulas import Formula, model_frame
 from jaxmest.data.frames import align, as_frame, as_numbers, column, number_kind
+from jaxmest.data.sampling_options import sampling_options
 from jaxmest.equations.causal.longitudinal import ESTIMATORS
 from jaxmest.equations.causal.regimen_effects import RegimenEffects, RegimenMeans
 from jaxmest.errors import DataError, check_choice, listed
@@ -160,14 +161,11 @@ def read_cohort(
     summaries: Any,
     msm_weights: Any,
     msm_link: str | None,
-    weights: Any,
-    frequency: Any,
-    cluster: Any,
     learning: Learning,
     jit: bool | None,
     **options: Any,
 ) -> Cohort:
-    """Check and code everything that the estimators read. No row is dropped."""
+    """Check and code everything that the estimators read. No row of the domain is dropped."""
     _check_options(estimator, regimens, stays_on, learning)
     if censoring is None and "censoring" in learning.learners:
         raise DataError("censoring_learner needs its features, as formulas in censoring.")
@@ -177,9 +175,13 @@ def read_cohort(
     data = as_frame(data)
     plan = read_plan(data, propensity, outcome, censoring, competing, estimator)
     names = tuple(map(str, regimens))
-    design = {"weights": weights, "frequency": frequency, "cluster": cluster}
-    sampling = complete_rows(data, [], **design).sampling
-    folds = read_folds(data, learning.folds)
+    design = sampling_options(options)
+    options = {name: value for name, value in options.items() if name not in design}
+    domain = complete_rows(data, [], **design)
+    sampling, folds = domain.sampling, read_folds(data, learning.folds)
+    if not domain.is_kept.all():
+        data = data[domain.is_kept]
+        folds = folds[:, domain.is_kept] if isinstance(folds, np.ndarray) else folds
     if isinstance(folds, np.ndarray) and len(folds) > 1:
         raise DataError("folds must be a number, or one label for each row.")
 

@@ -17,6 +17,7 @@ from jaxmest.data.formulas import Formula, model_frame, parse, response_values
 from jaxmest.data.frames import align, as_frame, as_numbers, column, number_kind
 from jaxmest.data.levels import Levels
 from jaxmest.data.sampling import Sampling
+from jaxmest.data.sampling_options import sampling_options
 from jaxmest.equations.causal.treatment import Treatment, checked_levels, level_label
 from jaxmest.equations.regression.families import LOGISTIC, outcome_family, propensity_family
 from jaxmest.errors import DataError, listed, warn
@@ -268,15 +269,17 @@ def read_point(
     family: str | None = None,
     propensity_link: str = "logit",
     observed: str | None = None,
-    weights: Any = None,
-    frequency: Any = None,
-    cluster: Any = None,
     missing: str = "drop",
     learning: Learning,
     jit: bool | None = None,
     **options: Any,
 ) -> PointSample:
-    """Check and code everything that an estimator reads. `options` go to its `PointSpec`."""
+    """Check and code everything that an estimator reads.
+
+    `options` are those of the sampling, and those of its `PointSpec`.
+    """
+    design = sampling_options(options)
+    options = {name: value for name, value in options.items() if name not in design}
     if propensity is None and estimator != "gcomp":
         raise DataError('propensity must be a formula such as "X ~ Z", or known probabilities.')
     if sum(value is not None for value in (treated, reference, at)) > 1:
@@ -311,9 +314,7 @@ def read_point(
         [x for x in used if x not in optional],
         optional=optional,
         missing=missing,
-        weights=weights,
-        frequency=frequency,
-        cluster=cluster,
+        **design,
     )
     frame, sampling, parsed = rows.frame, rows.sampling, list(formulas.values())
     working = model_frame(frame, [*parsed, replace(parsed[0], reads={name: (name,)})])

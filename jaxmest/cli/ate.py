@@ -12,6 +12,7 @@ import pandas as pd
 from jaxmest.causal import api
 from jaxmest.cli.files.read import FileData, read_file
 from jaxmest.data.formulas import mentioned_names, subtracted_names
+from jaxmest.data.strata import LONELY
 from jaxmest.errors import DataError
 from jaxmest.inference.estimates import check_level
 
@@ -39,6 +40,10 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "weights": {"metavar": "COLUMN", "help": "sampling weights"},
         "frequency": {"metavar": "COLUMN", "help": "row counts"},
         "cluster": {"metavar": "COLUMN", "action": "append", "help": "twice for two-way"},
+        "strata": {"metavar": "COLUMN", "help": "of a survey; --cluster names its sampling units"},
+        "fpc": {"metavar": "COLUMN", "help": "the stratum's count of units in the population"},
+        "subset": {"metavar": "COLUMN", "help": "1, yes or true in the rows of a domain"},
+        "lonely": {"choices": list(LONELY), "help": "for a stratum of one unit"},
         "missing": {"choices": ["drop", "raise"], "help": "what to do with incomplete rows"},
         "observed": {"metavar": "FORMULA", "help": "a model for whether the outcome was seen"},
         "observed-bounds": {"nargs": 2, "type": float, "metavar": ("LOW", "HIGH")},
@@ -125,9 +130,9 @@ def _models(options: argparse.Namespace) -> dict[str, Any]:
 
 def _read(options: argparse.Namespace, arguments: dict[str, Any]) -> FileData:
     reading = _given(options, "file")
-    columns = [
-        arguments[name] for name in ("treatment", "by", "weights", "frequency") if name in arguments
-    ]
+    named = ("treatment", "by", "weights", "frequency", "fpc", "subset")
+    columns = [arguments[name] for name in named if name in arguments]
+    labels = [*arguments.get("cluster", ()), *filter(None, [options.strata])]
     texts = [arguments.get(name) for name in ("outcome", "propensity", "observed")]
     mentions = {text: mentioned_names(text) for text in texts if isinstance(text, str)}
     columns += [name for names in mentions.values() for name in names if name != "."]
@@ -137,7 +142,7 @@ def _read(options: argparse.Namespace, arguments: dict[str, Any]) -> FileData:
         columns=columns,
         all_but=set.intersection(*subtracted) if subtracted else None,
         missing_values=reading.pop("na", ()),
-        categorical=[*arguments.get("cluster", ()), *reading.pop("categorical", ())],
+        categorical=[*labels, *reading.pop("categorical", ())],
         **reading,
     )
 

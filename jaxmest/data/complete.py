@@ -2,24 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxmest.data.frames import column
-from jaxmest.data.sampling import Sampling, cluster_options, read_sampling, row_name
+from jaxmest.data.sampling import Sampling, cluster_options, row_name
+from jaxmest.data.sampling_options import SamplingOptions, read_sampling, read_subset
 from jaxmest.data.table import Table
 from jaxmest.errors import DataError, check_choice, listed, warn
 
 
 @dataclass(frozen=True)
 class CompleteRows:
-    """The kept rows of the used columns, and how they were sampled."""
+    """The kept rows of the used columns, and how they were sampled.
+
+    Attributes:
+        dropped: How many rows were incomplete. Those outside the domain do not count.
+        is_kept: For each row of the frame that was given, whether it is here.
+    """
 
     frame: pd.DataFrame
     sampling: Sampling
     dropped: int
+    is_kept: np.ndarray
 
 
 def _rows_of(frame: pd.DataFrame) -> Table:
@@ -32,51 +39,52 @@ def complete_rows(
     *,
     optional: Sequence[str] = (),
     missing: str | None = None,
-    weights: Any = None,
-    frequency: Any = None,
-    cluster: Any = None,
+    **design: Unpack[SamplingOptions],
 ) -> CompleteRows:
-    """Keep the rows with every `required` column, a weight, a frequency and a cluster.
+    """Keep the domain's rows that have every `required` column and their place in the design.
 
-    `missing` is None for a caller that has no such option, and keeps every row or raises.
+    The units of the other rows stay in the design. `missing` is None for a caller that has no
+    such option, and keeps every row of the domain or raises.
     """
     if missing is not None:
         check_choice("missing", missing, ("drop", "raise"))
     if not len(frame):
         raise DataError("The data have no rows. Check the filter or the file they came from.")
+    table = _rows_of(frame)
     gaps = {name: column(frame, name).isna().to_numpy() for name in required}
-
-    def option(value: Any, role: str) -> pd.Series | None:
-        if value is None:
-            return None
-        found = _rows_of(frame).lookup(value, role)
-        values = pd.Series(getattr(found, "array", found), frame.index, copy=False)
-        if missing is not None:
-            name = value if isinstance(value, str) else f"{role}="
-            gaps[name] = gaps.get(name, False) | values.isna().to_numpy()
-        return values
-
-    options = [option(weights, "weights"), option(frequency, "frequency")]
-    options += [option(way, "cluster") for way in cluster_options(cluster, len(frame))]
-    gaps = {name: is_gap for name, is_gap in gaps.items() if is_gap.any()}
-    keep = ~np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
+    asked: list[tuple[str, Any]] = [(x, design.get(x)) for x in ("weights", "frequency")]
+    asked += [("cluster", way) for way in cluster_options(design.get("cluster"), len(frame))]
+    for role, value in [*asked, ("strata", design.get("strata")), ("subset", design.get("subset"))]:
+        if value is not None and missing is not None:
+            found, name = table.lookup(value, role), value if isinstance(value, str) else f"{role}="
+            is_gap = pd.Series(getattr(found, "array", found), copy=False).isna().to_numpy()
+            gaps[name] = gaps.get(name, False) | is_gap
+    wanted = np.ones(len(frame), dtype=bool)
+    if (subset := design.get("subset")) is not None:
+        wanted = read_subset(table, subset) != 0
+    gaps = {name: is_gap & wanted for name, is_gap in gaps.items() if is_gap.any(where=wanted)}
+    is_incomplete = np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
+    keep, dropped = wanted & ~is_incomplete, int(is_incomplete.sum())
     if gaps and missing == "raise":
-        first = int(np.argmin(keep))
+        first = int(np.argmax(is_incomplete))
         name = next(name for name, is_gap in gaps.items() if is_gap[first])
         raise DataError(
-            f"Column {name!r} is missing in {row_name(frame.index, first)}; {(~keep).sum():,} "
+            f"Column {name!r} is missing in {row_name(frame.index, first)}; {dropped:,} "
             'rows are incomplete. Impute them, or pass missing="drop".'
         )
     if not keep.any():
         raise DataError(f"No row is complete in {listed(gaps)}. Leave out the emptiest column.")
-    rows = keep if gaps else slice(None)
+    if gaps:
+        design["subset"] = keep
+    sampling = read_sampling(table, **design)
+    rows = slice(None) if keep.all() else np.flatnonzero(keep)
+    if isinstance(rows, np.ndarray):
+        sampling = sampling.take(rows)
     names = dict.fromkeys([*required, *optional])
     kept = pd.DataFrame(
         {name: column(frame, name).array[rows] for name in names}, frame.index[rows], copy=False
     )
-    weights, frequency, *ways = (x if x is None else x.iloc[rows] for x in options)
-    sampling = read_sampling(_rows_of(kept), weights, frequency, tuple(ways) or None)
     if gaps:
         counts = ", ".join(f"{name!r} in {is_gap.sum():,}" for name, is_gap in gaps.items())
-        warn(f"Dropped {(~keep).sum():,} of {len(frame):,} rows with missing values ({counts}).")
-    return CompleteRows(kept, sampling, int((~keep).sum()))
+        warn(f"Dropped {dropped:,} of {wanted.sum():,} rows with missing values ({counts}).")
+    return CompleteRows(kept, sampling, dropped, keep)

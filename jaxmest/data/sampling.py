@@ -1,14 +1,15 @@
-"""Weights, row counts and clusters."""
+"""Weights, row counts, clusters and strata."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmest.data.frames import as_numbers, number_kind
-from jaxmest.data.table import Table
+from jaxmest.data.strata import Strata, StratifiedUnits
 from jaxmest.errors import DataError
 
 MAX_REPEATED_ROWS = 20_000_000
@@ -24,6 +25,9 @@ class Sampling:
         clusters: For each way of clustering, every row's cluster number.
         pooled_rows: Where each row is a whole cluster, how many rows of the data they hold.
         weight_total: The sum of the weights as they were given, each times its frequency.
+        strata: For a survey, its strata. Its clusters are then numbered across them.
+        sampled_units: The units in the design, with those that have no row here; 0 if unknown.
+        outside_rows: How many of the rows are outside the domain, and so have no weight.
     """
 
     weight: np.ndarray
@@ -32,6 +36,9 @@ class Sampling:
     index: pd.Index | None = None
     pooled_rows: int = 0
     weight_total: float = 1.0
+    strata: Strata | None = None
+    sampled_units: int = 0
+    outside_rows: int = 0
 
     @property
     def given_weight(self) -> np.ndarray:
@@ -43,7 +50,9 @@ class Sampling:
 
     @property
     def n(self) -> int:
-        return len(self.weight) if self.frequency is None else int(self.frequency.sum())
+        if self.frequency is None:
+            return len(self.weight) - self.outside_rows
+        return int(self.frequency.sum())
 
     @property
     def counts(self) -> np.ndarray:
@@ -62,6 +71,41 @@ class Sampling:
         weight = self.weight * rows
         return replace(self, weight=weight / weight.sum())
 
+    def take(self, rows: np.ndarray) -> "Sampling":
+        """The same design, for the rows at some positions. Their weights stay as they are."""
+        return replace(
+            self,
+            weight=self.weight[rows],
+            frequency=None if self.frequency is None else self.frequency[rows],
+            clusters=tuple(pd.factorize(codes[rows])[0] for codes in self.clusters),
+            index=None if self.index is None else self.index[rows],
+            strata=self.strata and replace(self.strata, codes=self.strata.codes[rows]),
+            outside_rows=0,
+        )
+
+    def as_survey(self, lonely: str | None = None) -> "Sampling":
+        """The same design, in one stratum if it has none."""
+        sampled = self.sampled_units or int(self._copies.sum())
+        strata = self.strata or Strata.single(len(self.weight), sampled)
+        survey = replace(self, strata=strata if lonely is None else replace(strata, lonely=lonely))
+        check_sampling(survey)
+        return survey
+
+    @property
+    def _copies(self) -> np.ndarray:
+        """How many sampled units with weight each of `units` stands for."""
+        return 1 * (np.bincount(self.units, self.weight) > 0) if self.clusters else self.counts
+
+    @cached_property
+    def survey(self) -> StratifiedUnits | None:
+        """The sampling units in their strata, if there are strata."""
+        if self.strata is None:
+            return None
+        copies, has_weight = self._copies, self.weight > 0
+        stratum = np.zeros(len(copies), dtype=np.intp)
+        stratum[self.units[has_weight]] = self.strata.codes[has_weight]
+        return StratifiedUnits(self.strata, stratum, copies)
+
     def repeated(self) -> tuple[np.ndarray, "Sampling"]:
         """Each observation's row, and the sampling of the data with a row for each."""
         counts = self.counts.astype(np.int64)
@@ -72,9 +116,8 @@ class Sampling:
                 "without folds, or a sample of the observations."
             )
         rows = np.repeat(np.arange(len(counts)), counts)
-        clusters = tuple(pd.factorize(codes[rows])[0] for codes in self.clusters)
-        index = None if self.index is None else self.index[rows]
-        return rows, Sampling(self.weight[rows] / counts[rows], None, clusters, index)
+        weight = self.weight[rows] / counts[rows]
+        return rows, replace(self.take(rows), weight=weight, frequency=None)
 
     def _cluster_terms(self) -> Iterator[tuple[int, np.ndarray]]:
         """Signs and cluster numbers. Two-way clusters are first + second − intersection."""
@@ -92,8 +135,11 @@ class Sampling:
         Args:
             totals: Takes each row's cluster number, and gives the clusters' weighted totals, in
                 any number of slabs. With None, it gives the rows' scores times `meat_weight`.
-            unbiased: Multiply the term of G clusters by G / (G − 1).
+            unbiased: Multiply the term of G clusters by G / (G − 1), as a stratum's always is.
         """
+        if self.survey is not None:
+            whole = np.concatenate(list(totals(self.clusters[0] if self.clusters else None)))
+            return np.sum([x.T @ x for x in self.survey.deviations(whole)], axis=0)
         terms = []
         for sign, codes in self._cluster_terms() if self.clusters else [(1, None)]:
             count = self.cluster_count(codes) if unbiased and codes is not None else np.inf
@@ -120,7 +166,9 @@ class Sampling:
 
     def resample(self, generator: np.random.Generator, draws: int) -> np.ndarray:
         """For each draw, the factor on each unit's weight. Counted rows are drawn one by one."""
-        sizes = np.bincount(self.units, self.weight) > 0 if self.clusters else self.counts
+        if self.survey is not None:
+            return self.survey.resample(generator, draws)
+        sizes = self._copies
         present, total = np.flatnonzero(sizes), int(sizes.sum())
         if total == len(present):
             picks = present[generator.integers(total, size=(draws, total))]
@@ -183,41 +231,23 @@ def cluster_options(cluster: Any, n: int) -> list[Any]:
     return list(cluster)
 
 
-def cluster_codes(labels: Any, index: pd.Index | None = None) -> np.ndarray:
+def cluster_codes(
+    labels: Any, index: pd.Index | None = None, needed: Any = True, role: str = "cluster"
+) -> np.ndarray:
+    """Numbers from 0, and −1 for a missing label in a row where none is `needed`."""
     flat = labels if isinstance(labels, pd.Series) else np.asarray(labels).ravel()
     codes = pd.factorize(flat)[0].reshape(labels.shape)
-    if (codes < 0).any():
-        where = row_name(index, int(np.argwhere(codes < 0)[0][-1]))
-        raise DataError(f"The cluster of {where} is missing. Give it a label or remove the row.")
+    if (is_gap := (codes < 0) & needed).any():
+        where = row_name(index, int(np.argwhere(is_gap)[0][-1]))
+        raise DataError(f"The {role} of {where} is missing. Give it a label or remove the row.")
     return codes
 
 
-def check_clusters(sampling: Sampling) -> None:
+def check_sampling(sampling: Sampling) -> None:
     if any(sampling.cluster_count(codes) < 2 for codes in sampling.clusters):
         raise DataError(
             "All rows are in one cluster, so no variance can be estimated. "
             "Cluster by a finer grouping, or leave out cluster=."
         )
-
-
-def read_sampling(table: Table, weights: Any, frequency: Any, cluster: Any) -> Sampling:
-    weight, counts, largest = np.ones(table.n), None, 1.0
-    if weights is not None:
-        weight = checked_weights(table.lookup(weights, "weights"), "weights", table.index)
-        largest = float(weight.max())
-        weight /= largest
-    if frequency is not None:
-        counts = checked_weights(table.lookup(frequency, "frequency"), "frequency", table.index)
-        if (counts % 1).any():
-            raise DataError("frequency counts rows, so it must be whole numbers. Use weights=.")
-        weight = checked_weights(weight * counts, "weights times frequency")
-    total = float(weight.sum())
-    clusters = tuple(
-        cluster_codes(table.lookup(way, "cluster"), table.index)
-        for way in cluster_options(cluster, table.n)
-    )
-    # The total only tells whether the weights are counts, which weights that overflow are not.
-    given = min(largest * total, float(np.finfo(float).max))
-    sampling = Sampling(weight / total, counts, clusters, table.index, weight_total=given)
-    check_clusters(sampling)
-    return sampling
+    if sampling.survey is not None:
+        sampling.survey.check()

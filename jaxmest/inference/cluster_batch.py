@@ -30,7 +30,7 @@ def fit_one_by_one(
     errors: dict[int, JaxmestError] = {}
     for at in range(count):
         data = table.observation([array[at] for array in table.arrays])
-        own = {"weights": None if weights is None else weights[at]}
+        own: dict[str, Any] = {"weights": None if weights is None else weights[at]}
         own["cluster"] = tuple(labels[at] for labels in clusters) or None
         try:
             solved = solve_problem(prepare(psi, theta0, data, **own, **options))

@@ -17,15 +17,17 @@ from jaxmest.inference.estimates import Estimates, read_only, standard_errors
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.storage import stored
 from jaxmest.inference.variance.empty_meat import EMPTY_MEAT_CAUSES, empty_variances
-from jaxmest.inference.variance.kinds import variance_of
+from jaxmest.inference.variance.kinds import default_kind, variance_of
 from jaxmest.inference.variance.sandwich import without_rounding
 
 
 def _described(sampling: Sampling) -> str:
-    if sampling.pooled_rows:
-        return f"n = {sampling.n:,} clusters with {sampling.pooled_rows:,} rows"
     counts = " × ".join(f"{sampling.cluster_count(codes):,}" for codes in sampling.clusters)
-    return f"n = {sampling.n:,}" + (f" in {counts} clusters" if counts else "")
+    text = f"n = {sampling.n:,}" + (f" in {counts} clusters" if counts else "")
+    if sampling.pooled_rows:
+        text = f"n = {sampling.n:,} clusters with {sampling.pooled_rows:,} rows"
+    strata = 1 if sampling.survey is None else sampling.survey.stratum_count
+    return text + f" in {strata:,} strata" * (strata > 1)
 
 
 @stored
@@ -60,7 +62,7 @@ class Fit(Estimates):
         **fields: Any,
     ) -> Self:
         traced, sampling, solution = solved.problem.traced, solved.problem.sampling, solved.solution
-        variance = variance_of(solved, "sandwich" if solved.holds_every_model else "influence")
+        variance = variance_of(solved, default_kind(solved))
         for message in (cautions := cautions_of(solved)):
             warn(message)
         found: dict[str, Any] = {
@@ -171,14 +173,15 @@ class Fit(Estimates):
 
         Args:
             kind: For independent rows, "sandwich", "hc1", "hc2" or "hc3". For clusters,
-                "sandwich", "cr1", "cr3" or "fay-graubard". For a series, "newey-west". For any
-                fit, "bootstrap". For causal effects, "influence", "robust", "convex" or
-                "targeting-bootstrap".
+                "sandwich", "cr1", "cr3" or "fay-graubard". For a survey, "survey". For a series,
+                "newey-west". For any fit, "bootstrap". For causal effects, "influence", "robust",
+                "convex" or "targeting-bootstrap".
             scores: What a correction is applied to: "stack", or "influence" for the efficient
                 influence function. By default the stack, unless a model was learned.
-            **options: The kind's own: `lags` for "newey-west", `b` for "fay-graubard", `draws`
-                and `seed` for the bootstraps, `interval` ("wald" or "percentile") for
-                "bootstrap", and `method` ("tmle" or "ipw") for "robust" and "convex".
+            **options: The kind's own: `lags` for "newey-west", `b` for "fay-graubard", `lonely`
+                for "survey", `draws` and `seed` for the bootstraps, `interval` ("wald" or
+                "percentile") for "bootstrap", and `method` ("tmle" or "ipw") for "robust" and
+                "convex".
         """
         variance = variance_of(self._solved("with_variance"), kind, scores=scores, **options)
         return replace(self, _variance=variance)._checked()

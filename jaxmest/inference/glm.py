@@ -14,7 +14,9 @@ from jaxmest.data.frames import align, as_frame, as_numbers, number_kind
 from jaxmest.data.model_matrix import ModelMatrix
 from jaxmest.data.orthonormal import Orthonormal, orthonormalize
 from jaxmest.data.sampling import Sampling
+from jaxmest.data.sampling_options import sampling_options
 from jaxmest.data.table import as_table
+from jaxmest.data.types import Column
 from jaxmest.engine.solution import MAX_ITERATIONS
 from jaxmest.equations.base import Equation
 from jaxmest.equations.inputs import UNIT_INTERVAL, Domain
@@ -191,6 +193,10 @@ def glm(
     weights: Any = None,
     frequency: Any = None,
     cluster: Any = None,
+    strata: Column | None = None,
+    fpc: Column | None = None,
+    subset: Column | None = None,
+    lonely: str = "fail",
     missing: str = "drop",
     max_iterations: int = MAX_ITERATIONS,
     jit: bool | None = None,
@@ -211,6 +217,7 @@ def glm(
         weights: Sampling weights, as a column's name or an array. Their scale does not matter.
         frequency: How many observations each row stands for.
         cluster: Labels, as a column's name or an array; a tuple of two for two-way clusters.
+        strata: With `fpc`, `subset` and `lonely`, a survey's design, as for `mestimate`.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
         max_iterations: The most Newton evaluations.
         jit: As for `mestimate`.
@@ -227,9 +234,7 @@ def glm(
         offset=offset,
         trials=trials,
         missing=missing,
-        weights=weights,
-        frequency=frequency,
-        cluster=cluster,
+        **sampling_options(locals()),
     )
     distribution = read.spec.distribution
     path = ("beta",) if read.spec.estimates_dispersion else ()

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxmest.data.frames import as_numbers, number_kind
-from jaxmest.data.sampling import Sampling, cluster_options, read_sampling
+from jaxmest.data.sampling import Sampling, cluster_options
+from jaxmest.data.sampling_options import SamplingOptions, read_sampling
 from jaxmest.data.table import Table, as_table
 from jaxmest.equations.base import Equation, Requirement
 from jaxmest.equations.clusters import Cluster, OfCluster, OfClusteredRow
@@ -115,7 +116,14 @@ def _grouped(table: Table, sampling: Sampling, labels: Any) -> tuple[Table, Samp
     index = pd.Index(np.asarray(labels)[members[:, 0]], name=getattr(labels, "name", None))
     weights = (sampling.weight / np.maximum(sampling.counts, 1))[members]
     weight = weights[:, 0] / weights[:, 0].sum()
-    by_cluster = Sampling(weight, None, (np.arange(len(sizes)),), index, int(sizes.sum()))
+    by_cluster = replace(
+        sampling.take(members[:, 0]),
+        weight=weight,
+        weight_total=1.0,
+        frequency=None,
+        index=index,
+        pooled_rows=int(sizes.sum()),
+    )
     if len(uneven := np.flatnonzero(np.ptp(weights, axis=1) > 1e-9 * weights[:, 0])):
         raise DataError(
             f"An equation of a whole cluster takes one weight a cluster, but the weights differ "
@@ -132,11 +140,17 @@ def _grouped(table: Table, sampling: Sampling, labels: Any) -> tuple[Table, Samp
 
 
 def read_units(
-    psi: Any, data: Any, weights: Any, frequency: Any, cluster: Any, jit: bool | None = None
+    psi: Any,
+    data: Any,
+    weights: Any = None,
+    frequency: Any = None,
+    cluster: Any = None,
+    jit: bool | None = None,
+    **design: Any,
 ) -> tuple[Any, Table, Sampling]:
     """ψ, the data and their sampling, with a row of the table for each call of ψ."""
     table = as_table(data)
-    sampling = read_sampling(table, weights, frequency, cluster)
+    sampling = read_sampling(table, weights=weights, frequency=frequency, cluster=cluster, **design)
     if not is_of_clusters(psi, bool(sampling.clusters)):
         return psi, table, sampling
     if len(sampling.clusters) > 1:
@@ -154,14 +168,12 @@ def prepare(
     theta0: Any,
     data: Any,
     *,
-    weights: Any = None,
-    frequency: Any = None,
-    cluster: Any = None,
     names: Any = None,
     fixed: Any = None,
     devices: Sequence[Any] | None = None,
     jit: bool | None = None,
+    **design: Unpack[SamplingOptions],
 ) -> Problem:
     """Check a user's inputs and join them into a problem."""
-    psi, table, sampling = read_units(psi, data, weights, frequency, cluster, jit)
+    psi, table, sampling = read_units(psi, data, jit=jit, **design)
     return join(trace_equation(psi, theta0, table, names, fixed), sampling, devices, jit=jit)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxmest.data.sampling import Sampling, check_clusters
+from jaxmest.data.sampling import Sampling, check_sampling
 from jaxmest.equations.cautions import PROPORTIONS, are_counted_proportions
 from jaxmest.errors import DataError, warn
 
@@ -31,6 +31,18 @@ def _whole(successes: np.ndarray, trials: np.ndarray, sampling: Sampling) -> np.
     return np.column_stack([counts[0], counts[1] - counts[0]]).ravel()
 
 
+def _with_trials_as_units(split: Sampling, given: Sampling) -> Sampling:
+    if split.strata is None:
+        return replace(split, sampled_units=given.sampled_units + split.n - given.n)
+    if given.sampled_units > given.counts.sum():
+        raise DataError(
+            "Without cluster=, each trial is a sampling unit, but the trials of the rows that are "
+            "left out were not read. Name the units with cluster=, or give a 0/1 row a trial."
+        )
+    sampled = np.bincount(split.strata.codes, split.frequency, len(split.strata.labels))
+    return replace(split, strata=replace(split.strata, sampled=sampled.astype(np.int64)))
+
+
 def split_trials(
     successes: np.ndarray, trials: np.ndarray, sampling: Sampling
 ) -> tuple[np.ndarray, Sampling]:
@@ -42,13 +54,15 @@ def split_trials(
     y = np.tile([1, 0], len(trials))
     labels = pd.RangeIndex(len(trials)) if sampling.index is None else sampling.index
     levels = [labels.get_level_values(at).repeat(2) for at in range(labels.nlevels)]
+    frequency = counts * (1 if sampling.frequency is None else np.repeat(sampling.frequency, 2))
     split = replace(
-        sampling,
+        sampling.take(np.arange(len(trials)).repeat(2)),
         weight=weight / weight.sum(),
         weight_total=weight.sum(),
-        frequency=counts * (1 if sampling.frequency is None else np.repeat(sampling.frequency, 2)),
-        clusters=tuple(np.repeat(codes, 2) for codes in sampling.clusters),
+        frequency=frequency,
         index=pd.MultiIndex.from_arrays([*levels, pd.Index(y, name="response")]),
     )
-    check_clusters(split)
+    if not sampling.clusters:
+        split = _with_trials_as_units(split, sampling)
+    check_sampling(split)
     return y.astype(float), split

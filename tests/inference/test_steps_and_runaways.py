@@ -129,7 +129,7 @@ def test_prebuilt_equations_and_masks_on_data_need_no_search(x64):
 
     data = people()
     for psi, start in [(masked, 0.0), *((case.equation, None) for case in CASES.values())]:
-        psi, table, _ = read_units(psi, data, None, None, None)
+        psi, table, _ = read_units(psi, data)
         assert not trace_equation(psi, start, table).model.structure.may_jump.any()
 
 

@@ -13,7 +13,7 @@ from jaxmest.errors import DataError, check_choice, listed
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.variance import Variance, corrections
 from jaxmest.inference.variance.bootstrap import bootstrap
-from jaxmest.inference.variance.sandwich import sandwich
+from jaxmest.inference.variance.sandwich import on_design, sandwich, survey
 from jaxmest.runtime import using_jax
 
 VarianceKind = Callable[..., Variance]
@@ -27,6 +27,7 @@ _CORRECTIONS: dict[str, VarianceKind] = {
     "cr3": corrections.cr3,
     "fay-graubard": corrections.fay_graubard,
     "newey-west": corrections.newey_west,
+    "survey": survey,
 }
 KINDS: dict[str, VarianceKind] = {
     "sandwich": sandwich,
@@ -34,6 +35,8 @@ KINDS: dict[str, VarianceKind] = {
     "influence": sandwich,
     "bootstrap": bootstrap,
 }
+# These take their meat or their draws from the design.
+_FOR_SURVEYS = ("survey", "influence", "bootstrap", "targeting-bootstrap")
 
 
 def register(kind: str) -> Callable[[Kind], Kind]:
@@ -58,10 +61,23 @@ def _uses_influence(solved: SolvedProblem, kind: str, scores: str | None) -> boo
     return kind == "influence" or kind in _CORRECTIONS
 
 
+def default_kind(solved: SolvedProblem) -> str:
+    if solved.problem.sampling.strata:
+        return "survey"
+    return "sandwich" if solved.holds_every_model else "influence"
+
+
 def variance_of(
     solved: SolvedProblem, kind: str, *, scores: str | None = None, **options: Any
 ) -> Variance:
     check_choice("kind", kind, KINDS)
+    sampling = solved.problem.sampling
+    if sampling.strata and kind not in _FOR_SURVEYS:
+        raise DataError(
+            f"The {kind!r} variance knows nothing of strata or finite populations, so it would "
+            "ignore this survey's design. Use 'survey' or 'bootstrap', or fit without strata= and "
+            "fpc=, with cluster labels that differ between strata."
+        )
     uses_influence, function = _uses_influence(solved, kind, scores), KINDS[kind]
     signature = inspect.signature(function)
     try:
@@ -70,8 +86,9 @@ def variance_of(
         accepted = listed(list(signature.parameters)[1:]) or "no options"
         raise DataError(f"The {kind!r} variance takes {accepted} ({error}).") from error
     with using_jax():
-        if not uses_influence:
-            return function(solved, **options)
-        variance = function(solved.efficient, **options)
-    notes = ("The correction is to the influence function's variance.",) * (kind != "influence")
-    return replace(variance, kind=kind, uses_influence=True, notes=notes + variance.notes)
+        variance = function(solved.efficient if uses_influence else solved, **options)
+    if uses_influence:
+        what = "design is applied" if kind == "survey" else "correction is"
+        notes = (f"The {what} to the influence function's variance.",) * (kind != "influence")
+        variance = replace(variance, kind=kind, uses_influence=True, notes=notes + variance.notes)
+    return on_design(variance, sampling)

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxmest.data.sampling import Sampling
 from jaxmest.engine.newton import rounding_error
 from jaxmest.engine.resolution import without
-from jaxmest.errors import warn
+from jaxmest.errors import DataError, listed, warn
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.variance import SUM_ROUNDING, Factors, Variance
 
@@ -43,9 +44,44 @@ def from_meat(
     return Variance(kind, vcov, meat, df, factors=factors)
 
 
+def _design_meat(solved: SolvedProblem, sampling: Sampling) -> np.ndarray:
+    def totals(clusters: np.ndarray | None) -> list[np.ndarray]:
+        if clusters is None:
+            return [solved.scores() / np.sqrt(np.maximum(sampling.counts, 1))[:, None]]
+        return [solved.scores(clusters)]
+
+    return sampling.meat(totals)
+
+
 def sandwich(solved: SolvedProblem) -> Variance:
     sampling, meat = solved.problem.sampling, solved.solution.meat
     # For independent rows, the engine has summed that same meat along with the bread.
-    if sampling.clusters:
-        meat = sampling.meat(lambda units: [solved.scores(units)])
+    if sampling.clusters or sampling.strata:
+        meat = _design_meat(solved, sampling)
     return from_meat("sandwich", solved, meat)
+
+
+def on_design(variance: Variance, sampling: Sampling) -> Variance:
+    """A survey's variance, with t on its units minus its strata."""
+    if (units := sampling.survey) is None or variance.df is not None:
+        return variance
+    df, notes = units.degrees_of_freedom, list(variance.notes)
+    if not variance.is_percentile:
+        notes.append(
+            f"Intervals and p-values use t with {df:,} degrees of freedom: units minus strata."
+        )
+    if units.is_lonely.any():
+        names = listed(units.strata.labels[units.is_lonely])
+        notes.append(f"Strata of one unit, under lonely={units.strata.lonely!r}: {names}.")
+    return replace(variance, df=df, notes=tuple(notes))
+
+
+def survey(solved: SolvedProblem, *, lonely: str | None = None) -> Variance:
+    """Unit totals, centred in their strata, times nₕ / (nₕ − 1) and the share not sampled."""
+    if len(solved.problem.sampling.clusters) > 1:
+        raise DataError(
+            "The 'survey' variance needs each row in one sampling unit, which two-way clusters do "
+            "not give. Use 'cr1', or cluster by one way."
+        )
+    sampling = solved.problem.sampling.as_survey(lonely)
+    return on_design(from_meat("survey", solved, _design_meat(solved, sampling)), sampling)
