@@ -1,21 +1,24 @@
-"""Evaluate a formula's factors, count their columns, and let formulaic encode them."""
+"""Evaluate a formula's factors, count their columns, and encode them as formulaic does."""
 
 import itertools
 import math
 import traceback
 from collections import Counter
 from collections.abc import Mapping, Sequence, Sized
+from functools import lru_cache
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelMatrix, ModelSpec
+from formulaic import FactorValues, ModelSpec
 from formulaic.materializers import PandasMaterializer
+from formulaic.materializers.types import EvaluatedFactor
 from formulaic.parser.types import Factor, Term
 from formulaic.utils.cast import as_columns
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from jaxmest.data.design_columns import Categories, Columns, Encoded, Key, Numbers, Part
 from jaxmest.data.formula_code import COUNTED, Code, alias
 from jaxmest.data.formula_functions import find_function, usage
 from jaxmest.data.limits import MAX_DESIGN_COLUMNS, check_design_size
@@ -24,6 +27,51 @@ from jaxmest.errors import DataError, JaxmestError
 
 class TermError(Exception):
     """A term cannot be computed. The message ends a sentence that names the formula."""
+
+
+class _Levels(NamedTuple):
+    """A column that takes the default contrasts: its levels, and each row's place among them."""
+
+    levels: list[Any]
+    codes: np.ndarray
+
+
+# The commonest factors are read straight from the frame, and formulaic evaluates the others.
+_Values = np.ndarray | _Levels | EvaluatedFactor
+_CATEGORICAL = Factor.Kind.CATEGORICAL
+_MARKS = (("C",), ("factor",), ("as.factor",))
+_CONTRASTS = "formulaic.transforms.contrasts"
+
+
+def _spans_intercept(values: _Values) -> bool:
+    if isinstance(values, EvaluatedFactor):
+        return bool(values.metadata.spans_intercept)
+    return isinstance(values, _Levels)
+
+
+@lru_cache(maxsize=128)
+def _parts(
+    terms: tuple[tuple[float, tuple[str, ...]], ...], spanning: frozenset[str]
+) -> tuple[Part, ...]:
+    """The parts of a design of full rank, from each term's scale and factors."""
+    if not spanning:
+        return tuple(Part(scale, tuple((x, False) for x in names)) for scale, names in terms)
+
+    def stand_in(name: str, value: float, kind: str) -> EvaluatedFactor:
+        values = FactorValues(value, kind=kind, spans_intercept=name in spanning)
+        return EvaluatedFactor(Factor(name), values)
+
+    factors = {name: stand_in(name, 0, "numerical") for _, names in terms for name in names}
+    parts, spanned = [], set[Any]()
+    for scale, names in terms:
+        own = [stand_in("", scale, "constant"), *map(factors.__getitem__, names)]
+        span = PandasMaterializer._get_scoped_terms_spanned_by_evaled_factors(own) - spanned
+        spanned.update(span)
+        for found in PandasMaterializer._simplify_scoped_terms(span):
+            parts.append(
+                Part(found.scale, tuple((x.factor.expr, x.reduced) for x in found.factors))
+            )
+    return tuple(parts)
 
 
 class Materializer(PandasMaterializer):
@@ -37,6 +85,104 @@ class Materializer(PandasMaterializer):
         super().__init__(frame, context=context)
         self._code = code
         self._declared_sizes: dict[str, int] = {}
+        self._values: dict[str, _Values] = {}
+
+    def fit(self, spec: ModelSpec) -> Columns:
+        """The design of the terms of `spec`, which keeps the levels, centres and knots found."""
+        terms = []
+        for term in spec.formula:
+            scale, names, is_empty = 1.0, [], True
+            for factor in term.factors:
+                values = self._read(factor, spec)
+                if isinstance(values, EvaluatedFactor) and values.values.__wrapped__ is None:
+                    continue
+                is_empty = False
+                if factor.eval_method is Factor.EvalMethod.LITERAL:
+                    scale *= values.values.__wrapped__  # type: ignore[union-attr]
+                else:
+                    names.append(factor.expr)
+            if not is_empty:
+                terms.append((scale, tuple(names)))
+        self.check_size(spec.formula)
+        spanning = frozenset(x for x, values in self._values.items() if _spans_intercept(values))
+        parts = _parts(tuple(terms), spanning)
+        keys = dict.fromkeys(key for part in parts for key in part.keys)
+        return Columns(parts, {key: self._encoded(key, spec) for key in keys}, self.nrows)
+
+    def encode(self, keys: Sequence[Key], spec: ModelSpec) -> dict[Key, Encoded]:
+        """Some factors of a design that was fitted, in this frame's rows."""
+        factors = {factor.expr: factor for term in spec.formula for factor in term.factors}
+        for expression, _ in keys:
+            self._read(factors[expression], spec)
+        return {key: self._encoded(key, spec) for key in keys}
+
+    def _read(self, factor: Factor, spec: ModelSpec) -> _Values:
+        if factor.expr not in self._values:
+            values = self._plain(factor, spec)
+            if values is None:
+                values = self._evaluate_factor(factor, spec, set())
+            self._values[factor.expr] = values
+        return self._values[factor.expr]
+
+    def _plain(self, factor: Factor, spec: ModelSpec) -> np.ndarray | _Levels | None:
+        """A column of numbers or of categories, alone or in C(), unless it needs a closer look."""
+        is_bare = factor.eval_method is Factor.EvalMethod.LOOKUP
+        name = factor.expr if is_bare else self._marked_column(factor)
+        if name is None or name not in self.data.columns:
+            return None
+        column, fitted = self.data[name], spec.encoder_state.get(factor.expr, (None, {}))[1]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            codes, levels = column.array.codes, list(column.dtype.categories)
+        elif not is_bare or "categories" in fitted:
+            if column.dtype.kind not in "biuf":
+                return None
+            codes, found = pd.factorize(column.to_numpy(), sort=True)
+            levels = found.tolist()
+        else:
+            return column.to_numpy() if column.dtype == np.float64 else None
+        if codes.min(initial=0) < 0 or len(set(map(str, levels))) < len(levels):
+            return None
+        if (known := fitted.get("categories", levels)) != levels:
+            places = {level: at for at, level in enumerate(known)}
+            codes = np.array([places.get(level, -1) for level in levels], dtype=int)[codes]
+            if codes.min(initial=0) < 0:
+                return None
+        spec.encoder_state.setdefault(factor.expr, (_CATEGORICAL, {"categories": known}))
+        return _Levels(known, codes)
+
+    def _marked_column(self, factor: Factor) -> str | None:
+        """The x of a factor that is just C(x), or one of R's spellings of that."""
+        code = self._code.get(factor.expr)
+        if code is None or len(code.variables) != 1 or code.functions not in _MARKS:
+            return None
+        (name,), function = code.variables, alias(code.functions[0], function=True)
+        is_provided = self.context[function] is find_function(code.functions[0], {})
+        return name if is_provided and code.source == f"{function}({alias(name)})" else None
+
+    def _encoded(self, key: Key, spec: ModelSpec) -> Encoded:
+        (expression, is_reduced), values = key, self._values[key[0]]
+        if isinstance(values, np.ndarray):
+            return Numbers((expression,), (values,))
+        if isinstance(values, _Levels):
+            levels, first = values.levels, int(is_reduced)
+            names = tuple(f"{expression}[{'T.' * first}{level}]" for level in levels[first:])
+            return Categories(names, values.codes, np.eye(len(names), len(levels), first))
+        raw, metadata, codes = values.values.__wrapped__, values.metadata, None
+        is_vector = not isinstance(raw, dict) and np.ndim(raw) == 1
+        if is_vector and metadata.kind is Factor.Kind.NUMERICAL and metadata.encoder is None:
+            return Numbers((expression,), (np.asarray(raw, dtype=float),))
+        source = getattr(metadata.encoder, "__module__", _CONTRASTS)
+        if is_vector and metadata.kind is _CATEGORICAL and source == _CONTRASTS:
+            # Contrasts depend on the level alone, so one row of each level is enough to encode.
+            series = pd.Series(raw)
+            codes, levels = pd.factorize(series, use_na_sentinel=False)
+            one_each = pd.Series(levels, dtype=series.dtype)
+            values = EvaluatedFactor(values.factor, FactorValues(one_each, metadata=metadata))
+        columns = self._encode_evaled_factor(values, spec, [], reduced_rank=is_reduced)
+        vectors = [np.asarray(getattr(x, "__wrapped__", x), dtype=float) for x in columns.values()]
+        if codes is None:
+            return Numbers(tuple(columns), tuple(vectors))
+        return Categories(tuple(columns), codes, np.reshape(vectors, (len(vectors), len(levels))))
 
     def compute(self, expression: str, state: dict[str, Any], spec: ModelSpec | None = None) -> Any:
         """The values of one piece of code. `state` keeps the centres and knots that it fits."""
@@ -93,15 +239,9 @@ class Materializer(PandasMaterializer):
     def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> tuple[Any, set[Any]]:
         return self.compute(expr, spec.transform_state, spec), set()
 
-    def _build_model_matrix(self, spec: ModelSpec, drop_rows: Sequence[int]) -> ModelMatrix:
-        if not spec.structure:
-            self.check_size(spec.formula)
-        return super()._build_model_matrix(spec, drop_rows)
-
     def check_size(self, terms: Sequence[Term]) -> None:
         """Count the columns of the evaluated factors, before any is encoded or multiplied."""
-        factors = {factor for term in terms for factor in term.factors}
-        sizes = {factor.expr: self._size(factor) for factor in factors}
+        sizes = {expression: self._size(expression) for expression in self._values}
         widths: dict[str, int] = {}
         spanned: set[frozenset[str]] = set()
         for term in terms:
@@ -122,12 +262,14 @@ class Materializer(PandasMaterializer):
                     widths[name] += math.prod([*fixed.values(), *map(levels.__getitem__, chosen)])
         check_design_size(self.nrows, widths)
 
-    def _size(self, factor: Factor) -> tuple[int, bool]:
+    def _size(self, expression: str) -> tuple[int, bool]:
         """A factor's columns, and whether one of them goes where there is an intercept."""
-        evaluated = self.factor_cache[factor.expr]
+        evaluated = self._values[expression]
+        if not isinstance(evaluated, EvaluatedFactor):
+            return (len(evaluated.levels), True) if isinstance(evaluated, _Levels) else (1, False)
         values, metadata = evaluated.values.__wrapped__, evaluated.metadata
         if metadata.kind is Factor.Kind.CATEGORICAL and not isinstance(values, dict):
-            size = self._declared_sizes.get(factor.expr) or len(pd.unique(pd.Series(values)))
+            size = self._declared_sizes.get(expression) or len(pd.unique(pd.Series(values)))
         elif isinstance(values, dict) or np.ndim(values) > 1:
             size = len(as_columns(values))
         else:

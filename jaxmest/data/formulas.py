@@ -3,12 +3,14 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jaxmest.data.design_columns import Columns, Encoded, Key, Part
 from jaxmest.data.formula_code import Code, alias
 from jaxmest.data.formula_columns import model_column
 from jaxmest.data.frames import as_numbers, column, is_row_names, number_kind
@@ -54,11 +56,11 @@ class Formula:
         is_name = len(names) == 1 and self.response.expr in (names[0], f"`{names[0]}`")
         return names[0] if is_name else None
 
-    @property
+    @cached_property
     def factors(self) -> list[str]:
         return list(dict.fromkeys(factor.expr for term in self.terms for factor in term.factors))
 
-    @property
+    @cached_property
     def covariates(self) -> tuple[str, ...]:
         """The columns that the right side reads, in its terms or its offsets."""
         expressions = [*self.factors, *self.offsets]
@@ -229,7 +231,9 @@ def model_frame(frame: pd.DataFrame, formulas: Sequence[Formula]) -> pd.DataFram
             for name in names:
                 uses.setdefault(name, []).append(expression)
     columns = {name: model_column(frame[name], found) for name, found in uses.items()}
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=True)
+    # A result reads these again later, by when the user's own frame may have changed.
+    copies = {name: values.copy() for name, values in columns.items()}
+    return pd.DataFrame(copies, index=pd.RangeIndex(len(frame)), copy=False)
 
 
 def _one_column(
@@ -291,44 +295,79 @@ def offset_values(
 
 @dataclass(frozen=True)
 class FittedFormula:
-    """A formula with its levels, centres and knots fixed, so it can be applied to other rows."""
+    """A formula with its levels, centres and knots fixed, so it can be applied to other rows.
+
+    Attributes:
+        spec: formulaic's record of those.
+        parts: The products of factors that make up the design.
+        factor_names: The names of each factor's own columns.
+    """
 
     formula: Formula
     spec: Any
+    names: list[str]
+    parts: tuple[Part, ...]
+    factor_names: Mapping[Key, tuple[str, ...]]
 
-    @property
-    def names(self) -> list[str]:
-        return list(self.spec.column_names)
+    def columns(
+        self,
+        frame: pd.DataFrame,
+        index: pd.Index | None = None,
+        known: Mapping[Key, Encoded] | None = None,
+    ) -> Columns:
+        """The design of a model frame. The factors in `known` are not evaluated again."""
+        factors = dict(known or {})
+        if keys := [key for key in self.factor_names if key not in factors]:
+            with _evaluating(self.formula, frame) as materializer:
+                factors |= materializer.encode(keys, self.spec)
+        for key in keys:
+            if factors[key].names != self.factor_names[key]:
+                reason = (
+                    f"{key[0]!r} now has the columns {listed(factors[key].names)}, and was fitted "
+                    f"with {listed(self.factor_names[key])}. Give it the type that it had then."
+                )
+                raise _unusable(self.formula.text, self.formula.role, reason)
+        return self.checked(Columns(self.parts, factors, len(frame)), index)
 
     def matrix(self, frame: pd.DataFrame, index: pd.Index | None = None) -> np.ndarray:
-        with _evaluating(self.formula, frame) as materializer:
-            matrix = materializer.get_model_matrix(self.spec)
-        return self.checked(matrix, index)
+        return self.columns(frame, index).dense()
 
     def offset(self, frame: pd.DataFrame, index: pd.Index | None = None) -> np.ndarray:
         """The sum of the offsets in these rows, under the transforms that were fitted."""
         return offset_values(self.formula, frame, index, state=self.spec.transform_state)
 
-    def checked(self, matrix: Any, index: pd.Index | None) -> np.ndarray:
-        values = np.asarray(matrix, dtype=float)
-        if not np.isfinite(values.sum()) and not np.isfinite(values).all():
-            row, at = np.argwhere(~np.isfinite(values))[0]
+    def checked(self, columns: Columns, index: pd.Index | None) -> Columns:
+        if (bad := columns.first_not_finite()) is not None:
+            row, at, value = bad
             raise DataError(
                 f"The term {self.names[at]!r} of the {self.formula.role} formula is "
-                f"{values[row, at]} in {row_name(index, row)}. Mend the value or change the term."
+                f"{value} in {row_name(index, row)}. Mend the value or change the term."
             )
-        return values
+        return columns
+
+
+def fit_columns(
+    formula: Formula, frame: pd.DataFrame, index: pd.Index | None = None
+) -> tuple[FittedFormula, Columns]:
+    """The design for a model frame with no missing values. `index` names its rows."""
+    from formulaic import ModelSpec
+
+    if not len(formula.terms):
+        raise DataError(f"The {formula.role} formula {formula.text!r} has no terms. Use ~ 1.")
+    spec = ModelSpec(formula.terms, output="numpy", na_action="ignore")
+    with _evaluating(formula, frame) as materializer:
+        columns = materializer.fit(spec)
+    factor_names = {key: factor.names for key, factor in columns.factors.items()}
+    fitted = FittedFormula(formula, spec, columns.names, columns.parts, factor_names)
+    if formula.offsets:
+        # This fixes their transforms too.
+        columns = replace(columns, offset=fitted.offset(frame, index))
+    return fitted, fitted.checked(columns, index)
 
 
 def fit_formula(
     formula: Formula, frame: pd.DataFrame, index: pd.Index | None = None
 ) -> tuple[FittedFormula, np.ndarray]:
-    """The design matrix for a model frame with no missing values. `index` names its rows."""
-    if not len(formula.terms):
-        raise DataError(f"The {formula.role} formula {formula.text!r} has no terms. Use ~ 1.")
-    with _evaluating(formula, frame) as materializer:
-        matrix = materializer.get_model_matrix(formula.terms, output="numpy", na_action="ignore")
-    fitted = FittedFormula(formula, matrix.model_spec)
-    if formula.offsets:
-        fitted.offset(frame, index)  # This fixes their transforms too.
-    return fitted, fitted.checked(matrix, index)
+    """`fit_columns`, with the design as a matrix."""
+    fitted, columns = fit_columns(formula, frame, index)
+    return fitted, columns.dense()

@@ -1,14 +1,16 @@
 """A formula fitted to some rows, and its design had some of their columns been different."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxmest.data.formulas import FittedFormula, Formula, fit_formula
+from jaxmest.data.design_columns import Categories, Columns, Encoded, Key
+from jaxmest.data.formulas import FittedFormula, Formula, fit_columns
 from jaxmest.errors import DataError, listed
 
 _MOST_COPIES = 5_000_000
@@ -19,6 +21,10 @@ class Matrix(NamedTuple):
 
     values: np.ndarray
     offset: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, columns: Columns) -> "Matrix":
+        return cls(columns.dense(), columns.offset)
 
     def take(self, rows: np.ndarray) -> "Matrix":
         return Matrix(self.values[rows], None if self.offset is None else self.offset[rows])
@@ -36,12 +42,15 @@ def _copies(frequency: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class ModelMatrix:
-    """A formula's design for a model frame. `index` names the rows in errors."""
+    """A formula's design for a model frame. `index` names the rows in errors.
+
+    `observed`, `apply` and `under` write a design out. `columns` and its kin keep it as factors.
+    """
 
     fitted: FittedFormula
     frame: pd.DataFrame
     index: pd.Index | None
-    observed: Matrix
+    columns: Columns
 
     @classmethod
     def of(
@@ -52,61 +61,105 @@ class ModelMatrix:
         frequency: np.ndarray | None = None,
     ) -> "ModelMatrix":
         """With `frequency`, knots and centres are those of the rows that the counts stand for."""
-        fitted, values = fit_formula(formula, frame, index)
+        fitted, columns = fit_columns(formula, frame, index)
         if frequency is not None and any(fitted.spec.transform_state.values()):
             repeated = frame.iloc[_copies(frequency)].reset_index(drop=True)
-            fitted = fit_formula(formula, repeated)[0]
+            fitted = fit_columns(formula, repeated)[0]
             # A row that counts for nothing may lie outside what was fitted.
             counted = np.where(frequency > 0, np.arange(len(frame)), frequency.argmax())
             frame = frame.iloc[counted].reset_index(drop=True)
-            values = fitted.matrix(frame, index)
-        offset = fitted.offset(frame, index) if formula.offsets else None
-        return cls(fitted, frame, index, Matrix(values, offset))
+            offset = fitted.offset(frame, index) if formula.offsets else None
+            columns = replace(fitted.columns(frame, index), offset=offset)
+        return cls(fitted, frame, index, columns)
 
     @property
     def names(self) -> list[str]:
-        return self.fitted.names
+        return list(self.fitted.names)
+
+    @cached_property
+    def observed(self) -> Matrix:
+        return Matrix.of(self.columns)
 
     def apply(self, frame: pd.DataFrame, index: pd.Index | None = None) -> Matrix:
         """The design of another model frame, under the transforms that were fitted."""
-        from formulaic.errors import DataMismatchWarning
-
-        fitted = self.fitted
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            try:
-                values = fitted.matrix(frame, index)
-            except DataMismatchWarning as warning:
-                raise DataError(
-                    f"The {fitted.formula.role} formula {fitted.formula.text!r} is asked for a "
-                    f"category that no row has. {warning}".partition(" They are being")[0]
-                ) from None
-        return Matrix(values, fitted.offset(frame, index) if fitted.formula.offsets else None)
+        return Matrix.of(self._columns_of(frame, index))
 
     def under(self, changes: Mapping[str, Any]) -> Matrix:
         """The design with some columns set to other values, one for all or one for each row."""
+        return Matrix.of(self.columns_under(changes))
+
+    def columns_under(self, changes: Mapping[str, Any]) -> Columns:
+        """Only the factors that read the changed columns are evaluated again."""
+        formula, known = self.fitted.formula, {}
+        for key, factor in self.columns.factors.items():
+            if changes.keys().isdisjoint(formula.reads[key[0]]):
+                known[key] = factor
+            elif key[0] in changes and (found := self._set(key, changes[key[0]])) is not None:
+                known[key] = found
+        in_offsets = {name for offset in formula.offsets for name in formula.reads[offset]}
+        if len(known) == len(self.columns.factors) and in_offsets.isdisjoint(changes):
+            return self.fitted.checked(replace(self.columns, factors=known), self.index)
         changed = self.frame.copy(deep=False)
         is_same = np.ones(len(changed), dtype=bool)
         for name, values in changes.items():
             dtype = "float" if changed[name].dtype.kind == "i" else changed[name].dtype
             changed[name] = pd.Series(values, changed.index, dtype=dtype)
             is_same &= (changed[name] == self.frame[name]).to_numpy()
-        matrix = self.apply(changed, self.index)
+        columns = self._columns_of(changed, self.index, known)
         if is_same.any():
-            self._check_own_row(matrix, np.flatnonzero(is_same), changes)
+            self._check_own_row(columns, np.flatnonzero(is_same), changes)
         else:
-            changed.iloc[:1] = self.frame.iloc[:1]
-            self._check_own_row(self.apply(changed), np.arange(1), changes)
-        return matrix
+            for name in changes:
+                changed[name] = changed[name].mask(np.arange(len(changed)) == 0, self.frame[name])
+            self._check_own_row(self._columns_of(changed, None), np.arange(1), changes)
+        return columns
 
-    def _check_own_row(self, matrix: Matrix, same: np.ndarray, changes: Mapping[str, Any]) -> None:
+    def _set(self, key: Key, values: Any) -> Encoded | None:
+        """A factor that is a bare column, at other values, if they need no conversion."""
+        factor, count = self.columns.factors[key], self.columns.count
+        if isinstance(factor, Categories):
+            levels = self.fitted.spec.encoder_state[key[0]][1]["categories"]
+            if not isinstance(values, Hashable) or values is pd.NA or values not in levels:
+                return None
+            codes = np.broadcast_to(levels.index(values), count)
+            return Categories(factor.names, codes, np.eye(len(factor.names), len(levels), key[1]))
+        is_numbers = isinstance(values, int | float | np.ndarray | np.number)
+        if not is_numbers or np.asarray(values).dtype.kind not in "biuf":
+            return None
+        if np.shape(values) not in ((), (count,)) or self.frame[key[0]].dtype != np.float64:
+            return None
+        return factor._replace(vectors=(np.broadcast_to(np.asarray(values, dtype=float), count),))
+
+    def _columns_of(
+        self,
+        frame: pd.DataFrame,
+        index: pd.Index | None,
+        known: Mapping[Key, Encoded] | None = None,
+    ) -> Columns:
+        from formulaic.errors import DataMismatchWarning
+
+        fitted = self.fitted
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            try:
+                columns = fitted.columns(frame, index, known)
+            except DataMismatchWarning as warning:
+                raise DataError(
+                    f"The {fitted.formula.role} formula {fitted.formula.text!r} is asked for a "
+                    f"category that no row has. {warning}".partition(" They are being")[0]
+                ) from None
+        if not fitted.formula.offsets:
+            return columns
+        return replace(columns, offset=fitted.offset(frame, index))
+
+    def _check_own_row(self, found: Columns, same: np.ndarray, changes: Mapping[str, Any]) -> None:
         """A row whose columns were not changed must keep its design."""
         rows = same[:: max(1, len(same) // 1000)]
         before, after = (
-            x.values if x.offset is None else np.column_stack([x.values, x.offset])
-            for x in (self.observed.take(rows), matrix.take(rows))
+            x.block(rows) if x.offset is None else np.vstack([x.block(rows), x.offset[rows]])
+            for x in (self.columns, found)
         )
-        moved = np.abs(before - after).max(axis=0) > 1e-10 * np.abs(before).max(axis=0) + 1e-300
+        moved = np.abs(before - after).max(axis=1) > 1e-10 * np.abs(before).max(axis=1) + 1e-300
         if moved.any():
             raise DataError(
                 f"The term {[*self.names, 'offset'][moved.argmax()]!r} depends on other rows' "

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from jaxmest.data.design_columns import slabs
 from jaxmest.errors import DataError, listed, warn
 
-_SLAB = 16_384
 # A column is redundant if the columns before it leave less than this share of its length.
 _REDUNDANT = 1e-11
+# A basis from XᵀX is off by the variance inflation times the rounding error. Beyond this
+# inflation, or with sums of squares that may have underflowed, it comes from QR instead.
+_MOST_INFLATION, _LEAST_SQUARES = 1e6, 1e-200
 
 
 @dataclass(frozen=True)
@@ -28,11 +30,12 @@ class Orthonormal:
 
     @property
     def names(self) -> list[str]:
-        return [self.all_names[at] for at in self.kept]
+        return [self.all_names[at] for at in self.kept.tolist()]
 
     @property
     def dropped(self) -> list[str]:
-        return [name for at, name in enumerate(self.all_names) if at not in self.kept]
+        kept = set(self.kept.tolist())
+        return [name for at, name in enumerate(self.all_names) if at not in kept]
 
     def apply(self, matrix: np.ndarray) -> np.ndarray:
         full = np.zeros((len(self.all_names), len(self.kept)))
@@ -55,6 +58,20 @@ class Orthonormal:
             )
 
 
+def _inverse_root(gram: np.ndarray) -> np.ndarray | None:
+    """The inverse of the R with RᵀR = `gram`, unless rounding would spoil it."""
+    squares = np.diagonal(gram)
+    if not len(gram) or not np.isfinite(gram).all() or squares.min() < _LEAST_SQUARES:
+        return None
+    lengths = np.sqrt(squares)
+    try:
+        inverse = np.linalg.inv(np.linalg.cholesky(gram / lengths / lengths[:, None]).T)
+    except np.linalg.LinAlgError:
+        return None
+    is_sound = (inverse**2).sum(axis=1).max() < _MOST_INFLATION
+    return inverse / lengths[:, None] if is_sound else None
+
+
 def orthonormalize(
     matrix: np.ndarray, names: Sequence[str], counts: np.ndarray, role: str
 ) -> Orthonormal:
@@ -65,10 +82,15 @@ def orthonormalize(
             f"The {role} model has {width} columns but only {count} rows to be fitted on. "
             "Use a smaller model; if an id column is among its terms, pass it as cluster=."
         )
-    triangle: Any = np.zeros((width, width))
-    for first in range(0, len(matrix), _SLAB):
-        slab = matrix[first : first + _SLAB][rows[first : first + _SLAB]]
-        triangle = np.linalg.qr(np.vstack([triangle, slab]), mode="r")
+    pieces = [(matrix[at], rows[at]) for at in slabs(*matrix.shape)]
+    with np.errstate(all="ignore"):
+        gram = sum(x.T @ x for x in (x if used.all() else x[used] for x, used in pieces))
+    if (inverse := _inverse_root(gram)) is not None:
+        transform = inverse * np.sqrt(np.count_nonzero(rows))
+        return Orthonormal(tuple(names), np.arange(width), transform, np.zeros((width, 0)))
+    triangle = np.zeros((width, width))
+    for slab, used in pieces:
+        triangle = np.linalg.qr(np.vstack([triangle, slab[used]]), mode="r")
     kept, basis = [], np.zeros((width, width))
     for at, column in enumerate(triangle.T):
         remainder = column - basis @ (column @ basis)
