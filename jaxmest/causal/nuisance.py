@@ -76,7 +76,7 @@ class Features:
     build: Callable[[], Designs]
     varies: bool
     has_offset: bool = False
-    covariates: pd.DataFrame | None = None
+    covariates: Mapping[str, pd.Series] | None = None
 
     @classmethod
     def of(cls, names: Sequence[str], observed: np.ndarray, *by_arm: np.ndarray) -> "Features":
@@ -89,7 +89,7 @@ class Features:
             names, matrix = self.build()
             return Designs(names, lambda arm: matrix(arm).take(rows))
 
-        covariates = None if self.covariates is None else self.covariates.iloc[rows]
+        covariates = {name: x.iloc[rows] for name, x in (self.covariates or {}).items()}
         return replace(self, build=build, covariates=covariates)
 
 

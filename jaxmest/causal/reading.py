@@ -88,6 +88,5 @@ def formula_features(
 
         return Designs(fitted.names, matrix)
 
-    names = [name for name in formula.covariates if rows is None]
-    covariates = pd.DataFrame({name: frame[name] for name in names}, copy=False) if names else None
+    covariates = {name: frame[name] for name in formula.covariates if rows is None}
     return Features(build, bool(changes[0]), bool(formula.offsets), covariates)

@@ -15,8 +15,12 @@ from jaxmest.errors import DataError
 
 def model_column(values: pd.Series, uses: Sequence[str]) -> Any:
     """A column as the expressions in `uses` need it: numbers, booleans, dates or categories."""
+    if values.dtype == np.float64:
+        return values.to_numpy()
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.array.remove_unused_categories()
+        found = values.array
+        counts = np.bincount(found.codes[found.codes >= 0], minlength=len(found.categories))
+        return found if counts.all() else found.remove_unused_categories()
     name = str(values.name)
     spellings = (name, f"`{name}`")
     is_bare = any(use in spellings for use in uses)

@@ -2,9 +2,9 @@
 
 import itertools
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import formulaic
 from formulaic.errors import FormulaicError
@@ -12,6 +12,7 @@ from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Factor, Operator, OrderedSet, Term
 
 from jaxmest.data.formula_code import NUMBER, STRING, WORD, Code, column_code, read_code
+from jaxmest.data.formula_sums import plain_terms
 from jaxmest.data.limits import MAX_DESIGN_COLUMNS
 from jaxmest.errors import DataError
 
@@ -170,10 +171,16 @@ class _Operators(DefaultOperatorResolver):
 
 
 def _expanded(
-    skeleton: _Skeleton, operators: _Operators, dot: Iterable[str]
-) -> tuple[list[Term], list[Term]]:
-    """The terms on the left and on the right, still as stand-ins."""
-    taken = skeleton.read_on_the_left()
+    skeleton: _Skeleton, dot: Iterable[str]
+) -> tuple[list[Sequence[Factor]], list[Sequence[Factor]], list[tuple[str, str]]]:
+    """The terms on the left and on the right, still as stand-ins, and any idle powers."""
+    if plain := plain_terms(skeleton.text):
+        factors = {name: Factor(name) for name in skeleton.atoms}
+        sides: list[list[Sequence[Factor]]] = [
+            [[factors[name] for name in term] for term in side] for side in plain
+        ]
+        return sides[0], [[Factor("1", eval_method="literal")], *sides[1]], []
+    taken, operators = skeleton.read_on_the_left(), _Operators()
     available = [skeleton.stand_in(name) for name in dot if skeleton.has_dot and name not in taken]
     try:
         parsed = formulaic.Formula.from_spec(
@@ -196,7 +203,7 @@ def _expanded(
         isinstance(left, formulaic.SimpleFormula) and [len(x.factors) for x in left] == [1]
     ):
         raise DataError('it needs one response, and no "|". Put arithmetic in I(), as in I(y - x).')
-    return list(left or ()), list(right)
+    return [x.factors for x in left or ()], [x.factors for x in right], operators.idle_powers
 
 
 @lru_cache(maxsize=128)
@@ -206,11 +213,12 @@ def read_terms(text: str, columns: tuple[str, ...] | None, dot: tuple[str, ...] 
     Raises:
         DataError: With the end of a sentence that starts by naming the formula.
     """
-    skeleton, operators = _Skeleton(text, columns), _Operators()
+    skeleton = _Skeleton(text, columns)
     named = tuple(atom for atom in skeleton.atoms.values() if isinstance(atom, str))
-    left, right = _expanded(skeleton, operators, dot)
+    left, right, idle_powers = _expanded(skeleton, dot)
     code = {atom.text: atom for atom in skeleton.atoms.values() if isinstance(atom, Code)}
 
+    @cache
     def restored(factor: Factor) -> Factor:
         atom = skeleton.atoms.get(factor.expr)
         if atom is None:
@@ -223,10 +231,10 @@ def read_terms(text: str, columns: tuple[str, ...] | None, dot: tuple[str, ...] 
             code[atom.text] = atom
         return Factor(atom.text, eval_method="python")
 
-    if left and left[0].factors[0].expr not in skeleton.atoms:
+    if left and left[0][0].expr not in skeleton.atoms:
         raise DataError("its left side must name the response.")
-    response = restored(left[0].factors[0]) if left else None
-    terms = [Term([restored(factor) for factor in term.factors]) for term in right]
+    response = restored(left[0][0]) if left else None
+    terms = [Term([restored(factor) for factor in term]) for term in right]
     offsets = [Factor(x.text, eval_method="python") for x in code.values() if x.is_offset]
     for offset in offsets:
         if [term.factors for term in terms if offset in term.factors] != [(offset,)]:
@@ -239,7 +247,7 @@ def read_terms(text: str, columns: tuple[str, ...] | None, dot: tuple[str, ...] 
         formulaic.SimpleFormula([term for term in terms if term.factors[0] not in offsets]),
         tuple(offsets),
         code,
-        tuple((skeleton.spelt(base), power) for base, power in operators.idle_powers),
+        tuple((skeleton.spelt(base), power) for base, power in idle_powers),
         named,
         skeleton.has_dot,
     )

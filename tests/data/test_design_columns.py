@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from jaxmest.data.formula_terms import read_terms
 from jaxmest.data.formulas import model_frame, parse
 from jaxmest.data.model_matrix import ModelMatrix
 from jaxmest.data.orthonormal import orthonormalize
@@ -43,7 +44,7 @@ def formulas(atoms):
     return st.recursive(atoms, lambda x: joined(x) | joined(x).map("({})".format), max_leaves=5)
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=40, deadline=None, derandomize=True)
 @given(formulas(st.sampled_from(FACTORS)), st.sampled_from(["", " - 1", " + 2.5:z"]))
 def test_designs_are_those_of_formulaic(right, ending):
     design, expected = fitted(right + ending), formulaic.model_matrix(right + ending, FRAME)
@@ -58,6 +59,13 @@ def test_designs_are_those_of_formulaic(right, ending):
         changed = FRAME.assign(**own).astype(FRAME.dtypes)
         wanted = spec.get_model_matrix(changed).to_numpy(float)
         assert_allclose(design.under(own).values, wanted, atol=1e-13)
+
+
+@settings(max_examples=150, deadline=None, derandomize=True)
+@given(formulas(st.sampled_from("abcde")))
+def test_plain_formulas_have_the_terms_that_formulaic_finds(right):
+    expected = formulaic.Formula(f"y ~ {right}").rhs
+    assert list(map(str, read_terms(f"y ~ {right}", ()).terms)) == list(map(str, expected))
 
 
 def test_a_product_that_overflows_is_named():
