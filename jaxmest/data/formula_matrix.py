@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence, Sized
 from functools import lru_cache
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,7 @@ class _Levels(NamedTuple):
 
 
 # The commonest factors are read straight from the frame, and formulaic evaluates the others.
-_Values = np.ndarray | _Levels | EvaluatedFactor
+_Values: TypeAlias = np.ndarray | _Levels | EvaluatedFactor
 _CATEGORICAL = Factor.Kind.CATEGORICAL
 _MARKS = (("C",), ("factor",), ("as.factor",))
 _CONTRASTS = "formulaic.transforms.contrasts"
@@ -98,7 +98,7 @@ class Materializer(PandasMaterializer):
                     continue
                 is_empty = False
                 if factor.eval_method is Factor.EvalMethod.LITERAL:
-                    scale *= values.values.__wrapped__  # type: ignore[union-attr]
+                    scale *= self.factor_cache[factor.expr].values.__wrapped__
                 else:
                     names.append(factor.expr)
             if not is_empty:

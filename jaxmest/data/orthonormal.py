@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -84,11 +85,11 @@ def orthonormalize(
         )
     pieces = [(matrix[at], rows[at]) for at in slabs(*matrix.shape)]
     with np.errstate(all="ignore"):
-        gram = sum(x.T @ x for x in (x if used.all() else x[used] for x, used in pieces))
+        gram = np.sum([x.T @ x for x in (x[used] for x, used in pieces)], axis=0)
     if (inverse := _inverse_root(gram)) is not None:
         transform = inverse * np.sqrt(np.count_nonzero(rows))
         return Orthonormal(tuple(names), np.arange(width), transform, np.zeros((width, 0)))
-    triangle = np.zeros((width, width))
+    triangle: Any = np.zeros((width, width))
     for slab, used in pieces:
         triangle = np.linalg.qr(np.vstack([triangle, slab[used]]), mode="r")
     kept, basis = [], np.zeros((width, width))
