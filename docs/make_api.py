@@ -16,6 +16,7 @@ RESULTS = [
     "PointFit",
     "DoublyRobustFit",
     "LongitudinalFit",
+    "PooledFit",
     "BatchFit",
     "Study",
     "WaldTest",

@@ -21,6 +21,7 @@ from jaxmest.inference.fit import Fit
 from jaxmest.inference.glm import glm
 from jaxmest.inference.gmm import GmmFit, gmm
 from jaxmest.inference.minimize import minimize
+from jaxmest.inference.pooling import PooledFit, pool
 from jaxmest.inference.storage import load
 from jaxmest.simulation.run import simulate
 from jaxmest.simulation.study import Study
@@ -45,6 +46,7 @@ __all__ = [
     "JaxmestWarning",
     "LongitudinalFit",
     "PointFit",
+    "PooledFit",
     "PositivityWarning",
     "SeparationError",
     "Study",
@@ -62,6 +64,7 @@ __all__ = [
     "mestimate_batch",
     "minimize",
     "plot",
+    "pool",
     "sandwich",
     "simulate",
     "solve",

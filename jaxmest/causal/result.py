@@ -16,7 +16,7 @@ from jaxmest.causal.point import BOUNDED, BOUNDED_SEEN, CLIPPED, PointSample
 from jaxmest.engine.layout import Layout
 from jaxmest.equations.causal.treatment import Cell, Ratio
 from jaxmest.errors import DataError, listed, warn
-from jaxmest.inference.estimates import Estimates
+from jaxmest.inference.estimates import Estimates, LogRatios
 from jaxmest.inference.fit import Fit
 from jaxmest.inference.storage import stored
 
@@ -132,8 +132,10 @@ class CausalFit(Fit):
         table = self._effect("influence").by_given_row(pd.DataFrame(super().influence()))
         return table.fillna(0).to_numpy()
 
-    def _with_log_ratios(self) -> Estimates:
+    def _log_ratios(self) -> LogRatios | None:
         """The effects in θ and the logarithms of the ratios, which are NaN at a risk of 0 or 1."""
+        if not self._ratios:
+            return None
         own = [row for row in self._rows if row in self._names]
         positions = [self._names.index(row) for row in own]
         powers = np.zeros((len(self._ratios), len(own)))
@@ -155,21 +157,11 @@ class CausalFit(Fit):
         flat, draws = values(self._flat), self._variance.draws
         flat[len(own) :][~is_defined] = np.nan
         variance = self._variance.mapped(jacobian, None if draws is None else values(draws))
-        return Estimates(flat, Layout.of(flat), (*own, *(x.name for x in self._ratios)), variance)
+        names = (*own, *(x.name for x in self._ratios))
+        return LogRatios(Estimates(flat, Layout.of(flat), names, variance), len(self._ratios))
 
     def _shown(self, level: float) -> pd.DataFrame:
-        """The effects. A ratio's interval and p-value are on the log scale."""
-        table = self._table(level)
-        if not self._ratios:
-            return table.loc[list(self._rows)]
-        ratios = self._with_log_ratios()._table(level).iloc[-len(self._ratios) :].copy()
-        ratios[["estimate", "lower", "upper"]] = np.exp(ratios[["estimate", "lower", "upper"]])
-        ratios["se"] *= ratios["estimate"]
-        ratios[ratios["estimate"].isna()] = np.nan
-        return pd.concat([table, ratios]).loc[list(self._rows)]
-
-    def _shown_vcov(self, rows: list[str]) -> np.ndarray:
-        return Estimates._shown_vcov(self._with_log_ratios() if self._ratios else self, rows)
+        return self._with_ratios(level).loc[list(self._rows)]
 
 
 @stored

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxmest.engine import programs
 from jaxmest.engine.graph import trace
 from jaxmest.engine.layout import Layout, as_parameters, concatenate, written_leaves
-from jaxmest.errors import DataError, IdentificationError, check_count, suggestion
+from jaxmest.errors import DataError, IdentificationError, check_count, suggestion, warn
 from jaxmest.inference.names import flat_names
 from jaxmest.inference.percentile import percentile_columns
 from jaxmest.inference.simultaneous import SupT
@@ -31,6 +31,14 @@ class WaldTest(NamedTuple):
     statistic: float
     df: int
     p_value: float
+
+
+@stored
+class LogRatios(NamedTuple):
+    """A fit's effects, of which the last `size` are the logarithms of ratios."""
+
+    estimates: "Estimates"
+    size: int
 
 
 def read_only(array: Any) -> np.ndarray:
@@ -108,6 +116,13 @@ class Estimates(Saveable):
         draws = self._variance.draws
         return 0 if draws is None else int(np.isnan(draws).all(axis=1).sum())
 
+    @property
+    def degrees_of_freedom(self) -> pd.Series:
+        """Those of t, for each row of the summary; infinite where intervals are normal."""
+        table = self._shown(0.95)
+        shared = np.inf if self._variance.df is None else float(self._variance.df)
+        return pd.Series(table.get("df", shared), table.index, name="df")
+
     def summary(
         self,
         level: float = 0.95,
@@ -125,6 +140,7 @@ class Estimates(Saveable):
             seed: Seeds the simulation of the sup-t critical value.
         """
         table = self._shown(level)
+        table = table.drop(columns="df") if "df" in table else table
         if isinstance(simultaneous, bool | np.bool_):
             if not simultaneous:
                 return table
@@ -133,17 +149,33 @@ class Estimates(Saveable):
         check_count("seed", seed, least=0)
         family = list(table.index[table["se"] > 0])
         sup_t = SupT.simulate(self._shown_vcov(family), self._variance.df, seed)
-        table = self._shown(sup_t.pointwise_level(level)).loc[table.index]
+        table = self._shown(sup_t.pointwise_level(level)).loc[table.index, table.columns]
         return table.assign(p_value=sup_t.adjusted(table["p_value"].to_numpy()))
 
     def _shown(self, level: float) -> pd.DataFrame:
-        """The rows of `summary`, with pointwise intervals."""
+        """The rows of `summary`, with pointwise intervals, and their `df` where those differ."""
         return self._table(level)
+
+    def _log_ratios(self) -> LogRatios | None:
+        """For a summary that has ratios beside the parameters."""
+        return None
+
+    def _with_ratios(self, level: float) -> pd.DataFrame:
+        """The parameters and any ratios, whose intervals and p-values are on the log scale."""
+        table = self._table(level)
+        if (logs := self._log_ratios()) is None:
+            return table
+        ratios = logs.estimates._table(level).iloc[-logs.size :].copy()
+        ratios[["estimate", "lower", "upper"]] = np.exp(ratios[["estimate", "lower", "upper"]])
+        ratios["se"] *= ratios["estimate"]
+        ratios[ratios["estimate"].isna()] = np.nan
+        return pd.concat([table, ratios])
 
     def _shown_vcov(self, rows: list[str]) -> np.ndarray:
         """The covariance of some of those rows, on the scales of their intervals."""
-        positions = [self._names.index(row) for row in rows]
-        return self.vcov[np.ix_(positions, positions)]
+        source = self if (logs := self._log_ratios()) is None else logs.estimates
+        positions = [source._names.index(row) for row in rows]
+        return source.vcov[np.ix_(positions, positions)]
 
     def _chosen(self, chosen: Any, known: list[str], option: str) -> list[str]:
         """The names in `known` that are in `chosen`, or lie under a key of θ that is."""
@@ -161,19 +193,24 @@ class Estimates(Saveable):
         return list(dict.fromkeys(names))
 
     def _table(self, level: float) -> pd.DataFrame:
-        from scipy.special import ndtr, stdtr
+        from scipy.special import ndtr, stdtr, stdtrit
 
         variance, estimate, se = self._variance, self._flat, standard_errors(self.vcov)
         half_width = critical_value(level, variance.df) * se
-        lower, upper = estimate - half_width, estimate + half_width
         z = -np.abs(estimate) / np.where(se > 0, se, np.nan)
         p_value = 2 * (ndtr(z) if variance.df is None else stdtr(variance.df, z))
+        own_df = {}
+        if variance.freedom is not None:
+            df = own_df["df"] = np.where(se > 0, variance.freedom.each, np.nan)
+            half_width = np.where(se > 0, stdtrit(df, (1 + level) / 2) * se, se)
+            p_value = 2 * stdtr(df, z)
+        lower, upper = estimate - half_width, estimate + half_width
         if variance.is_percentile and variance.draws is not None:
             lower, upper, p_value = percentile_columns(variance.draws, se, level)
         if variance.is_empty is not None:
             p_value = np.where(variance.is_empty, np.nan, p_value)
         columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-        return pd.DataFrame(columns | {"p_value": p_value}, index=self.names)
+        return pd.DataFrame(columns | {"p_value": p_value} | own_df, index=self.names)
 
     @property
     def _jit(self) -> bool | None:
@@ -206,20 +243,31 @@ class Estimates(Saveable):
         from scipy.special import chdtrc, fdtrc
 
         restrictions = self.transform(f)
-        se = standard_errors(restrictions.vcov)
-        count, df = len(se), self._variance.df
-        correlation = restrictions.vcov / np.outer(se, se) if (se > 0).all() else np.zeros((1, 1))
-        if np.linalg.eigvalsh(correlation)[0] < 1e-11:
+        variance, count = restrictions._variance, len(restrictions._flat)
+        if variance.undetermined is not None:
+            raise IdentificationError(
+                "The restrictions involve a term that rests on one cluster, so the clusters "
+                "cannot give their variance. Test only the estimates that have a standard error."
+            )
+        rule = variance.joint() if (np.diag(variance.vcov) > 0).all() else None
+        se = np.zeros(1) if rule is None else standard_errors(rule.vcov)
+        correlation = rule.vcov / np.outer(se, se) if rule and (se > 0).all() else np.zeros((1, 1))
+        if rule is None or np.linalg.eigvalsh(correlation)[0] < 1e-11:
             raise IdentificationError(
                 "The restrictions have a singular covariance. Remove those that the others "
                 "imply or that involve only fixed parameters, and test fewer than there are "
                 "clusters."
             )
-        z = restrictions._flat / se
-        if (is_empty := restrictions._variance.is_empty) is not None and is_empty.any():
+        if variance.is_empty is not None and variance.is_empty.any():
             return WaldTest(np.nan, count, np.nan)
+        z = restrictions._flat / se
         statistic = float(z @ np.linalg.solve(correlation, z))
-        p_value = chdtrc(count, statistic) if df is None else fdtrc(count, df, statistic / count)
+        if not rule.df > 0:
+            warn(f"The clusters are too few to test {count} restrictions at once. Test fewer.")
+            return WaldTest(statistic, count, np.nan)
+        if np.isinf(rule.df):
+            return WaldTest(statistic, count, float(chdtrc(count, statistic)))
+        p_value = fdtrc(count, rule.df, rule.scale * statistic / count)
         return WaldTest(statistic, count, float(p_value))
 
     def _heading(self) -> str:
@@ -228,14 +276,21 @@ class Estimates(Saveable):
     def _notes(self) -> tuple[str, ...]:
         return self._variance.notes
 
+    def _with_df(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The first rows of the summary, with degrees of freedom if no one note can give them."""
+        if self._variance.freedom is None:
+            return table
+        return table.assign(df=self.degrees_of_freedom.to_numpy()[: len(table)].round(1))
+
     def _text(self, table: pd.DataFrame) -> str:
-        return "\n".join([self._heading(), table.to_string(float_format=_readable), *self._notes()])
+        rows = self._with_df(table).to_string(float_format=_readable)
+        return "\n".join([self._heading(), rows, *self._notes()])
 
     def __repr__(self) -> str:
         return self._text(self.summary())
 
     def _repr_html_(self) -> str:
-        table = self.summary().to_html(float_format=_readable, escape=True)
+        table = self._with_df(self.summary()).to_html(float_format=_readable, escape=True)
         notes = "".join(f"<p>{escape(note)}</p>" for note in self._notes())
         return f"<p><strong>{escape(self._heading())}</strong></p>{table}{notes}"
 

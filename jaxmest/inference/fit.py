@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +17,7 @@ from jaxmest.inference.deletion import most_influential
 from jaxmest.inference.estimates import Estimates, read_only, standard_errors
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.storage import stored
-from jaxmest.inference.variance.empty_meat import EMPTY_MEAT_CAUSES, empty_variances
+from jaxmest.inference.variance.empty_meat import EMPTY_MEAT_CAUSES, MOST_COMPARED, empty_variances
 from jaxmest.inference.variance.kinds import default_kind, variance_of
 from jaxmest.inference.variance.sandwich import without_rounding
 
@@ -101,16 +102,28 @@ class Fit(Estimates):
         variance = without_rounding(self._variance, solved)
         if (is_empty := empty_variances(variance, solved)).any():
             variance = replace(variance, is_empty=is_empty)
-        fit = replace(self, _variance=variance)
-        empty = np.array(self._names, dtype=object)[is_empty]
-        if not len(empty) or not len(empty := empty[np.isin(empty, fit._shown(0.95).index)]):
-            return fit
-        note = (
-            f"The data cannot give the variance of {listed(empty, most=20)}: the meat is empty "
-            "there, so the standard error says nothing and the p-value is NaN."
-        )
-        warn(f"{note} {EMPTY_MEAT_CAUSES}")
-        return replace(self, _variance=replace(variance, notes=(*variance.notes, note)))
+        fit, notes = replace(self, _variance=variance), list(variance.notes)
+        if empty := fit._shown_among(is_empty):
+            notes.append(
+                f"The data cannot give the variance of {listed(empty, most=20)}: the meat is empty "
+                "there, so the standard error says nothing and the p-value is NaN."
+            )
+            warn(f"{notes[-1]} {EMPTY_MEAT_CAUSES}")
+        directions = variance.undetermined
+        if directions is not None and (lone := fit._shown_among(np.isnan(np.diag(variance.vcov)))):
+            notes.append(
+                f"The standard error is NaN for {listed(lone)}, which the data do not determine "
+                "without some one cluster."
+            )
+            if directions.shape[1] <= MOST_COMPARED:
+                warn(f"{notes[-1]} To compare groups, each needs more than one cluster.")
+        return replace(self, _variance=replace(variance, notes=tuple(notes)))
+
+    def _shown_among(self, is_chosen: np.ndarray) -> list[str]:
+        if not is_chosen.any():
+            return []
+        shown = self._shown(0.95).index
+        return [name for name in compress(self._names, is_chosen) if name in shown]
 
     @property
     def _jit(self) -> bool | None:
@@ -173,9 +186,9 @@ class Fit(Estimates):
 
         Args:
             kind: For independent rows, "sandwich", "hc1", "hc2" or "hc3". For clusters,
-                "sandwich", "cr1", "cr3" or "fay-graubard". For a survey, "survey". For a series,
-                "newey-west". For any fit, "bootstrap". For causal effects, "influence", "robust",
-                "convex" or "targeting-bootstrap".
+                "sandwich", "cr1", "cr2", "cr3" or "fay-graubard". For a survey, "survey". For a
+                series, "newey-west". For any fit, "bootstrap". For causal effects, "influence",
+                "robust", "convex" or "targeting-bootstrap".
             scores: What a correction is applied to: "stack", or "influence" for the efficient
                 influence function. By default the stack, unless a model was learned.
             **options: The kind's own: `lags` for "newey-west", `b` for "fay-graubard", `lonely`

@@ -12,7 +12,7 @@ from scipy import linalg, stats
 import jaxmest as jm
 from tests.support import observational_study
 
-ROW_KINDS, CLUSTER_KINDS = ["hc1", "hc2", "hc3"], ["cr1", "cr3", "fay-graubard"]
+ROW_KINDS, CLUSTER_KINDS = ["hc1", "hc2", "hc3"], ["cr1", "cr2", "cr3", "fay-graubard"]
 OLS = jm.equations.glm(design=[1, "a", "z"], response="y")
 STUDY = observational_study(60)
 
@@ -192,13 +192,6 @@ def test_a_leverage_of_one_names_the_row_and_the_parameter(kind, y):
     fit = jm.mestimate(OLS, None, frame.rename(index=lambda at: f"p{at}"))
     with pytest.raises(jm.DataError, match=r"row 'p4' .* leverage of 1: .* determine 'a'\."):
         fit.with_variance(kind)
-
-
-def test_a_cluster_with_its_own_coefficient_has_no_cr3():
-    fit = jm.mestimate(OLS, None, STUDY.assign(a=STUDY.index % 6 == 2), cluster=STUDY.index % 6)
-    with pytest.raises(jm.DataError, match=r"cluster of row 2 has a leverage of 1: .* 'a'\."):
-        fit.with_variance("cr3")
-    assert np.isfinite(fit.with_variance("fay-graubard").se).all()
 
 
 @pytest.mark.parametrize(

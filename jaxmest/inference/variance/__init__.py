@@ -7,6 +7,7 @@ import numpy as np
 from jaxmest.engine.linalg import covariance
 from jaxmest.engine.resolution import gross_variances, without
 from jaxmest.inference.storage import stored
+from jaxmest.inference.variance.freedom import BarnardRubin, JointRule, Satterthwaite
 
 _EPSILON = float(np.finfo(float).eps)
 # The relative error that a sum over many rows may have.
@@ -68,6 +69,9 @@ class Variance:
         uses_influence: Whether the scores are the efficient influence function's.
         factors: `vcov` as a product, for the kinds that have a meat.
         is_empty: Which variances the data cannot give, if there are any.
+        freedom: Each estimate's own degrees of freedom, where they differ. They are at most `df`.
+        undetermined: Columns of directions in which the estimates are free to move once some one
+            cluster is left out. An estimate that moves has NaN in `vcov`, though not in `factors`.
     """
 
     kind: str
@@ -80,6 +84,22 @@ class Variance:
     notes: tuple[str, ...] = ()
     factors: Factors | None = None
     is_empty: np.ndarray | None = None
+    freedom: Satterthwaite | BarnardRubin | None = None
+    undetermined: np.ndarray | None = None
+
+    def lacking(self, directions: np.ndarray | None) -> "Variance":
+        """With no variance for the estimates that move in some directions."""
+        if directions is None or not directions.any():
+            return replace(self, undetermined=None)
+        moves = np.any(directions, axis=1, keepdims=True)
+        vcov = np.where(moves | moves.T, np.nan, self.vcov)
+        return replace(self, vcov=vcov, undetermined=directions)
+
+    def joint(self) -> JointRule:
+        """How to test all the estimates at once."""
+        if self.freedom is not None:
+            return self.freedom.joint(self.vcov)
+        return JointRule(self.vcov, 1.0, np.inf if self.df is None else self.df)
 
     def mapped(self, jacobian: np.ndarray, draws: np.ndarray | None) -> "Variance":
         """The variance of a function of the estimates, given its Jacobian and its draws."""
@@ -87,4 +107,10 @@ class Variance:
         vcov, is_empty = factors.vcov(), None
         if self.is_empty is not None:
             is_empty = (jacobian != 0) @ self.is_empty
-        return replace(self, vcov=vcov, meat=None, draws=draws, factors=factors, is_empty=is_empty)
+        found = replace(self, vcov=vcov, meat=None, draws=draws, factors=factors, is_empty=is_empty)
+        if self.freedom is not None:
+            found = replace(found, freedom=self.freedom.mapped(jacobian))
+        if self.undetermined is None:
+            return found
+        moves, gross = jacobian @ self.undetermined, np.abs(jacobian) @ np.abs(self.undetermined)
+        return found.lacking(moves * (np.abs(moves) > 1e-6 * gross))

@@ -12,6 +12,7 @@ from jaxmest.errors import DataError, check_count, listed
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.variance import Variance
 from jaxmest.inference.variance.leverage import (
+    NEARLY_ONE,
     Leverage,
     Units,
     cluster_units,
@@ -25,11 +26,11 @@ def _check_no_clusters(kind: str, sampling: Sampling) -> None:
     if sampling.clusters:
         raise DataError(
             f"The {kind!r} variance corrects row by row, and would ignore this fit's clusters. "
-            "Use 'cr1', 'cr3' or 'fay-graubard', or fit without cluster=."
+            "Use 'cr2', 'cr3' or 'cr1', or fit without cluster=."
         )
 
 
-def _check_clusters(kind: str, sampling: Sampling) -> None:
+def check_clustered(kind: str, sampling: Sampling) -> None:
     if not sampling.clusters:
         raise DataError(
             f"The {kind!r} variance corrects cluster by cluster, but this fit has no clusters. "
@@ -70,25 +71,46 @@ def _meat(solved: SolvedProblem, corrected: Callable[[Units], np.ndarray]) -> np
     return meat
 
 
-def _inflater(kind: str, solved: SolvedProblem, power: float) -> Callable[[Units], np.ndarray]:
-    leverage, sampling = Leverage(solved), solved.problem.sampling
+def _excess(kind: str, solved: SolvedProblem, row: int, bread: np.ndarray) -> DataError:
+    sampling, (value, names) = solved.problem.sampling, Leverage(solved).largest(bread)
+    unit = sampling.row_name(row)
+    if sampling.clusters and sampling.unit == "row":
+        unit = f"the cluster of {unit}"
+    others = "'cr1' or 'fay-graubard'" if sampling.clusters else "'hc1'"
+    return DataError(
+        f"The {kind!r} variance needs every leverage below 1, but {unit} has a leverage "
+        f"of {value:.4g}: without it the data do not determine {listed(names)}. "
+        f"Remove or merge the terms that rest on it alone, or use {others}."
+    )
 
-    def inflated(units: Units) -> np.ndarray:
-        scores = leverage.inflated(units, power)
-        for at in np.flatnonzero(np.isnan(scores).any(axis=1)):
-            value, names = leverage.largest(units.breads[at])
-            unit = sampling.row_name(units.rows[at])
-            if sampling.clusters and sampling.unit == "row":
-                unit = f"the cluster of {unit}"
-            others = "'cr1' or 'fay-graubard'" if sampling.clusters else "'hc1'"
-            raise DataError(
-                f"The {kind!r} variance needs every leverage below 1, but {unit} has a leverage "
-                f"of {value:.4g}: without it the data do not determine {listed(names)}. "
-                f"Remove or merge the terms that rest on it alone, or use {others}."
-            )
-        return scores
 
-    return inflated
+class LoneClusters:
+    """Corrects clusters that may have terms of their own, and keeps those terms' directions.
+
+    Such a term has a leverage of one and a score of zero. Leaving it out of the correction is what
+    leaving out the cluster would do, and the other estimates are none the worse.
+    """
+
+    def __init__(self, kind: str, solved: SolvedProblem) -> None:
+        self._kind, self._solved, self.leverage = kind, solved, Leverage(solved)
+        self._found: list[np.ndarray] = []
+
+    def inverse_power(
+        self, row: int, bread: np.ndarray, leverage: np.ndarray, power: float
+    ) -> np.ndarray:
+        """(I − leverage)^−power for the cluster of `row`, whose bread is given."""
+        largest = self.leverage.largest_value(leverage)
+        if largest > 2 - NEARLY_ONE:
+            raise _excess(self._kind, self._solved, row, bread)
+        if largest > NEARLY_ONE:
+            self._found.append(self.leverage.undetermined(bread))
+        return self.leverage.inverse_power(leverage, power, has_ones=largest > NEARLY_ONE)
+
+    def directions(self) -> np.ndarray:
+        """Those found so far, as columns with a row for every parameter."""
+        free = free_positions(self._solved)
+        found = np.hstack([np.zeros((len(free), 0)), *self._found])
+        return np.eye(len(self._solved.theta))[:, free] @ found
 
 
 def hc1(solved: SolvedProblem) -> Variance:
@@ -106,7 +128,15 @@ def hc1(solved: SolvedProblem) -> Variance:
 
 def _by_row(kind: str, solved: SolvedProblem, power: float) -> Variance:
     _check_no_clusters(kind, solved.problem.sampling)
-    return _with_t(kind, solved, _meat(solved, _inflater(kind, solved, power)))
+    leverage = Leverage(solved)
+
+    def inflated(units: Units) -> np.ndarray:
+        scores = leverage.inflated(units, power)
+        for at in np.flatnonzero(np.isnan(scores).any(axis=1)):
+            raise _excess(kind, solved, units.rows[at], units.breads[at])
+        return scores
+
+    return _with_t(kind, solved, _meat(solved, inflated))
 
 
 def hc2(solved: SolvedProblem) -> Variance:
@@ -122,20 +152,30 @@ def hc3(solved: SolvedProblem) -> Variance:
 def cr1(solved: SolvedProblem) -> Variance:
     """The cluster sandwich times G / (G − 1), with its own G for each term of a two-way one."""
     sampling = solved.problem.sampling
-    _check_clusters("cr1", sampling)
+    check_clustered("cr1", sampling)
     meat = sampling.meat(lambda units: [solved.scores(units)], unbiased=True)
     return _with_t("cr1", solved, meat)
 
 
 def cr3(solved: SolvedProblem) -> Variance:
     """Each cluster's ψ times (I − A_g A⁻¹)⁻¹. See Mancl and DeRouen (2001)."""
-    _check_clusters("cr3", solved.problem.sampling)
-    return _with_t("cr3", solved, _meat(solved, _inflater("cr3", solved, 1)))
+    check_clustered("cr3", solved.problem.sampling)
+    lone = LoneClusters("cr3", solved)
+
+    def inflated(units: Units) -> np.ndarray:
+        scores = lone.leverage.inflated(units, 1)
+        for at in np.flatnonzero(np.isnan(scores).any(axis=1)):
+            row, score, bread = (part[at] for part in units)
+            scores[at] = lone.inverse_power(row, bread, lone.leverage.of(bread), 1) @ score
+        return scores
+
+    meat = _meat(solved, inflated)
+    return _with_t("cr3", solved, meat).lacking(lone.directions())
 
 
 def fay_graubard(solved: SolvedProblem, *, b: float = 0.75) -> Variance:
     """Entry j of each cluster's ψ over √(1 − min(b, [A_g A⁻¹]ⱼⱼ)). See Fay and Graubard (2001)."""
-    _check_clusters("fay-graubard", solved.problem.sampling)
+    check_clustered("fay-graubard", solved.problem.sampling)
     if not isinstance(b, Real) or not 0 <= float(b) < 1:
         raise DataError(f"b caps a leverage, so it must be at least 0 and below 1, not {b!r}.")
     leverage = Leverage(solved)

@@ -15,7 +15,7 @@ EMPTY_MEAT_CAUSES = (
 # A variance is lost when no more than this share of it is left.
 _REMNANT = 0.1
 # A term for each of more clusters than this is an adjustment, which is not itself of interest.
-_MOST_COMPARED = 4
+MOST_COMPARED = 4
 
 
 def _lone_cluster_variances(solved: SolvedProblem, rows: Factors, codes: np.ndarray) -> np.ndarray:
@@ -35,7 +35,7 @@ def _lone_cluster_variances(solved: SolvedProblem, rows: Factors, codes: np.ndar
         _, shares, directions = np.linalg.svd(whitened[codes == cluster], full_matrices=False)
         variances += ((loadings @ directions[shares > 1 - 1e-6].T) ** 2).sum(axis=1)
         lone += shares[0] > 1 - 1e-6
-    return variances * (lone <= _MOST_COMPARED)
+    return variances * (lone <= MOST_COMPARED)
 
 
 def empty_variances(variance: Variance, solved: SolvedProblem) -> np.ndarray:

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from jaxmest.errors import DataError, check_choice, listed
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.variance import Variance, corrections
+from jaxmest.inference.variance.bias_reduced import cr2
 from jaxmest.inference.variance.bootstrap import bootstrap
 from jaxmest.inference.variance.sandwich import on_design, sandwich, survey
 from jaxmest.runtime import using_jax
@@ -24,6 +25,7 @@ _CORRECTIONS: dict[str, VarianceKind] = {
     "hc2": corrections.hc2,
     "hc3": corrections.hc3,
     "cr1": corrections.cr1,
+    "cr2": cr2,
     "cr3": corrections.cr3,
     "fay-graubard": corrections.fay_graubard,
     "newey-west": corrections.newey_west,
@@ -37,6 +39,8 @@ KINDS: dict[str, VarianceKind] = {
 }
 # These take their meat or their draws from the design.
 _FOR_SURVEYS = ("survey", "influence", "bootstrap", "targeting-bootstrap")
+# With fewer clusters than this, the other kinds' intervals are too narrow.
+_FEW_CLUSTERS, _FOR_FEW_CLUSTERS = 50, ("cr2", "cr3", "fay-graubard", "survey")
 
 
 def register(kind: str) -> Callable[[Kind], Kind]:
@@ -67,6 +71,16 @@ def default_kind(solved: SolvedProblem) -> str:
     return "sandwich" if solved.holds_every_model else "influence"
 
 
+def _advice(solved: SolvedProblem, kind: str) -> tuple[str, ...]:
+    sampling = solved.problem.sampling
+    if not sampling.clusters or sampling.strata or kind in _FOR_FEW_CLUSTERS:
+        return ()
+    if (count := min(map(sampling.cluster_count, sampling.clusters))) >= _FEW_CLUSTERS:
+        return ()
+    better = "cr2" if len(sampling.clusters) == 1 else "cr3"
+    return (f'With {count} clusters, intervals may be too narrow: use the "{better}" variance.',)
+
+
 def variance_of(
     solved: SolvedProblem, kind: str, *, scores: str | None = None, **options: Any
 ) -> Variance:
@@ -91,4 +105,4 @@ def variance_of(
         what = "design is applied" if kind == "survey" else "correction is"
         notes = (f"The {what} to the influence function's variance.",) * (kind != "influence")
         variance = replace(variance, kind=kind, uses_influence=True, notes=notes + variance.notes)
-    return on_design(variance, sampling)
+    return on_design(replace(variance, notes=variance.notes + _advice(solved, kind)), sampling)

@@ -13,7 +13,7 @@ from jaxmest.engine.basis import equilibrate
 from jaxmest.inference.problem import SolvedProblem
 
 # A leverage this near one cannot be told from one, given the rounding in the inverse bread.
-_NEARLY_ONE = 1 - 1e-6
+NEARLY_ONE = 1 - 1e-6
 _MOST_TERMS, _NEGLIGIBLE = 60, 1e-14
 
 
@@ -29,7 +29,7 @@ def free_positions(solved: SolvedProblem) -> np.ndarray:
     return solved.problem.model.structure.whole.positions
 
 
-def _weighted_rows(solved: SolvedProblem, order: np.ndarray, weight: np.ndarray) -> Iterator[Units]:
+def weighted_rows(solved: SolvedProblem, order: np.ndarray, weight: np.ndarray) -> Iterator[Units]:
     free = free_positions(solved)
     for span, psi, bread in solved.problem.row_derivatives(solved.solution.theta, order):
         if len(free) < psi.shape[1]:
@@ -42,7 +42,7 @@ def row_units(solved: SolvedProblem) -> Iterator[Units]:
     """Slabs of the rows that have weight. With `frequency`, a unit is one of a row's copies."""
     sampling = solved.problem.sampling
     weight = sampling.weight / np.maximum(sampling.counts, 1)
-    return _weighted_rows(solved, np.flatnonzero(weight), weight)
+    return weighted_rows(solved, np.flatnonzero(weight), weight)
 
 
 def cluster_units(solved: SolvedProblem, codes: np.ndarray) -> Iterator[Units]:
@@ -51,7 +51,7 @@ def cluster_units(solved: SolvedProblem, codes: np.ndarray) -> Iterator[Units]:
     present = np.flatnonzero(weight)
     order = present[np.argsort(codes[present], kind="stable")]
     unfinished = None
-    for rows, scores, breads in _weighted_rows(solved, order, weight):
+    for rows, scores, breads in weighted_rows(solved, order, weight):
         if unfinished is not None and codes[unfinished.rows[0]] == codes[rows[0]]:
             scores[0] += unfinished.scores[0]
             breads[0] += unfinished.breads[0]
@@ -64,6 +64,16 @@ def cluster_units(solved: SolvedProblem, codes: np.ndarray) -> Iterator[Units]:
         unfinished = Units(*(part[-1:] for part in sums))
     if unfinished is not None:
         yield unfinished
+
+
+def _ones_first(leverage: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """Schur's form and vectors, and how many eigenvalues of one they begin with.
+
+    A stack's leverage has repeated eigenvalues, and may not have a full set of eigenvectors.
+    """
+    from scipy.linalg import schur
+
+    return schur(leverage, sort=lambda real, imaginary: real > NEARLY_ONE)
 
 
 class Leverage:
@@ -102,13 +112,46 @@ class Leverage:
         return total
 
     def _inflated_directly(self, score: np.ndarray, bread: np.ndarray, power: float) -> np.ndarray:
-        from scipy.linalg import fractional_matrix_power
-
-        leverage = self._scale[:, None] * (bread @ self._inverse) / self._scale
-        if np.linalg.eigvals(leverage).real.max() > _NEARLY_ONE:
+        leverage = self.of(bread)
+        if self.largest_value(leverage) > NEARLY_ONE:
             return np.full(len(score), np.nan)
-        root = fractional_matrix_power(np.eye(len(score)) - leverage, power).real
-        return np.linalg.solve(root, score * self._scale) / self._scale
+        return self.inverse_power(leverage, power, has_ones=False) @ score
+
+    def of(self, bread: np.ndarray) -> np.ndarray:
+        return bread @ self._inverse
+
+    def _balanced(self, leverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A leverage, of one score or of several side by side, free of the equations' units."""
+        scale = np.tile(self._scale, len(leverage) // len(self._scale))
+        return scale[:, None] * leverage / scale, scale
+
+    def largest_value(self, leverage: np.ndarray) -> float:
+        return float(np.linalg.eigvals(self._balanced(leverage)[0]).real.max())
+
+    def inverse_power(self, leverage: np.ndarray, power: float, *, has_ones: bool) -> np.ndarray:
+        """(I − leverage)^−power for a power of 1 or ½, with zero where the leverage is one."""
+        from scipy.linalg import solve_sylvester, sqrtm
+
+        leverage, scale = self._balanced(leverage)
+        identity, onto_ones = np.eye(len(scale)), np.zeros_like(leverage)
+        if has_ones:
+            form, vectors, ones = _ones_first(leverage)
+            onto_ones = vectors[:, :ones] @ vectors[:, :ones].T
+            if 0 < ones < len(form):
+                across = solve_sylvester(
+                    form[:ones, :ones], -form[ones:, ones:], form[:ones, ones:]
+                )
+                onto_ones += vectors[:, :ones] @ across @ vectors[:, ones:].T
+        rest = identity - leverage + onto_ones
+        root = rest if power == 1 else sqrtm(rest).real
+        return np.linalg.solve(root, identity - onto_ones) * scale / scale[:, None]
+
+    def undetermined(self, bread: np.ndarray) -> np.ndarray:
+        """Columns of the directions in the free parameters that one unit alone determines."""
+        _, vectors, ones = _ones_first(self._balanced(self.of(bread))[0])
+        moves = self._parameters @ self._inverse @ (vectors[:, :ones] / self._scale[:, None])
+        size = np.abs(moves) / self._parameter_scale[:, None]
+        return moves * (size > 1e-7 * size.max(axis=0))
 
     def capped(self, units: Units, cap: float) -> np.ndarray:
         """Each entry of a score over √(1 − its diagonal leverage, or `cap` if that is less)."""

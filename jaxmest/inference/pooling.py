@@ -1,0 +1,150 @@
+"""`pool`: Rubin's rules over fits to imputed data sets."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from jaxmest.errors import DataError, listed
+from jaxmest.inference.estimates import Estimates, LogRatios
+from jaxmest.inference.fit import Fit
+from jaxmest.inference.storage import stored
+from jaxmest.inference.variance import Factors, Variance
+from jaxmest.inference.variance.freedom import BarnardRubin, Satterthwaite
+
+
+@stored
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PooledFit(Estimates):
+    """Estimates pooled over imputations. Its summary has the rows that the fits' have.
+
+    Attributes:
+        imputations: How many fits were pooled.
+    """
+
+    imputations: int
+    _rows: tuple[str, ...]
+    _ratios: LogRatios | None
+
+    def _log_ratios(self) -> LogRatios | None:
+        return self._ratios
+
+    def _shown(self, level: float) -> pd.DataFrame:
+        return self._with_ratios(level).loc[list(self._rows)]
+
+    @property
+    def missing_share(self) -> pd.Series:
+        """For each row of the summary, the share of its variance that the imputation adds (λ)."""
+        source = self if self._ratios is None else self._ratios.estimates
+        assert isinstance(source._variance.freedom, BarnardRubin)
+        return pd.Series(source._variance.freedom.missing_share, source.names)[list(self._rows)]
+
+    def _heading(self) -> str:
+        return f"Pooled over {self.imputations:,} imputations, {self.variance} variance"
+
+
+def _checked(fits: Iterable[Estimates]) -> list[Estimates]:
+    found = list(fits) if isinstance(fits, Iterable) else [fits]
+    for at, fit in enumerate(found):
+        if not isinstance(fit, Fit) and type(fit) is not Estimates:
+            raise DataError(
+                f"pool takes a list of fits or of their transforms, but item {at} is of type "
+                f"{type(fit).__name__}. Fit each imputed data set, and pass those results."
+            )
+    if len(found) < 2:
+        raise DataError("pool needs the fits to at least two imputed data sets, in a list.")
+
+    def names(fit: Estimates) -> list[str]:
+        return [*fit.names, *fit._shown(0.95).index]
+
+    first = names(found[0])
+    for at, fit in enumerate(found):
+        if (own := names(fit)) != first:
+            odd = sorted(set(own) ^ set(first))
+            difference = f"only one has {listed(odd)}" if odd else "their order differs"
+            raise DataError(
+                f"Fits 0 and {at} have different parameters: {difference}. Fit one model to every "
+                "data set, and merge any level so rare that some of them lack it."
+            )
+        if _estimator(fit) != _estimator(found[0]):
+            raise DataError(
+                f"Fits 0 and {at} are of different analyses: {_estimator(found[0])}, and "
+                f"{_estimator(fit)}. Treat every imputed data set alike."
+            )
+    return found
+
+
+def _estimator(fit: Estimates) -> str:
+    title = fit._title.rpartition(", n = ")[0] if isinstance(fit, Fit) else "a transform"
+    return f"{title} with the {fit.variance!r} variance"
+
+
+def _complete(variance: Variance, df: float | None) -> float | Satterthwaite:
+    if isinstance(variance.freedom, BarnardRubin):
+        raise DataError("These estimates are already pooled. Pool all the fits at once.")
+    return df or variance.freedom or variance.df or np.inf
+
+
+def _pooled(fits: Sequence[Estimates], df: float | None, notes: tuple[str, ...] = ()) -> Estimates:
+    variances, estimates = [fit._variance for fit in fits], np.array([fit._flat for fit in fits])
+    # Deviations from one fit keep a fixed parameter, and its variance of zero, exact.
+    shifts, count = estimates - estimates[0], len(fits)
+    deviations = np.nan_to_num(shifts - shifts.mean(axis=0))
+    between = deviations.T @ deviations * (1 + 1 / count) / (count - 1)
+    within = np.mean([x.factors.vcov() if x.factors else x.vcov for x in variances], axis=0)
+    empty = [x.is_empty for x in variances if x.is_empty is not None]
+    variance = Variance(
+        variances[0].kind,
+        within + between,
+        notes=notes,
+        factors=Factors.of(within + between),
+        is_empty=np.any(empty, axis=0) if empty else None,
+        freedom=BarnardRubin(within, between, tuple(_complete(x, df) for x in variances)),
+    )
+    if lone := [x.undetermined for x in variances if x.undetermined is not None]:
+        variance = variance.lacking(np.hstack(lone))
+    return Estimates(estimates[0] + shifts.mean(axis=0), fits[0]._layout, fits[0]._names, variance)
+
+
+def pool(fits: Iterable[Estimates], *, df: float | None = None) -> PooledFit:
+    """Combine one analysis of m imputed data sets by Rubin's rules.
+
+    The estimate is the fits' mean. Its variance is the mean of theirs, plus 1 + 1/m times the
+    variance between them. Intervals use t with Barnard and Rubin's degrees of freedom. A risk ratio
+    or odds ratio is pooled on the log scale.
+
+    Args:
+        fits: Fits or transforms with the same parameters and kind of variance. They may have been
+            saved or pickled.
+        df: The degrees of freedom that complete data would have, such as n − p. By default the
+            fits' own, which are infinite where their intervals are normal.
+
+    Returns:
+        Estimates with `summary`, `transform`, `wald` and `save`.
+
+    Raises:
+        DataError: There are fewer than two fits, or they are not of one analysis.
+    """
+    if df is not None and (not isinstance(df, Real) or not df > 0):
+        raise DataError(f"df must be a positive number, such as n − p, not {df!r}.")
+    found = _checked(fits)
+    counts = Counter(note for fit in found for note in fit.notes)
+    notes = (
+        "Intervals and p-values use t, with Barnard and Rubin's degrees of freedom.",
+        *(f"In {count} of the {len(found)} fits: {note}" for note, count in counts.items()),
+    )
+    whole, ratios = _pooled(found, df, notes), None
+    if logs := [own for fit in found if (own := fit._log_ratios())]:
+        ratios = LogRatios(_pooled([own.estimates for own in logs], df), logs[0].size)
+    return PooledFit(
+        whole._flat,
+        whole._layout,
+        whole._names,
+        whole._variance,
+        imputations=len(found),
+        _rows=tuple(found[0]._shown(0.95).index),
+        _ratios=ratios,
+    )

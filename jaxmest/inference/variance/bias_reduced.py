@@ -1,0 +1,153 @@
+"""CR2, Bell and McCaffrey's bias-reduced cluster variance, for any ψ.
+
+For least squares it multiplies a cluster's residuals by [(I − H)(I − H)ᵀ]_gg^−½. That matrix is
+the identity plus terms in the columns of X and WX, so its effect on the score follows from the
+cluster's sums of ψ and of its derivative under powers of the weights, which every ψ has. With
+equal weights the powers coincide, and the score is multiplied by (I − A_g A⁻¹)^−½.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmest.engine.resolution import reads_data
+from jaxmest.errors import DataError
+from jaxmest.inference.problem import SolvedProblem
+from jaxmest.inference.variance import Variance
+from jaxmest.inference.variance.corrections import LoneClusters, check_clustered
+from jaxmest.inference.variance.freedom import Satterthwaite
+from jaxmest.inference.variance.leverage import free_positions, weighted_rows
+from jaxmest.inference.variance.sandwich import from_meat
+
+# Clusters times the square of the parameters. Some twenty arrays of that size exist at once.
+MOST_NUMBERS = 10_000_000
+
+
+class _Sums(NamedTuple):
+    """Sums by cluster, of rows times their weights to the powers 0, 1 and 2, or to 1 alone.
+
+    The powers are the first axis. `rows` has one row of each cluster.
+    """
+
+    rows: np.ndarray
+    scores: np.ndarray
+    breads: np.ndarray
+    squares: np.ndarray
+
+
+def _cluster_sums(solved: SolvedProblem) -> _Sums:
+    sampling, size = solved.problem.sampling, len(free_positions(solved))
+    present = np.flatnonzero(sampling.weight)
+    order = present[np.argsort(sampling.units[present], kind="stable")]
+    _, firsts, numbers = np.unique(sampling.units[order], return_index=True, return_inverse=True)
+    if len(firsts) * size**2 > MOST_NUMBERS:
+        raise DataError(
+            f"The 'cr2' variance keeps a {size:,} × {size:,} matrix for each of {len(firsts):,} "
+            f"clusters, and the limit is {MOST_NUMBERS:,} numbers in all. Use 'cr3' or 'cr1'."
+        )
+    relative = (sampling.weight / np.maximum(sampling.counts, 1))[order]
+    relative /= relative.mean()
+    powers = (-1, 0, 1) if np.ptp(relative) > 1e-12 else (0,)
+    shape, done = (len(powers), len(firsts), size), 0
+    sums = np.zeros(shape), np.zeros((*shape, size)), np.zeros((*shape, size))
+    for rows, scores, breads in weighted_rows(solved, order, sampling.weight):
+        span, done = slice(done, done + len(rows)), done + len(rows)
+        starts = np.flatnonzero(np.diff(numbers[span], prepend=-1))
+        squares = scores[:, :, None] * (scores / sampling.weight[rows, None])[:, None]
+        for totals, values in zip(sums, (scores, breads, squares), strict=True):
+            for total, power in zip(totals, powers, strict=True):
+                weighted = (values.T * relative[span] ** power).T
+                total[numbers[span][starts]] += np.add.reduceat(weighted, starts)
+    return _Sums(order[firsts], *sums)
+
+
+def _regressions(solved: SolvedProblem) -> list[np.ndarray]:
+    """Among the free parameters, the sets that are solved together and read no other."""
+    traced, free = solved.problem.traced, free_positions(solved)
+    if traced.model is traced.efficient:
+        return []
+    from scipy.sparse.csgraph import connected_components
+
+    reads = traced.model.structure.reads()[np.ix_(free, free)]
+    count, labels = connected_components(reads, connection="strong")
+    is_estimated, models = reads_data(traced.model.structure)[free], labels == np.c_[:count]
+    return [
+        np.flatnonzero(x) for x in models if is_estimated[x].any() and not reads[x][:, ~x].any()
+    ]
+
+
+def _information(solved: SolvedProblem, sums: _Sums, own: np.ndarray) -> np.ndarray | None:
+    """A model's breads on the scale of its squares, if its ψ is the gradient of a convex loss."""
+    basis, block = solved.problem.basis, np.ix_(*[free_positions(solved)[own]] * 2)
+    # In these coordinates a bread is symmetric if it is so in the user's.
+    change = np.linalg.inv(basis.parameters[block].T @ basis.equations[block]).T
+    breads = sums.breads[..., own[:, None], own] @ change
+    total = breads[len(breads) // 2].sum(axis=0)
+    if not (diagonal := np.diag(total)).all():
+        return None
+    scaled = breads * np.sign(diagonal[0]) / np.sqrt(np.abs(np.outer(diagonal, diagonal)))
+    tolerated = 1e-6 * np.abs(scaled).max()
+    if (
+        np.abs(scaled - scaled.mT).max() > tolerated
+        or np.linalg.eigvalsh(scaled).min() < -tolerated
+    ):
+        return None
+    squares = sums.squares[len(breads) // 2][:, own[:, None], own].sum(axis=0)
+    return (breads + breads.mT) / 2 * np.trace(np.linalg.lstsq(total, squares)[0]) / len(own)
+
+
+def _working_covariances(solved: SolvedProblem, sums: _Sums) -> np.ndarray:
+    """The covariance of each cluster's sums, were its rows independent.
+
+    A regression's is its information, as in a model of constant variance. Other equations have no
+    such model, and take the squares of their own rows.
+    """
+    covariances = sums.squares.copy()
+    for own in _regressions(solved):
+        if (information := _information(solved, sums, own)) is not None:
+            covariances[..., own, :] = covariances[..., own] = 0
+            covariances[..., own[:, None], own] = information
+    return covariances
+
+
+def _paired(by_power: np.ndarray) -> np.ndarray:
+    """The matrix for the unweighted and the weighted score together, if they differ."""
+    if len(by_power) == 1:
+        return by_power[0]
+    return np.block([[by_power[0], by_power[1]], [by_power[1], by_power[2]]])
+
+
+def cr2(solved: SolvedProblem) -> Variance:
+    """Each cluster's ψ times the inverse root of I − its leverage, with Satterthwaite's t."""
+    sampling, free = solved.problem.sampling, free_positions(solved)
+    check_clustered("cr2", sampling)
+    if len(sampling.clusters) > 1:
+        raise DataError(
+            "The 'cr2' variance takes the clusters as independent, which two-way clusters are "
+            "not. Use 'cr3', or cluster by one way."
+        )
+    sums, lone, size = _cluster_sums(solved), LoneClusters("cr2", solved), len(free)
+    inverse = to_leverage = solved.solution.inverse_bread[np.ix_(free, free)]
+    # The place of the weights' first power, which is the last of those that a score is paired in.
+    weighted = len(sums.scores) // 2
+    if weighted:
+        spread = inverse @ sums.breads[2].sum(axis=0) @ inverse
+        to_leverage = np.block([[-spread, inverse], [inverse, np.zeros_like(inverse)]])
+    units = zip(sums.rows, sums.breads[weighted], _paired(sums.breads), strict=True)
+    adjustments = np.array(
+        [lone.inverse_power(row, bread, x @ to_leverage, 0.5)[-size:] for row, bread, x in units]
+    )
+    scores = np.einsum("gij,gj->gi", adjustments, np.hstack(list(sums.scores[: weighted + 1])))
+    meat = np.zeros_like(solved.solution.meat)
+    meat[np.ix_(free, free)] = sampling.meat(lambda _: [scores])
+
+    # An adjusted score is its cluster's own part, less `left` times the sum of all the scores.
+    covariances = _working_covariances(solved, sums)
+    left = adjustments @ np.concatenate(sums.breads[: weighted + 1], axis=1) @ inverse
+    own = adjustments @ _paired(covariances)
+    right = left @ covariances[-1].sum(axis=0) / 2 - own[..., -size:]
+    freedom = Satterthwaite.of(solved.score_to_step[:, free], own @ adjustments.mT, left, right)
+    note = "Intervals and p-values use t, with Satterthwaite's degrees of freedom."
+    variance = from_meat("cr2", solved, meat, len(scores) - 1)
+    return replace(variance.lacking(lone.directions()), freedom=freedom, notes=(note,))

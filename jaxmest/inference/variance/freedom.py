@@ -1,0 +1,147 @@
+"""Degrees of freedom that differ between estimates, and follow them through the delta method."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmest.inference.storage import stored
+
+
+class JointRule(NamedTuple):
+    """`scale` times the Wald statistic under `vcov`, over its count, is F with `df` below."""
+
+    vcov: np.ndarray
+    scale: float
+    df: float
+
+
+@stored
+@dataclass(frozen=True)
+class Satterthwaite:
+    """The mean and variance that a clustered variance has under a working model.
+
+    A loading l on ψ gives cluster g a term u_g of the variance Σ u_g². The covariance of u_g and
+    u_h is lᵀ own_g l if g = h, and otherwise lᵀ(left_g right_hᵀ + right_g left_hᵀ)l.
+
+    Attributes:
+        loadings: Each estimate's l.
+        expected: The sum of `own` over the clusters.
+        parts: `own`, the second form at g = h, `left` and `right`. Only sums of products over the
+            clusters are ever taken, so its first axis holds rotations of them, and no one cluster.
+    """
+
+    loadings: np.ndarray
+    expected: np.ndarray
+    parts: np.ndarray
+
+    @classmethod
+    def of(
+        cls, loadings: np.ndarray, own: np.ndarray, left: np.ndarray, right: np.ndarray
+    ) -> "Satterthwaite":
+        """`own` is what each term's covariance has beyond the second form."""
+        shared = left @ right.mT + right @ left.mT
+        parts = np.stack([own + shared, shared, left, right], axis=1)
+        rotated = np.asarray(np.linalg.qr(parts.reshape(len(parts), -1), mode="r"))
+        return cls(loadings, parts[:, 0].sum(axis=0), rotated.reshape(-1, *parts.shape[1:]))
+
+    def mapped(self, jacobian: np.ndarray) -> "Satterthwaite":
+        return replace(self, loadings=jacobian @ self.loadings)
+
+    def _wishart_df(self, loadings: np.ndarray) -> float:
+        """Those of the Wishart matrix whose entries vary as much, in all, as the covariance's."""
+        expected = loadings @ self.expected @ loadings.T
+        try:
+            loadings = np.linalg.solve(np.linalg.cholesky(expected), loadings)
+        except np.linalg.LinAlgError:
+            return np.inf
+        own, shared, left, right = np.moveaxis(loadings @ self.parts, 1, 0)
+
+        def within_clusters(halves: np.ndarray) -> float:
+            forms = halves @ loadings.T
+            return float((forms**2).sum() + (np.trace(forms, axis1=1, axis2=2) ** 2).sum())
+
+        noise = within_clusters(own) - within_clusters(shared)
+        firsts, seconds = (
+            np.moveaxis(np.concatenate(pair, axis=2), 1, 0)
+            for pair in ((left, right), (right, left))
+        )
+        for first, second in zip(firsts, seconds, strict=True):
+            products = second.T @ seconds
+            noise += (first.T @ firsts * (products + products.mT)).sum()
+        return len(loadings) * (len(loadings) + 1) / noise if noise > 0 else np.inf
+
+    @cached_property
+    def each(self) -> np.ndarray:
+        """See Bell and McCaffrey (2002). They are infinite for an estimate with no variance."""
+        return np.array([self._wishart_df(row[None]) for row in self.loadings])
+
+    def joint(self, vcov: np.ndarray) -> JointRule:
+        """Hotelling's approximation, which clubSandwich calls HTZ."""
+        wishart = self._wishart_df(self.loadings)
+        return JointRule(vcov, 1 - (len(vcov) - 1) / wishart, wishart - len(vcov) + 1)
+
+
+@stored
+@dataclass(frozen=True)
+class BarnardRubin:
+    """The two parts of a variance that is pooled over imputations.
+
+    Attributes:
+        within: The mean of the fits' covariances.
+        between: The covariance of their estimates, times 1 + 1/m.
+        complete: Each fit's own degrees of freedom, which are infinite for normal intervals.
+    """
+
+    within: np.ndarray
+    between: np.ndarray
+    complete: tuple[float | Satterthwaite, ...]
+
+    def mapped(self, jacobian: np.ndarray) -> "BarnardRubin":
+        return BarnardRubin(
+            jacobian @ self.within @ jacobian.T,
+            jacobian @ self.between @ jacobian.T,
+            tuple(x.mapped(jacobian) if isinstance(x, Satterthwaite) else x for x in self.complete),
+        )
+
+    @property
+    def missing_share(self) -> np.ndarray:
+        """λ, the share of each variance that is due to the missing values."""
+        total = np.diag(self.within + self.between)
+        return np.diag(self.between) / np.where(total > 0, total, np.inf)
+
+    @staticmethod
+    def _combined(large: np.ndarray, share: np.ndarray, complete: np.ndarray) -> np.ndarray:
+        """From the reciprocal of the degrees of freedom of a large sample."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
+            return 1 / (large + np.where(np.isinf(complete), 0, 1 / observed))
+
+    @cached_property
+    def each(self) -> np.ndarray:
+        share = self.missing_share
+        own = [x.each if isinstance(x, Satterthwaite) else x for x in self.complete]
+        complete = np.mean([np.broadcast_to(x, len(share)) for x in own], axis=0)
+        return self._combined(share**2 / (len(own) - 1), share, complete)
+
+    def joint(self, vcov: np.ndarray) -> JointRule:
+        """Li, Raghunathan and Rubin's D₁, with Barnard and Rubin's term for a small sample.
+
+        A few imputations cannot give a whole between covariance, so it is taken to be
+        proportional to the within one.
+        """
+        count = len(vcov)
+        if count == 1:
+            return JointRule(vcov, 1.0, float(self.each[0]))
+        errors = np.sqrt(np.outer(np.diag(vcov), np.diag(vcov)))
+        increase = np.trace(np.linalg.pinv(self.within / errors) @ (self.between / errors)) / count
+        share, terms = increase / (1 + increase), count * (len(self.complete) - 1)
+        if terms > 4:
+            large = increase**2 / (4 * increase**2 + (terms - 4) * (increase + 1 - 2 / terms) ** 2)
+        else:
+            large = 2 * share**2 / (terms * (1 + 1 / count))
+        own = [x.joint(vcov)[1:] if isinstance(x, Satterthwaite) else (1, x) for x in self.complete]
+        scale, complete = np.mean(own, axis=0)
+        df = float(self._combined(large, share, complete))
+        return JointRule((1 + increase) * self.within, scale, df)
