@@ -1,5 +1,6 @@
 """Pictures of a simulation study."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,25 @@ _SUFFIXES = {"sandwich": "", "influence": "_influence"}
 _RATIO_QUANTILES = (0.025, 0.25, 0.75, 0.975)
 
 
+def _setting(names: Sequence[str], values: Sequence[Any]) -> str:
+    """An estimator, after its scenario and size where those vary."""
+    pairs = zip(names, values, strict=True)
+    return ", ".join(
+        f"n = {x:,}" if name == "n" else str(x) for name, x in pairs if name != "parameter"
+    )
+
+
 def coverage(study: Study, truth: Any, *, level: float = 0.95, ax: Any = None) -> Any:
     """Each estimator's coverage, ± two Monte Carlo errors. `truth` is as for `Study.summary`."""
     require(study, Study, "coverage", "the result of jm.simulate")
     table = study.summary(truth, level=level)
     is_one = table.index.get_level_values("parameter").nunique() == 1
     kinds = {kind: f"coverage{end}" for kind, end in _SUFFIXES.items() if f"coverage{end}" in table}
-    ax = row_axes(
-        ax, [key if is_one else f"{key}: {name}" for key, name in table.index], len(kinds)
-    )
+    settings = [_setting(table.index.names, row) for row in table.index]
+    labels = [
+        x if is_one else f"{x}: {row[-1]}" for x, row in zip(settings, table.index, strict=True)
+    ]
+    ax = row_axes(ax, labels, len(kinds))
     ax.axvline(level, **GUIDE)
     handles = [
         ax.errorbar(
@@ -55,9 +66,10 @@ def variance_ratios(study: Study, parameter: str | None = None, *, ax: Any = Non
     if rows.empty:
         hint = suggestion(parameter, results["parameter"].unique())
         raise DataError(f"No estimator has a parameter {parameter!r}. {hint}")
-    groups = rows.groupby("estimator", sort=False)
+    names = [name for name in ("scenario", "n", "estimator") if name in rows]
+    groups = rows.groupby(names, sort=False)
     kinds = {kind: f"se{end}" for kind, end in _SUFFIXES.items() if rows[f"se{end}"].notna().any()}
-    ax, handles = row_axes(ax, list(rows["estimator"].unique()), len(kinds)), []
+    ax, handles = row_axes(ax, [_setting(names, key) for key, _ in groups], len(kinds)), []
     ax.axvline(1, **GUIDE)
     for series, column in enumerate(kinds.values()):
         ese, y = groups["estimate"].std(), np.arange(groups.ngroups) + offset(series, len(kinds))

@@ -1,1 +1,1 @@
-"""`simulate` and its metrics."""
+"""`simulate`, `sample_size` and their metrics."""

@@ -43,3 +43,18 @@ def _relative_influence_of_sd(values: np.ndarray) -> np.ndarray:
     # The usual 1/√(2R) holds only for normal estimates; heavy tails make the error larger.
     squares = (values - values.mean()) ** 2
     return squares / (2 * squares.mean()) if squares.any() else squares
+
+
+def rmse(estimates: np.ndarray, truth: float) -> dict[str, float]:
+    """The root mean squared error."""
+    if len(estimates) < 2:
+        return dict.fromkeys(("rmse", "rmse_mcse"), np.nan)
+    squares = (estimates - truth) ** 2
+    root = float(np.sqrt(squares.mean()))
+    return {"rmse": root, "rmse_mcse": _mcse(squares) / (2 * root) if root else 0.0}
+
+
+def share(name: str, flags: np.ndarray) -> dict[str, float]:
+    """How often something happens. `flags` holds 1, 0, or NaN where that is not known."""
+    values = (flags.mean(), _mcse(flags)) if len(flags) > 1 else (np.nan, np.nan)
+    return dict(zip((name, f"{name}_mcse"), values, strict=True))

@@ -1,27 +1,34 @@
-"""`simulate`: generate data on the device and fit estimators to it."""
+"""`simulate`: draw data sets, and fit estimators to each."""
 
-from collections.abc import Callable, Mapping, Sequence
+import inspect
+import os
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmest.data.sampling import cluster_options
-from jaxmest.data.table import Table, as_table
-from jaxmest.engine.dispatch import Finished, chunk_size, dispatch
-from jaxmest.engine.graph import Traced, trace
-from jaxmest.engine.replicates import Jobs, fit_generated
-from jaxmest.errors import DataError, check_count, listed, suggestion, warn
-from jaxmest.inference.batch import count_failures, job_of, run_with_fallback
-from jaxmest.inference.jumping import may_jump, warn_of_jumps
+from jaxmest.errors import (
+    DataError,
+    JaxmestWarning,
+    PositivityWarning,
+    check_choice,
+    check_count,
+    listed,
+    warn,
+)
 from jaxmest.inference.problem import chosen_devices
-from jaxmest.inference.tracing import TracedEquation, explained, trace_equation
 from jaxmest.progress import progress_bar
-from jaxmest.runtime import using_jax
-from jaxmest.simulation.study import Record, Study
+from jaxmest.runtime import check_process
+from jaxmest.simulation import glm_batches  # noqa: F401  (registers its reader)
+from jaxmest.simulation.analyses import as_analysis
+from jaxmest.simulation.draws import Generator, Source
+from jaxmest.simulation.on_device import Options
+from jaxmest.simulation.runner import Runner
+from jaxmest.simulation.study import Record, Setting, Study
 
 MAX_REPLICATES = 10_000_000
+_MOST_REASONS = 3
 
 
 def check_replicates(replicates: int, least: int = 1) -> None:
@@ -34,57 +41,86 @@ def check_replicates(replicates: int, least: int = 1) -> None:
         )
 
 
-def _trace_generator(
-    generate: Callable[[Any, int], Any], key: jax.Array, n: int
-) -> tuple[Traced, Table]:
-    tables = []
+def _sizes(n: Any) -> list[int]:
+    sizes = list(n) if np.iterable(n) and not isinstance(n, str) else [n]
+    for size in sizes:
+        check_count("n", size)
+    if not sizes or len(set(sizes)) < len(sizes):
+        raise DataError(f"n must be a size, or a list of different sizes, not {n!r}.")
+    return list(map(int, sizes))
 
-    def draw(key: jax.Array) -> Sequence[Any]:
-        tables.append(as_table(generate(key, n)))
-        return [jnp.asarray(array) for array in tables[0].arrays]
 
-    with explained("generate"):
-        traced = trace(draw, [key])
-    if not traced.used:
+def _scenarios(generate: Generator, scenarios: Any) -> Mapping[Hashable, Mapping[str, Any]]:
+    if not callable(generate):
+        raise DataError(f"generate must be a function, not {type(generate).__name__}.")
+    if scenarios is None:
+        return {None: {}}
+    is_valid = isinstance(scenarios, Mapping) and scenarios and None not in scenarios
+    if not is_valid or not all(isinstance(options, Mapping) for options in scenarios.values()):
         raise DataError(
-            "generate never uses its key, so every replicate would be the same. "
-            "Draw with jax.random and that key, not with NumPy."
+            "scenarios must name sets of the generator's arguments, as in "
+            '{"null": {"effect": 0}, "real": {"effect": 1}}.'
         )
-    if tables[0].n != n:
-        raise DataError(f"generate(key, n) returned {tables[0].n} rows, not n = {n}.")
-    return traced, tables[0].abstract()
+    for name, options in scenarios.items():
+        try:
+            inspect.signature(generate).bind(None, 1, **options)
+        except TypeError as error:
+            raise DataError(
+                f"generate cannot be called for the scenario {name!r}: {error}. It is called as "
+                "generate(rng, n, **scenario)."
+            ) from None
+    return scenarios
 
 
-def _position(table: Table, name: Any, role: str) -> int:
-    if not isinstance(name, str) or repr(name) not in table.labels:
-        keys = [label.strip("'") for label in table.labels]
-        raise DataError(f"{role} must be a key of the generated data. {suggestion(name, keys)}")
-    return table.labels.index(repr(name))
+def _finished(runner: Runner) -> list[Setting]:
+    """Each setting that was begun, up to the first replicate that some estimator lacks."""
+    settings = []
+    for source, tallies in zip(runner.sources, runner.tallies, strict=True):
+        is_pending = np.any([tally.is_pending for tally in tallies], axis=0)
+        if count := int(is_pending.argmax()) if is_pending.any() else runner.replicates:
+            records = dict(zip(runner.analyses, (x.record(count) for x in tallies), strict=True))
+            settings.append(Setting(source.scenario, source.n, records))
+    return settings
 
 
-def _psi_and_start(estimator: Any) -> tuple[Any, Any]:
-    return estimator if isinstance(estimator, tuple) and len(estimator) == 2 else (estimator, None)
-
-
-def _record(traced: TracedEquation, outcome: Any) -> Record:
-    held, size = traced.model.structure.fixed, traced.layout.size
-    influence = np.full_like(outcome.theta, np.nan)
-    if traced.efficient is not None:
-        effects = sorted(traced.effects)
-        influence[:, effects] = outcome.efficient_variances[:, effects]
-    estimated = tuple(at for at in range(size) if at not in held)
-    with np.errstate(invalid="ignore"):
-        errors = np.sqrt(outcome.vcov), np.sqrt(influence)
-    return Record(traced.layout, traced.names, estimated, outcome.theta, *errors, outcome.status)
+def _warn_of_fits(records: Sequence[tuple[Any, Record]]) -> None:
+    """One warning for all the failures, and one for each estimator's kind of warning."""
+    failed = [(key, record) for key, record in records if record.status.any()]
+    if failed:
+        counts = Counter(x for _, record in failed for x in record.reasons[record.status != 0])
+        reasons = [f"{n:,} where {x.rstrip('.')}" for x, n in counts.most_common(_MOST_REASONS)]
+        if others := sum(n for _, n in counts.most_common()[_MOST_REASONS:]):
+            reasons.append(f"{others:,} for other reasons, which .results gives")
+        names = dict.fromkeys(key for key, _ in failed)
+        warn(
+            f"Some fits of {listed(names)} failed and are NaN: {'; '.join(reasons)}. Summaries "
+            "count them."
+        )
+    fits: Counter[Any] = Counter()
+    messages: dict[tuple[Any, str], list[str]] = {}
+    for key, record in records:
+        fits[key] += len(record.status)
+        for _, given in sorted(record.warnings.items()):
+            for category, message in dict(reversed(given)).items():
+                messages.setdefault((key, category), []).append(message)
+    for (key, category), texts in messages.items():
+        warn(
+            f"{len(texts):,} of {fits[key]:,} fits of {key!r} gave a {category}, and are kept. "
+            f".warnings lists them. The first: {texts[0]}",
+            PositivityWarning if category == PositivityWarning.__name__ else JaxmestWarning,
+        )
 
 
 def simulate(
-    generate: Callable[[Any, int], Any],
+    generate: Generator,
     estimators: Mapping[str, Any],
     *,
-    n: int,
+    n: int | Sequence[int],
     replicates: int,
     seed: int = 0,
+    random: str = "jax",
+    scenarios: Mapping[Any, Mapping[str, Any]] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     weights: str | None = None,
     cluster: str | tuple[str, str] | None = None,
     fallback: bool = True,
@@ -92,96 +128,78 @@ def simulate(
     devices: Sequence[Any] | None = None,
     progress: bool = True,
 ) -> Study:
-    """Run a simulation study on every core and device.
+    """Run a simulation study: draw data sets, fit estimators to each, and keep the results.
 
-    Data are generated on the device a chunk at a time and never kept. Replicate r is drawn with
-    the key `jax.random.fold_in(jax.random.key(seed), r)`, so results do not depend on the chunk
-    size, the devices or the number of replicates. Estimators with a working model in common fit
-    it once. On Ctrl-C the finished replicates are returned.
+    Replicate r is drawn with `np.random.default_rng([seed, r])`, or with the key
+    `jax.random.fold_in(jax.random.key(seed), r)`, in every scenario and size. Its results are
+    those of a single fit to its data. On Ctrl-C the finished replicates are returned.
 
     Args:
-        generate: A JAX function `generate(key, n)` that returns one data set, as a dict or
-            other pytree of arrays with n rows.
-        estimators: Names for prebuilt equations, or for `(psi, theta0)` pairs.
-        n: Rows in each data set.
-        replicates: How many data sets, up to 10,000,000.
-        seed: Seeds the keys.
-        weights: The key of sampling weights in the generated data.
-        cluster: The key of cluster labels, or a tuple of two.
-        fallback: Try L-BFGS on replicates where Newton's method finds no root.
-        chunk: Replicates that a device takes at a time. By default, as many as suit it.
+        generate: `generate(rng, n, **scenario)` returns one data set of n rows: a data frame or
+            a dict of columns, or for equations any pytree of arrays.
+        estimators: By name, any of these. A `functools.partial` of `aipw`, `wr_aipw`, `tmle`,
+            `ipw`, `gcomp`, `glm` or `longitudinal`, which with parametric models runs as a batch.
+            A prebuilt equation or a `(psi, theta0)` pair, which does too. Or any function from a
+            pandas frame to a result, or to a table with the columns "estimate" and "se", which
+            runs a frame at a time.
+        n: Rows in each data set, or a list of sizes.
+        replicates: How many data sets of each scenario and size, up to 10,000,000 in all.
+        seed: Seeds the random numbers.
+        random: "numpy" if `rng` is NumPy's Generator, or "jax" if it is a key and `generate` is
+            a JAX function.
+        scenarios: By name, keyword arguments for `generate`.
+        checkpoint: A file that keeps the finished replicates. The same call resumes from it, as
+            does one with more replicates. That of another study is refused.
+        weights: The column of sampling weights, for every estimator that names none itself.
+        cluster: Likewise, the column of cluster labels, or a tuple of two.
+        fallback: Try harder on replicates where Newton's method finds no root of an equation.
+        chunk: Replicates that are held at a time. By default, as many as suit the device.
         devices: The JAX devices to use. By default all of them, in every process.
         progress: Show a progress bar on standard error once a run proves long.
+
+    Returns:
+        A study, with `summary(truth)` and `results`.
     """
-    check_count("n", n)
+    sizes = _sizes(n)
     check_replicates(replicates)
     check_count("seed", seed, least=0)
     check_count("chunk", 1 if chunk is None else chunk)
+    check_choice("random", random, ("jax", "numpy"))
     if not isinstance(estimators, Mapping) or not estimators:
-        raise DataError('estimators must be a dict such as {"aipw": psi} or {"mean": (psi, 0.0)}.')
-    with using_jax():
-        key = jax.random.key(seed)
-        generator, table = _trace_generator(generate, key, n)
-        pairs = [_psi_and_start(estimator) for estimator in estimators.values()]
-        traces = [trace_equation(psi, theta0, table) for psi, theta0 in pairs]
-        columns = list(dict.fromkeys((at, t.table.dtype(at)) for t in traces for at in t.used))
-        traces = [
-            t.reading([at if x == t.table.dtype(at) else -1 for at, x in columns]) for t in traces
-        ]
-        origins = [None if theta0 is None else ("own", at) for at, (_, theta0) in enumerate(pairs)]
-        jobs = Jobs.of([job_of(t, origin=x) for t, x in zip(traces, origins, strict=True)])
-        clusters = [_position(table, way, "cluster") for way in cluster_options(cluster, n)]
-        sampled = [] if weights is None else [_position(table, weights, "weights")]
-
-        def draw(key: jax.Array) -> list[Any]:
-            arrays = [jnp.asarray(array) for array in generator([key])]
-            # A negative weight must fail its replicate.
-            checked = [
-                jnp.where(arrays[at] >= 0, arrays[at], jnp.nan).astype(float) for at in sampled
-            ]
-            return [
-                *(arrays[at] for at in clusters),
-                *checked,
-                *(arrays[at].astype(x) for at, x in columns),
-            ]
-
-        ordered = trace(draw, [key], keep=1)
-    width = max(t.model.structure.row_width for t in traces)
-
-    def run(numbers: np.ndarray, fallback: bool) -> Finished:
-        def program(part: np.ndarray, mesh: Any) -> Any:
-            options: dict[str, Any] = {
-                "has_weights": bool(sampled),
-                "ways": len(clusters),
-                "fallback": fallback,
-            }
-            return fit_generated(jobs, ordered, key, part, mesh=mesh, **options)
-
-        size = chunk or chunk_size(len(numbers), n, width, is_slow=fallback)
-        title = "retrying failures" if fallback else "simulating"
-        with progress_bar(len(numbers), title, "replicate", show=progress) as bar:
-            shared = chosen_devices(devices)
-            return dispatch(
-                program, numbers, size, shared, on_progress=bar.update, keep_on_interrupt=True
-            )
-
-    finished = run_with_fallback(run, replicates, fallback)
-    for traced, outcome in zip(traces, finished.results, strict=True):
-        if may_jump(traced) and len(fitted := np.flatnonzero(outcome.status == 0)):
-            at = fitted[0]
-            with using_jax():
-                drawn = ordered([jax.random.fold_in(key, finished.replicates[at])], effects=False)
-                arrays, vcov = drawn[len(clusters) :], np.diag(outcome.vcov[at])
-                own_weights = arrays.pop(0) if sampled else None
-                warn_of_jumps(traced, arrays, own_weights, outcome.theta[at], vcov)
-    records = dict(zip(estimators, map(_record, traces, finished.results), strict=True))
-    study = Study(records, n, len(finished.replicates), len(finished.replicates) < replicates)
-    if study.interrupted:
-        warn(f"Interrupted: the study holds {study.replicates:,} of {replicates:,} replicates.")
-    failed = {name: record.status for name, record in records.items() if record.status.any()}
-    if failed:
-        warn(
-            f"Some fits of {listed(failed)} failed and are NaN: "
-            f"{count_failures(np.concatenate(list(failed.values())))}. Summaries count them."
+        raise DataError(
+            'estimators must be a dict such as {"aipw": partial(jm.aipw, outcome="y ~ a + x", '
+            'propensity="a ~ x")} or {"mean": (psi, 0.0)}.'
         )
-    return study
+    if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+        raise DataError(f'checkpoint must name a file, such as "study.json", not {checkpoint!r}.')
+    named = _scenarios(generate, scenarios)
+    sources = [
+        Source(generate, random, int(seed), size, name, arguments)
+        for name, arguments in named.items()
+        for size in sizes
+    ]
+    check_replicates(replicates * len(sources))
+    check_process()
+    options = Options(weights, cluster, fallback, chunk, chosen_devices(devices))
+    analyses = {key: as_analysis(key, estimator, options) for key, estimator in estimators.items()}
+    runner, is_interrupted = Runner(sources, analyses, int(replicates), options), False
+    if checkpoint is not None:
+        runner.resume(checkpoint)
+    total = replicates * len(sources)
+    try:
+        with progress_bar(total * len(analyses), "simulating", show=progress) as bar:
+            runner.run(bar.update)
+    except KeyboardInterrupt:
+        if not _finished(runner):
+            raise
+        is_interrupted = True
+    settings = _finished(runner)
+    counts = [len(next(iter(setting.records.values())).status) for setting in settings]
+    if is_interrupted:
+        warn(f"Interrupted: the study holds {sum(counts):,} of {total:,} replicates.")
+    _warn_of_fits([pair for setting in settings for pair in setting.records.items()])
+    if scenarios is None and len(sizes) == 1:
+        return Study(settings[0].records, sizes[0], counts[0], is_interrupted)
+    varying = tuple(name for name, x in (("scenario", named), ("n", sizes)) if len(x) > 1)
+    every = sizes[0] if len(sizes) == 1 else tuple(sizes)
+    return Study({}, every, min(counts), is_interrupted, tuple(settings), varying)

@@ -1,6 +1,6 @@
 """The result of a simulation study."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,15 +8,27 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.engine.layout import Layout
-from jaxmest.errors import DataError, suggestion
+from jaxmest.errors import DataError, listed, suggestion
 from jaxmest.inference.batch import REASONS
+from jaxmest.inference.estimates import check_level
 from jaxmest.inference.storage import Saveable, stored
-from jaxmest.simulation.metrics import accuracy, calibration
+from jaxmest.simulation.intervals import Intervals, are_ratios, at_level, wald
+from jaxmest.simulation.metrics import accuracy, calibration, rmse, share
+
+_ABSENT = "the fit to this replicate has no estimate of this parameter"
 
 
 @stored
 class Record(NamedTuple):
-    """One estimator's results, replicates first. `estimated` leaves out held parameters."""
+    """One estimator's results, replicates first. `estimated` leaves out held parameters.
+
+    Attributes:
+        intervals: Each fit's own 95% limits and p-value, along a last axis. None if they are
+            all normal ones from `se`.
+        is_alone: Which replicates were fitted by themselves, if any could be.
+        errors: By replicate, what a fit that failed by itself raised.
+        warnings: By replicate, the category and text of each warning.
+    """
 
     layout: Layout
     names: tuple[str, ...]
@@ -25,16 +37,96 @@ class Record(NamedTuple):
     se: np.ndarray
     se_influence: np.ndarray
     status: np.ndarray
+    intervals: np.ndarray | None = None
+    is_alone: np.ndarray | None = None
+    errors: Mapping[int, str] = {}
+    warnings: Mapping[int, Sequence[tuple[str, str]]] = {}
 
     def positions(self, name: Any) -> list[int]:
         if name is None:
             return list(self.estimated)
         return [self.names.index(name)] if name in self.names else self.layout.positions((name,))
 
+    @property
+    def reasons(self) -> np.ndarray:
+        reasons = REASONS[self.status]
+        reasons[list(self.errors)] = list(self.errors.values())
+        return reasons
+
+    def performance(self, at: int, truth: float, level: float, influence: bool) -> dict[str, Any]:
+        """One parameter's row of a summary."""
+        done = (self.status == 0) & ~np.isnan(self.theta[:, at])
+        estimates, se = self.theta[done, at], self.se[done, at]
+        is_ratio: np.ndarray | bool = False
+        intervals = wald(estimates, se, level=level)
+        if self.intervals is not None:
+            kept = Intervals(*self.intervals[done, at].T)
+            intervals, is_ratio = at_level(estimates, se, kept, level), are_ratios(estimates, kept)
+        kinds = {"": (se, intervals)}
+        if influence:
+            other = self.se_influence[done, at]
+            kinds["_influence"] = other, wald(estimates, other, is_ratio, level)
+        row, tests = accuracy(estimates, truth), dict[str, float]()
+        for suffix, (errors, own) in kinds.items():
+            measures = calibration(estimates, errors, truth, level)
+            row |= _marked(measures | share("coverage", own.covers(truth)), suffix)
+            rejects = np.where(np.isnan(errors).all(), np.nan, own.p_value < 1 - level)
+            tests |= _marked(share("rejection", rejects), suffix)
+        counts = {"replicates": done.sum(), "failures": (~done).sum()}
+        return row | counts | rmse(estimates, truth) | tests
+
+
+def _marked(measures: Mapping[str, float], suffix: str) -> dict[str, float]:
+    parts = ((name.partition("_"), value) for name, value in measures.items())
+    return {f"{measure}{suffix}{mark}{rest}": x for (measure, mark, rest), x in parts}
+
+
+@stored
+class Setting(NamedTuple):
+    """One scenario at one size, with each estimator's results."""
+
+    scenario: Hashable
+    n: int
+    records: Mapping[str, Record]
+
+    def results(self) -> pd.DataFrame:
+        records = self.records.values()
+        pairs = [(key, r.names[at]) for key, r in self.records.items() for at in r.estimated]
+        replicates = len(next(iter(records)).status)
+
+        def values(field: str) -> np.ndarray:
+            return np.hstack([getattr(r, field)[:, r.estimated] for r in records]).ravel()
+
+        def repeated(field: str) -> np.ndarray:
+            return np.hstack(
+                [getattr(r, field)[:, None].repeat(len(r.estimated), axis=1) for r in records]
+            ).ravel()
+
+        labels = np.fromiter((x for pair in pairs for x in pair), object).reshape(-1, 2)
+        estimator, parameter = np.tile(labels.T, replicates)
+        estimate, has_fit = values("theta"), repeated("status") == 0
+        return pd.DataFrame(
+            {
+                "replicate": np.repeat(np.arange(replicates), len(pairs)),
+                "estimator": estimator,
+                "parameter": parameter,
+                "estimate": estimate,
+                "se": values("se"),
+                "se_influence": values("se_influence"),
+                "converged": has_fit & ~np.isnan(estimate),
+                "reason": np.where(has_fit & np.isnan(estimate), _ABSENT, repeated("reasons")),
+            }
+        )
+
 
 def _targets(record: Record, truth: Mapping[Any, Any]) -> Iterator[tuple[int, float]]:
     for name, value in truth.items():
-        positions, values = record.positions(name), np.ravel(np.asarray(value, dtype=float))
+        try:
+            positions, values = record.positions(name), np.ravel(np.asarray(value, dtype=float))
+        except (TypeError, ValueError):
+            raise DataError(
+                f'truth must hold numbers, as in {{"ate": 1}}, not {value!r}.'
+            ) from None
         if positions and len(values) not in (1, len(positions)):
             raise DataError(f"truth has {len(values)} values for {len(positions)} parameters.")
         yield from zip(positions, np.resize(values, len(positions)), strict=True)
@@ -45,88 +137,164 @@ def _targets(record: Record, truth: Mapping[Any, Any]) -> Iterator[tuple[int, fl
 class Study(Saveable):
     """Every replicate's estimates and standard errors.
 
+    Each table starts with `scenario` and `n` where the study has more than one of them.
+
     Attributes:
-        n: Rows in each data set.
-        replicates: How many replicates were run.
+        n: Rows in each data set, or a tuple of the sizes if there are several.
+        replicates: How many replicates were run of each scenario and size. After an interruption,
+            of the last one that was begun.
         interrupted: Whether Ctrl-C ended the study early.
     """
 
+    # The results of a study with one size and no scenarios. Any other has `_grid`.
     _records: Mapping[str, Record]
-    n: int
+    n: int | tuple[int, ...]
     replicates: int
     interrupted: bool
+    _grid: tuple[Setting, ...] = ()
+    _varying: tuple[str, ...] = ()
+    _truth: Mapping[str, float] | None = None
+
+    @property
+    def _settings(self) -> tuple[Setting, ...]:
+        return (
+            (Setting(None, self.n, self._records),)
+            if isinstance(self.n, int) and not self._grid
+            else self._grid
+        )
+
+    def _labels(self, setting: Setting) -> tuple[Any, ...]:
+        return tuple(getattr(setting, name) for name in self._varying)
+
+    def _each_record(self) -> Iterator[tuple[tuple[Any, ...], Record]]:
+        for setting in self._settings:
+            for key, record in setting.records.items():
+                yield (*self._labels(setting), key), record
 
     @property
     def results(self) -> pd.DataFrame:
         """One row for each replicate, estimator and parameter.
 
-        The other columns are `estimate`, `se` (sandwich), `se_influence` (NaN where there is
-        none), `converged` and `reason`.
+        The other columns are `estimate`, `se` (the sandwich, or the one that a function's result
+        shows), `se_influence` (NaN where there is none), `converged` and `reason`.
         """
-        records = self._records.values()
-        pairs = [(key, r.names[at]) for key, r in self._records.items() for at in r.estimated]
+        tables = [setting.results() for setting in self._settings]
+        for setting, table in zip(self._settings, tables, strict=True):
+            for at, name in enumerate(self._varying):
+                table.insert(at, name, pd.Series([getattr(setting, name)]).array.repeat(len(table)))
+        return pd.concat(tables, ignore_index=True) if len(tables) > 1 else tables[0]
 
-        def values(field: str) -> np.ndarray:
-            return np.hstack([getattr(r, field)[:, r.estimated] for r in records]).ravel()
+    @property
+    def truth(self) -> dict[str, float] | None:
+        """The true value of each parameter, in a study made by `fit.simulate`."""
+        return None if self._truth is None else dict(self._truth)
 
-        estimator, parameter = np.tile(np.array(pairs, dtype=object).T, self.replicates)
-        status = np.column_stack([r.status for r in records for _ in r.estimated]).ravel()
-        return pd.DataFrame(
-            {
-                "replicate": np.repeat(np.arange(self.replicates), len(pairs)),
-                "estimator": estimator,
-                "parameter": parameter,
-                "estimate": values("theta"),
-                "se": values("se"),
-                "se_influence": values("se_influence"),
-                "converged": status == 0,
-                "reason": REASONS[status],
+    @property
+    def fits(self) -> pd.DataFrame:
+        """How each estimator's replicates were fitted, and how they ended.
+
+        The columns count the fits that were `batched` on the engine and those that ran `alone`,
+        a frame at a time; and then those that `warned` and those that `failed`.
+        """
+        rows = {}
+        for labels, record in self._each_record():
+            alone = 0 if record.is_alone is None else int(record.is_alone.sum())
+            rows[labels] = {
+                "batched": len(record.status) - alone,
+                "alone": alone,
+                "warned": len(record.warnings),
+                "failed": np.count_nonzero(record.status),
             }
+        index = pd.MultiIndex.from_tuples(rows, names=[*self._varying, "estimator"])
+        return pd.DataFrame(
+            list(rows.values()), index if self._varying else index.get_level_values(0)
         )
+
+    @property
+    def warnings(self) -> pd.DataFrame:
+        """Each warning that a fit gave: its `replicate`, `estimator`, `category` and `message`."""
+        rows = [
+            (*labels[:-1], replicate, labels[-1], *warning)
+            for labels, record in self._each_record()
+            for replicate, given in sorted(record.warnings.items())
+            for warning in given
+        ]
+        columns = [*self._varying, "replicate", "estimator", "category", "message"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def _truths(self, truth: Any) -> list[Mapping[Any, Any]]:
+        """For each setting, the true values by parameter. None stands for all the parameters."""
+        scenarios = list(dict.fromkeys(x.scenario for x in self._grid if x.scenario is not None))
+        records = [record for _, record in self._each_record()]
+
+        def is_parameter(name: Any) -> bool:
+            return any(record.positions(name) for record in records)
+
+        truths = [self._truth if truth is None else truth] * len(self._settings)
+        if isinstance(truth, Mapping) and any(
+            isinstance(value, Mapping) or (key in scenarios and not is_parameter(key))
+            for key, value in truth.items()
+        ):
+            if not scenarios:
+                raise DataError('This study has no scenarios, so give truth as in {"ate": 1}.')
+            if lacking := [name for name in scenarios if name not in truth]:
+                raise DataError(
+                    f"truth lacks the scenario {listed(lacking)}: it has {listed(truth)}. Give the "
+                    "true values of each."
+                )
+            truths = [truth[setting.scenario] for setting in self._settings]
+        named = [
+            x if isinstance(x, Mapping) else {None: np.nan if x is None else x} for x in truths
+        ]
+        for name in {name for values in named for name in values}:
+            if name is not None and not is_parameter(name):
+                known = [name for record in records for name in record.names]
+                raise DataError(f"No estimator has a parameter {name!r}. {suggestion(name, known)}")
+        return named
 
     def summary(self, truth: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """Performance, indexed by estimator and parameter, over the replicates that converged.
 
-        The columns are `bias`, `ese` (the estimates' standard deviation), `ase` (the mean
-        sandwich SE), `ser` (ase / ese) and `coverage`, each followed by its Monte Carlo error,
-        as in `bias_mcse`; the last three again for the influence function, as in
-        `ser_influence`, where an estimator has one; and `replicates` and `failures`.
+        The columns are `bias`, `ese` (the estimates' standard deviation), `ase` (the mean SE),
+        `ser` (ase / ese), `coverage`, `rmse` and `rejection` (how often the test of no effect
+        rejects), each followed by its Monte Carlo error, as in `bias_mcse`. Where an estimator has
+        an influence function, the measures of its SE follow, as in `ser_influence`. `replicates`
+        and `failures` count the fits with an estimate and without. Intervals and tests are each
+        fit's own, so those of a ratio are on the log scale.
 
         Args:
             truth: True values by parameter name or key of θ, for the parameters to show; or
-                one value for each parameter. Without it, bias and coverage are NaN.
-            level: The level of the Wald intervals.
+                one value for each parameter; or a dict of either by scenario. Without it, bias,
+                coverage and rmse are NaN, except in a study made by `fit.simulate`.
+            level: The level of the intervals. The tests have size 1 − level.
         """
-        if not isinstance(truth, Mapping):
-            truth = {None: np.nan if truth is None else truth}
-        for name in truth:
-            if not any(record.positions(name) for record in self._records.values()):
-                known = [name for record in self._records.values() for name in record.names]
-                raise DataError(f"No estimator has a parameter {name!r}. {suggestion(name, known)}")
-        has_influence = any(np.isfinite(r.se_influence).any() for r in self._records.values())
-        rows = {}
-        for key, record in self._records.items():
-            done = record.status == 0
-            for at, value in _targets(record, truth):
-                estimates = record.theta[done, at]
-                row = accuracy(estimates, value)
-                row |= calibration(estimates, record.se[done, at], value, level)
-                if has_influence:
-                    other = calibration(estimates, record.se_influence[done, at], value, level)
-                    row |= {_for_influence(name): x for name, x in other.items()}
-                counts = {"replicates": done.sum(), "failures": (~done).sum()}
-                rows[key, record.names[at]] = row | counts
-        index = pd.MultiIndex.from_tuples(rows, names=["estimator", "parameter"])
+        check_level(level)
+        has_influence = any(np.isfinite(r.se_influence).any() for _, r in self._each_record())
+        rows = {
+            (*self._labels(setting), key, record.names[at]): record.performance(
+                at, value, level, has_influence
+            )
+            for setting, values in zip(self._settings, self._truths(truth), strict=True)
+            for key, record in setting.records.items()
+            for at, value in _targets(record, values)
+        }
+        index = pd.MultiIndex.from_tuples(rows, names=[*self._varying, "estimator", "parameter"])
         return pd.DataFrame(list(rows.values()), index=index)
 
     def __repr__(self) -> str:
-        failures = sum(np.count_nonzero(record.status) for record in self._records.values())
-        return (
-            f"Study of {', '.join(map(str, self._records))}: {self.replicates:,} replicates, "
-            f"n = {self.n:,}, {failures:,} failed fits. See .summary(truth) and .results."
-        )
-
-
-def _for_influence(name: str) -> str:
-    measure, mark, rest = name.partition("_")
-    return f"{measure}_influence{mark}{rest}"
+        fits, settings = self.fits, self._settings
+        sizes = ", ".join(f"{n:,}" for n in np.atleast_1d(self.n))
+        scenarios = len({setting.scenario for setting in settings})
+        lines = [
+            f"Study of {', '.join(map(str, settings[0].records))}: {self.replicates:,} replicates, "
+            + f"{scenarios} scenarios, " * (scenarios > 1)
+            + f"n = {sizes}, {fits['failed'].sum():,} failed fits. "
+            + f"See .summary({'truth' * (self._truth is None)}) and .results."
+        ]
+        if any(record.is_alone is not None for _, record in self._each_record()):
+            for key, own in fits.groupby("estimator", sort=False).sum().iterrows():
+                lines.append(
+                    f"{key}: {own['batched']:,} fits in batches and {own['alone']:,} a frame at a "
+                    f"time; {own['warned']:,} warned."
+                )
+        return "\n".join(lines)

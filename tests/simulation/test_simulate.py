@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxmest as jm
 from jaxmest.engine import replicates
-from jaxmest.simulation import run
+from jaxmest.simulation import on_device
 from jaxmest.studies import dr_variance
 from tests.support import mean_psi
 
@@ -108,7 +108,7 @@ def test_failures_are_counted_for_their_own_estimator():
 
 
 def test_ctrl_c_keeps_the_finished_replicates(monkeypatch):
-    fit_generated = run.fit_generated
+    fit_generated = on_device.fit_generated
 
     def interrupted(jobs, generate, key, numbers, **options):
         if numbers[0] >= 200:
@@ -116,7 +116,7 @@ def test_ctrl_c_keeps_the_finished_replicates(monkeypatch):
         return fit_generated(jobs, generate, key, numbers, **options)
 
     complete = means().results
-    monkeypatch.setattr(run, "fit_generated", interrupted)
+    monkeypatch.setattr(on_device, "fit_generated", interrupted)
     with pytest.warns(jm.JaxmestWarning, match="256 of 300"):
         study = means()
     assert study.interrupted

@@ -1,0 +1,54 @@
+"""Tell `simulate` how to read many replicates for a call of each causal estimator."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmest.causal import api
+from jaxmest.causal.cohort_reader import read_cohort
+from jaxmest.causal.nuisance import Learning
+from jaxmest.causal.point_reader import read_point
+from jaxmest.causal.replicated import ReplicatedCohort, ReplicatedPoint
+from jaxmest.simulation.analyses import BATCHINGS, Batching
+from jaxmest.simulation.batches import Reading
+
+
+def _with_learning(options: dict[str, Any]) -> dict[str, Any]:
+    own = {x.name: options.pop(x.name) for x in fields(Learning) if x.name in options}
+    return options | {"learning": Learning(**own)}
+
+
+def _read_point(
+    estimator: str, frame: pd.DataFrame, count: int, options: dict[str, Any]
+) -> Reading:
+    replicated = ReplicatedPoint(read_point(estimator, frame, **_with_learning(options)), count)
+    doses = options.get("at")
+    return replicated.reading(doses is None or replicated.spans(np.atleast_1d(doses).tolist()))
+
+
+def _read_cohort(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Reading:
+    return ReplicatedCohort(read_cohort(frame, **_with_learning(options)), count).reading()
+
+
+def _formulas(options: Mapping[str, Any]) -> list[str] | None:
+    regimens = options.get("regimens")
+    # A rule is the user's own code, which may look at other rows.
+    if isinstance(regimens, Mapping) and any(map(callable, regimens.values())):
+        return None
+    given = [options.get(role) for role in ("outcome", "propensity", "observed", "censoring")]
+    texts = (x for each in given for x in (each if isinstance(each, list | tuple) else [each]))
+    return [text for text in texts if isinstance(text, str) and "~" in text]
+
+
+def _has_one_stack(options: Mapping[str, Any]) -> bool:
+    """Empirical weights are constants of the stack, which differ in every replicate."""
+    return not (isinstance(weights := options["msm_weights"], str) and weights == "empirical")
+
+
+for _function in (api.aipw, api.wr_aipw, api.tmle, api.ipw, api.gcomp):
+    BATCHINGS[_function] = Batching(partial(_read_point, _function.__name__), _formulas)
+BATCHINGS[api.longitudinal] = Batching(_read_cohort, _formulas, _has_one_stack)

@@ -1,0 +1,269 @@
+"""What a study can fit: equations, calls of functions that take formulas, and any function."""
+
+import inspect
+import re
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmest.data.row_wise import is_row_wise
+from jaxmest.data.sampling_options import read_sampling
+from jaxmest.data.table import as_table
+from jaxmest.engine.replicates import Data, Jobs
+from jaxmest.engine.verdict import Status
+from jaxmest.equations.base import Equation
+from jaxmest.errors import DataError, JaxmestError, listed
+from jaxmest.inference.api import mestimate
+from jaxmest.inference.batch import job_of
+from jaxmest.inference.cautions import batch_cautions
+from jaxmest.inference.fit import Fit
+from jaxmest.inference.grouping import is_of_clusters
+from jaxmest.inference.jumping import jumping_names, may_jump
+from jaxmest.inference.tracing import TracedEquation, trace_equation
+from jaxmest.runtime import using_jax
+from jaxmest.simulation.batches import Reading, chosen_replicates, fit_in_batches, solve_together
+from jaxmest.simulation.draws import Draw, long_frame
+from jaxmest.simulation.intervals import Intervals, wald
+from jaxmest.simulation.on_device import Options, equation_record
+from jaxmest.simulation.study import Record
+from jaxmest.simulation.tally import table_record
+
+Served = Iterator[tuple[np.ndarray, Record]]
+# With any of these, the fit has a part that is outside the stack, or a meat of another kind.
+_NOT_BATCHED = re.compile(r"frequency|trials|strata|fpc|subset|folds|.*_learner")
+
+
+class UnusableResultError(DataError):
+    """An estimator returned something with no estimates in it."""
+
+
+def _influence_fit(result: object) -> Fit | None:
+    """The same fit under its influence function's variance, if it has one."""
+    if not isinstance(result, Fit) or result._live is None:
+        return None
+    if result._live.problem.traced.efficient is None:
+        return None
+    with warnings.catch_warnings(action="ignore"), suppress(JaxmestError):
+        return result if result.variance == "influence" else result.with_variance("influence")
+    return None
+
+
+def summary_record(result: Any) -> Record:
+    """One replicate's results: the rows of a result's summary, or of a table like it."""
+    has_summary = not isinstance(result, pd.DataFrame) and hasattr(result, "summary")
+    table = result.summary() if has_summary else result
+    if not isinstance(table, pd.DataFrame) or not {"estimate", "se"} <= set(table.columns):
+        raise UnusableResultError(
+            f"it returned {type(result).__name__}. Return a result of jaxmest, or a data frame "
+            'with a row for each parameter and the columns "estimate" and "se".'
+        )
+    names = list(map(str, table.index))
+    if len(set(names)) < len(names):
+        raise UnusableResultError(f"its rows repeat a name: {listed(names)}. Give each its own.")
+
+    def row(table: pd.DataFrame, name: str) -> np.ndarray:
+        return table[name].to_numpy(dtype=float)[None]
+
+    estimate, se = row(table, "estimate"), row(table, "se")
+    normal = wald(estimate, se)._asdict()
+    intervals = [row(table, x) if x in table else normal[x] for x in Intervals._fields]
+    other = _influence_fit(result)
+    influence = np.full_like(se, np.nan) if other is None else row(other.summary(), "se")
+    return table_record(names, estimate, se, influence, intervals)
+
+
+class Analysis:
+    """A function from a frame to a result, which runs a frame at a time."""
+
+    is_batched = False
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+
+    @property
+    def description(self) -> str:
+        """What a checkpoint can tell of it without running it."""
+        return "function"
+
+    def fit_alone(self, draw: Draw) -> Record:
+        return summary_record(self._function(draw.own_copy()))
+
+    def fit_together(self, draws: Sequence[Draw], options: Options) -> Served:
+        """The positions of the draws that a batch can serve, with their results."""
+        return iter(())
+
+
+@dataclass(frozen=True)
+class Batching:
+    """How the calls of a function that takes formulas are read for a batch.
+
+    Attributes:
+        read: Takes a long frame, how many replicates it holds, and all the call's options.
+        formulas: Takes the options, and lists the formulas. It gives None if anything else
+            keeps replicates from being read together.
+        is_batched: Whether a call with these options can be a batch at all.
+    """
+
+    read: Callable[[pd.DataFrame, int, dict[str, Any]], Reading]
+    formulas: Callable[[Mapping[str, Any]], Sequence[str] | None]
+    is_batched: Callable[[Mapping[str, Any]], bool] = lambda options: True
+
+
+# Functions of a higher layer add themselves.
+BATCHINGS: dict[Callable[..., Any], Batching] = {}
+
+
+class FormulaCall(Analysis):
+    """A function that takes formulas, with every argument but the frame."""
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        super().__init__(partial(function, **options))
+        bound = inspect.signature(function).bind(None, **options)
+        bound.apply_defaults()
+        self._batching, self._name = BATCHINGS[function], function.__name__
+        self._given, self._options = options, dict(list(bound.arguments.items())[1:])
+        self.is_batched = self._batching.is_batched(self._options) and not any(
+            _NOT_BATCHED.fullmatch(name) and value is not None for name, value in options.items()
+        )
+
+    @property
+    def description(self) -> str:
+        options = ", ".join(f"{name}={value!r}" for name, value in sorted(self._given.items()))
+        return re.sub(r" at 0x[0-9a-fA-F]+", "", f"{self._name}({options})")
+
+    def fit_together(self, draws: Sequence[Draw], options: Options) -> Served:
+        if not all(draw.is_frame for draw in draws):
+            return iter(())
+        formulas, example = self._batching.formulas(self._options), draws[0].own_copy()
+        is_joint = formulas is not None and all(is_row_wise(x, example) for x in formulas)
+        # Values that are given beside the frame are for the rows of one replicate.
+        is_joint &= not any(hasattr(x, "shape") and len(x.shape) for x in self._columns_beside())
+
+        def read(some: Sequence[Draw]) -> Reading:
+            return self._batching.read(long_frame(some), len(some), dict(self._options))
+
+        return fit_in_batches(read, draws, options.devices, is_joint=is_joint)
+
+    def _columns_beside(self) -> list[Any]:
+        return [self._given.get(name) for name in ("weights", "cluster", "propensity", "offset")]
+
+
+class EquationAnalysis(Analysis):
+    """A ψ and its start, on data from the host."""
+
+    def __init__(self, psi: Any, theta0: Any, options: Options) -> None:
+        self.pair, self._options = (psi, theta0), options
+        self.is_batched = not is_of_clusters(psi, options.cluster is not None)
+        self._traces: dict[Any, tuple[TracedEquation, Jobs]] = {}
+
+    @property
+    def description(self) -> str:
+        return "equation"
+
+    def fit_alone(self, draw: Draw) -> Record:
+        fit = mestimate(*self.pair, draw.own_copy(), **self._options.sampling)
+        traced, other = fit._solved("simulate").problem.traced, _influence_fit(fit)
+        variances, status = np.diag(fit.vcov)[None], np.zeros(1, dtype=int)
+        efficient = None if other is None else np.diag(other.vcov)[None]
+        return equation_record(traced, fit._flat[None], variances, efficient, status)
+
+    def fit_together(self, draws: Sequence[Draw], options: Options) -> Served:
+        members, datasets, tables = [], [], [as_table(draw.data) for draw in draws]
+        shapes = [(x.labels, *((a.shape, a.dtype) for a in x.arrays)) for x in tables]
+        with using_jax():
+            if shapes[0] not in self._traces:
+                traced = trace_equation(*self.pair, tables[0])
+                self._traces[shapes[0]] = traced, Jobs.of([job_of(traced)])
+            traced, jobs = self._traces[shapes[0]]
+            for at in (at for at, own in enumerate(shapes) if own == shapes[0]):
+                with suppress(DataError):
+                    sampling = read_sampling(tables[at], **options.sampling)
+                    weights = None if options.weights is None else sampling.given_weight
+                    columns = [tables[at].load(column)[0] for column in traced.used]
+                    datasets.append(Data(columns, weights, sampling.clusters))
+                    members.append(at)
+            if not members:
+                return
+            solved = solve_together(traced, jobs, datasets, options.devices)
+            outcome = solved.outcome
+            if self._is_cautioned(traced, outcome, [tables[at] for at in members], datasets):
+                return
+        efficient = outcome.efficient_variances
+        efficient = None if efficient is None else np.diagonal(efficient, axis1=1, axis2=2)
+        record = equation_record(traced, outcome.theta, solved.variances, efficient, outcome.status)
+        has_failed = outcome.status != Status.CONVERGED
+        for values in (record.theta, record.se, record.se_influence):
+            values[has_failed] = np.nan
+        is_doubtful = outcome.is_empty.any(axis=1) | np.isnan(record.se).any(axis=1)
+        stands = np.where(has_failed, not options.fallback, ~is_doubtful)
+        yield np.array(members)[stands], chosen_replicates(record, stands)
+
+    @staticmethod
+    def _is_cautioned(
+        traced: TracedEquation, outcome: Any, tables: Sequence[Any], datasets: Sequence[Data]
+    ) -> bool:
+        """Whether single fits would warn: of a jump in the first, or of any one's data."""
+        for at in np.flatnonzero(outcome.status == Status.CONVERGED)[: int(may_jump(traced))]:
+            dtypes, (arrays, own, _) = map(traced.table.dtype, traced.used), datasets[at]
+            columns = list(map(np.asarray, arrays, dtypes))
+            if jumping_names(traced, columns, own, outcome.theta[at], outcome.vcov[at]):
+                return True
+        weights = None if datasets[0].weights is None else np.array([x.weights for x in datasets])
+        if not any(weights is not None or not x.is_of_weights for x in traced.equation.cautions):
+            return False
+        arrays = tuple(map(np.array, zip(*(table.arrays for table in tables), strict=True)))
+        stacked = replace(traced.table, arrays=arrays, leading=(len(tables), traced.table.n))
+        return bool(batch_cautions(replace(traced, table=stacked), outcome, weights))
+
+
+def _takes_one_argument(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return False
+    except ValueError:
+        pass
+    return True
+
+
+def as_analysis(name: Any, estimator: Any, options: Options) -> Analysis:
+    if isinstance(estimator, Analysis):
+        return estimator
+    if isinstance(estimator, tuple) and len(estimator) == 2:
+        return EquationAnalysis(*estimator, options)
+    if isinstance(estimator, Equation | Mapping):
+        return EquationAnalysis(estimator, None, options)
+    if not callable(estimator):
+        raise DataError(
+            f"The estimator {name!r} is {type(estimator).__name__}. Give an equation, a function "
+            'of a frame, or a call without its frame: partial(jm.aipw, outcome="y ~ a + x", ...).'
+        )
+    sampled = options.sampling
+    call = estimator if isinstance(estimator, partial) else partial(estimator)
+    if any(call.func is known for known in BATCHINGS):
+        if call.args:
+            raise DataError(
+                f"The estimator {name!r} has an argument in the frame's place. Give each by name, "
+                'as in partial(jm.glm, formula="y ~ x").'
+            )
+        try:
+            return FormulaCall(call.func, sampled | call.keywords)
+        except TypeError as error:
+            if "missing" in str(error):
+                raise DataError(f"The estimator {name!r} is {error}.") from None
+            # The function itself says best what is wrong with an option.
+            return Analysis(call)
+    if not _takes_one_argument(estimator):
+        return EquationAnalysis(estimator, None, options)
+    if sampled:
+        raise DataError(
+            f"{listed(sampled)} cannot reach the estimator {name!r}, which is a function. Leave "
+            "that out of simulate, and give it to each estimator itself."
+        )
+    return Analysis(estimator)

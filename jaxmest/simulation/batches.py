@@ -1,0 +1,284 @@
+"""Replicates that were read on the host, solved together on the engine.
+
+A batch only ever gives what the single fit would. It hands back any replicate of which that is in
+doubt, to be fitted by itself.
+"""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from jaxmest.data.orthonormal import Orthonormal
+from jaxmest.data.sampling import Sampling
+from jaxmest.data.table import as_table
+from jaxmest.engine.dispatch import chunk_size, dispatch
+from jaxmest.engine.replicates import Data, Jobs, Outcome, fit_given
+from jaxmest.engine.verdict import Status
+from jaxmest.equations.base import Equation
+from jaxmest.equations.cautions import are_counted_proportions
+from jaxmest.equations.regression.families import Family
+from jaxmest.errors import JaxmestError
+from jaxmest.inference.batch import job_of
+from jaxmest.inference.tracing import TracedEquation, trace_equation
+from jaxmest.runtime import using_jax
+from jaxmest.simulation.draws import Draw
+from jaxmest.simulation.study import Record
+
+# Columns that several replicates made orthonormal together must stay nearly so in each of them.
+_LEAST_EIGENVALUE = 1e-5
+# Beyond this, the rounding of a shared basis shows in the eighth digit.
+_WORST_CONDITION = 1e6
+# A log or logit that is this far from the usual one is near enough to separation.
+_FAR_PREDICTOR = 14.0
+# A clustered variance below this share of the rows' may be only a remnant, which a single fit
+# looks into.
+_REMNANT = 0.11
+
+
+class Spec(Hashable, Protocol):
+    def equation(self) -> Equation:
+        """The stack."""
+
+
+class Batch(NamedTuple):
+    """An equation and what it reads. Every array is replicates × rows × anything else."""
+
+    spec: Spec
+    arrays: Mapping[str, np.ndarray]
+    weights: np.ndarray | None
+    clusters: Sequence[np.ndarray]
+
+    @classmethod
+    def of(
+        cls, spec: Spec, arrays: Mapping[str, np.ndarray], sampling: Sampling, count: int
+    ) -> "Batch":
+        """From the rows of `count` replicates, end to end."""
+        is_weighted = (sampling.weight != sampling.weight[0]).any()
+        return cls(
+            spec,
+            {name: by_replicate(array, count) for name, array in arrays.items()},
+            by_replicate(sampling.weight, count) if is_weighted else None,
+            [by_replicate(codes, count) for codes in sampling.clusters],
+        )
+
+    @property
+    def shapes(self) -> tuple[tuple[str, tuple[int, ...]], ...]:
+        return tuple((name, array.shape[1:]) for name, array in self.arrays.items())
+
+    @property
+    def program(self) -> Hashable:
+        return self.spec, self.shapes, self.weights is None, len(self.clusters)
+
+
+class Solved(NamedTuple):
+    """Some replicates' roots and covariances, as the equation itself takes θ.
+
+    With clusters, `row_vcov` is what the covariances would be without them.
+    """
+
+    traced: TracedEquation
+    outcome: Outcome
+    row_vcov: np.ndarray | None = None
+
+    def take(self, chosen: np.ndarray | slice) -> "Solved":
+        return Solved(self.traced, *jax.tree.map(lambda x: x[chosen], self[1:]))
+
+    @property
+    def theta(self) -> Any:
+        return self.traced.layout.unravel(self.outcome.theta)
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.diagonal(self.outcome.vcov, axis1=1, axis2=2)
+
+
+class Reading(NamedTuple):
+    """Some replicates, read together.
+
+    Attributes:
+        batches: The estimator's stack, and then any models that need only have a root.
+        is_served: Which replicates the reader would have read in just this way by themselves.
+        report: Takes the positions of those with a root, and each batch's solutions for them.
+            It returns their results, and which of those the single fit would give without a word.
+    """
+
+    batches: Sequence[Batch]
+    is_served: np.ndarray
+    report: Callable[[np.ndarray, Sequence[Solved]], tuple[Record, np.ndarray]]
+
+
+Reader = Callable[[Sequence[Draw]], Reading]
+
+
+def by_replicate(array: np.ndarray, count: int) -> np.ndarray:
+    array = np.asarray(array)
+    return array.reshape(count, -1, *array.shape[1:])
+
+
+def has_full_rank(design: np.ndarray, rows: np.ndarray, columns: Orthonormal) -> np.ndarray:
+    """Whether each replicate's `rows` can be fitted on the `columns` that all of them share."""
+    if len(design) == 1:
+        return np.ones(1, dtype=bool)
+    lengths = np.linalg.norm(np.linalg.inv(columns.transform), axis=0)
+    if np.linalg.cond(lengths[:, None] * columns.transform) > _WORST_CONDITION:
+        return np.zeros(len(design), dtype=bool)
+    fitted_on = design if rows.all() else design * rows[..., None]
+    values = np.linalg.eigvalsh(fitted_on.mT @ fitted_on)
+    return (values[:, 0] > _LEAST_EIGENVALUE * values[:, -1]) & (rows.sum(axis=1) > design.shape[2])
+
+
+def is_far_from_separation(family: Family, predictor: np.ndarray) -> np.ndarray:
+    """Whether no replicate's linear predictors are so extreme that the fit may have lost digits."""
+    flat = predictor.reshape(len(predictor), -1)
+    if family.link.name in ("identity", "sqrt", "inverse", "inverse_squared"):
+        return np.ones(len(flat), dtype=bool)
+    usual = flat.mean(axis=1)
+    return np.maximum(flat.max(axis=1) - usual, usual - flat.min(axis=1)) < _FAR_PREDICTOR
+
+
+def is_remnant(variances: np.ndarray, by_row: np.ndarray) -> np.ndarray:
+    """Whether clustering leaves little of any of a replicate's variances."""
+    return (variances < _REMNANT * by_row).any(axis=1)
+
+
+def may_count_trials(y: np.ndarray, sampling: Sampling, count: int) -> np.ndarray:
+    """Whether each replicate's response looks like successes over its weights."""
+    if count == 1 or not ((y > 0) & (y < 1)).any():
+        return np.zeros(count, dtype=bool)
+    parts = (by_replicate(x, count) for x in (y, sampling.given_weight))
+    return np.array(list(map(are_counted_proportions, *parts)))
+
+
+def solve_together(
+    traced: TracedEquation, jobs: Jobs, datasets: Sequence[Data], devices: Sequence[Any]
+) -> Solved:
+    """Newton's method on data sets whose columns are those that `traced` uses."""
+    dtypes = [traced.table.dtype(at) for at in traced.used]
+
+    def program(chunk: np.ndarray, mesh: Any) -> Any:
+        columns, weights, clusters = zip(*(datasets[at] for at in chunk), strict=True)
+        data = Data(
+            [
+                np.array(x, dtype)
+                for x, dtype in zip(zip(*columns, strict=True), dtypes, strict=True)
+            ],
+            None if weights[0] is None else np.array(weights),
+            [np.array(codes) for codes in zip(*clusters, strict=True)],
+        )
+        return fit_given(jobs, data, mesh=mesh, fallback=False)
+
+    size = chunk_size(len(datasets), traced.table.n, traced.model.structure.row_width)
+    return Solved(traced, dispatch(program, np.arange(len(datasets)), size, devices).results[0])
+
+
+@lru_cache(maxsize=64)
+def _job(
+    spec: Spec, shapes: tuple[tuple[str, tuple[int, ...]], ...]
+) -> tuple[TracedEquation, list[str], Jobs]:
+    """The traced equation, the names of the arrays that it reads, and its job."""
+    table = as_table({name: np.broadcast_to(0.0, shape) for name, shape in shapes})
+    with using_jax():
+        traced = trace_equation(spec.equation(), None, table)
+        by_label = {repr(name): name for name, _ in shapes}
+        names = [by_label[table.labels[at]] for at in traced.used]
+        return traced, names, Jobs.of([job_of(traced)])
+
+
+def _solve(
+    batches: Sequence[Batch], chosen: Sequence[np.ndarray], devices: Sequence[Any]
+) -> tuple[Solved, np.ndarray]:
+    """Some replicates of each of several like batches, and which have a root and a variance."""
+    traced, names, jobs = _job(batches[0].spec, batches[0].shapes)
+    datasets = [
+        Data(
+            [batch.arrays[name][at] for name in names],
+            None if batch.weights is None else batch.weights[at],
+            [codes[at] for codes in batch.clusters],
+        )
+        for batch, positions in zip(batches, chosen, strict=True)
+        for at in positions
+    ]
+    with using_jax():
+        solved = solve_together(traced, jobs, datasets, devices)
+        is_sound = (solved.outcome.status == Status.CONVERGED) & (solved.variances >= 0).all(axis=1)
+        if batches[0].clusters:
+            by_row = solve_together(
+                traced, jobs, [x._replace(clusters=[]) for x in datasets], devices
+            )
+            solved = solved._replace(row_vcov=by_row.outcome.vcov)
+    return solved, is_sound
+
+
+def _quietly(read: Reader, draws: Sequence[Draw]) -> Reading | None:
+    """A reading, unless anything was raised or warned of. A single fit will then say what."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            reading = read(draws)
+        except (JaxmestError, ArithmeticError, LookupError, TypeError, ValueError):
+            return None
+    return None if caught else reading
+
+
+def _readings(
+    read: Reader, draws: Sequence[Draw], members: np.ndarray, is_joint: bool
+) -> Iterator[tuple[np.ndarray, Reading]]:
+    """Readings of all the `members` together if that works, and else of each."""
+    while is_joint and len(members) > 1:
+        reading = _quietly(read, [draws[at] for at in members])
+        if reading is None or not reading.is_served.any():
+            break
+        yield members, reading
+        if reading.is_served.mean() > 0.5:
+            return
+        # A few replicates have a level, or a kind of outcome, that most lack.
+        members = members[~reading.is_served]
+    for at in members:
+        if (reading := _quietly(read, [draws[at]])) is not None:
+            yield np.array([at]), reading
+
+
+def fit_in_batches(
+    read: Reader, draws: Sequence[Draw], devices: Sequence[Any], *, is_joint: bool
+) -> Iterator[tuple[np.ndarray, Record]]:
+    """The positions of the draws that batches can serve, with their results.
+
+    Args:
+        is_joint: Whether several data sets may be read as one long frame.
+    """
+    alike, by_program = defaultdict(list), defaultdict(list)
+    for at, draw in enumerate(draws):
+        alike[draw.types].append(at)
+    for of_a_type in alike.values():
+        for members, reading in _readings(read, draws, np.array(of_a_type), is_joint):
+            if reading.is_served.any():
+                by_program[tuple(x.program for x in reading.batches)].append((members, reading))
+    for group in by_program.values():
+        chosen = [np.flatnonzero(reading.is_served) for _, reading in group]
+        # A program for a few odd replicates would take longer to compile than they take alone.
+        if 4 * sum(map(len, chosen)) < len(draws):
+            continue
+        stacks = zip(*(reading.batches for _, reading in group), strict=True)
+        try:
+            solutions, flags = zip(*(_solve(x, chosen, devices) for x in stacks), strict=True)
+        except JaxmestError:
+            continue
+        is_sound, first = np.all(flags, axis=0), 0
+        for (members, reading), positions in zip(group, chosen, strict=True):
+            own = np.flatnonzero(is_sound[first : first + len(positions)])
+            if len(own):
+                with np.errstate(all="ignore"):
+                    found = [solved.take(first + own) for solved in solutions]
+                    record, stands = reading.report(positions[own], found)
+                yield members[positions[own]][stands], chosen_replicates(record, stands)
+            first += len(positions)
+
+
+def chosen_replicates(record: Record, chosen: np.ndarray) -> Record:
+    arrays = {name: x[chosen] for name, x in record._asdict().items() if isinstance(x, np.ndarray)}
+    return record._replace(**arrays)

@@ -1,0 +1,68 @@
+"""`glm` on many replicates at once."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmest.data.sampling_options import sampling_options
+from jaxmest.engine.solution import MAX_ITERATIONS
+from jaxmest.inference.glm import GlmSpec, glm, read_glm
+from jaxmest.simulation.analyses import BATCHINGS, Batching
+from jaxmest.simulation.batches import (
+    Batch,
+    Reading,
+    Solved,
+    by_replicate,
+    has_full_rank,
+    is_far_from_separation,
+    is_remnant,
+    may_count_trials,
+)
+from jaxmest.simulation.intervals import wald
+from jaxmest.simulation.study import Record
+from jaxmest.simulation.tally import table_record
+
+# The share of its terms' sizes below which a variance has lost digits to their cancelling.
+_CANCELLED = 1e-6
+
+
+def _read(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Reading:
+    spec = GlmSpec(*(options[name] for name in ("family", "link", "power", "dispersion")))
+    passed = {x: options[x] for x in ("offset", "trials", "missing")} | sampling_options(options)
+    read = read_glm(frame, options["formula"], spec, **passed)
+    batch = Batch.of(read.spec, read.arrays, read.sampling, count)
+    design, width = batch.arrays["design"], len(read.columns.names)
+    is_served = has_full_rank(design, by_replicate(read.sampling.weight > 0, count), read.columns)
+    if spec.family == "binomial":
+        is_served &= ~may_count_trials(read.arrays["response"], read.sampling, count)
+    to_terms = np.eye(len(read.names))
+    to_terms[:width, :width] = read.columns.transform
+
+    def report(positions: np.ndarray, solutions: Sequence[Solved]) -> tuple[Record, np.ndarray]:
+        outcome = solutions[0].outcome
+        estimate = outcome.theta @ to_terms.T
+        variances = (to_terms @ outcome.vcov * to_terms).sum(axis=2)
+        # A term's variance can be empty though that of no orthonormal column is.
+        is_thin = variances <= _CANCELLED * solutions[0].variances @ to_terms.T**2
+        predictor = design[positions] @ outcome.theta[:, :width, None]
+        stands = ~(is_thin | outcome.is_empty).any(axis=1)
+        stands &= is_far_from_separation(read.spec.distribution, predictor)
+        if solutions[0].row_vcov is not None:
+            by_row = (to_terms @ solutions[0].row_vcov * to_terms).sum(axis=2)
+            stands &= ~is_remnant(variances, by_row)
+        se = np.sqrt(variances)
+        return table_record(read.names, estimate, se, se * np.nan, wald(estimate, se)), stands
+
+    return Reading([batch], is_served, report)
+
+
+def _formulas(options: Mapping[str, Any]) -> list[str]:
+    offset = options["offset"]
+    return [options["formula"], *([f"~ I({offset})"] if isinstance(offset, str) else [])]
+
+
+BATCHINGS[glm] = Batching(
+    _read, _formulas, lambda options: options["max_iterations"] == MAX_ITERATIONS
+)

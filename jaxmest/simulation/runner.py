@@ -1,0 +1,207 @@
+"""Run a study's settings in turn, into a tally for each estimator."""
+
+import os
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmest.engine.choice import ledger
+from jaxmest.engine.dispatch import chunk_size
+from jaxmest.errors import DataError, FitError, JaxmestError
+from jaxmest.simulation.analyses import Analysis, EquationAnalysis, UnusableResultError
+from jaxmest.simulation.checkpoint import CheckpointFile
+from jaxmest.simulation.draws import Draw, Source
+from jaxmest.simulation.on_device import DeviceStudy, Options
+from jaxmest.simulation.study import Record
+from jaxmest.simulation.tally import Tally
+
+# An estimator that fails in the same way this often, and has never worked, is a mistake.
+_FAILURES_OF_A_MISTAKE = 20
+# The host reads this many of the engine's chunks at a time, to share out the cost of a reading.
+_ENGINE_CHUNKS, _USUAL_WIDTH = 4, 64
+_ON_DEVICE_BETWEEN_SAVES = 2048
+_PROBES = 3
+
+
+class AlwaysFailsError(DataError):
+    """An estimator has failed in the same way on every replicate so far."""
+
+
+def _fit_alone(analysis: Analysis, draw: Draw) -> tuple[Record | Exception, list[tuple[str, str]]]:
+    """One replicate's results or what it raised, and its warnings."""
+    # Whether a fit is compiled moves its last digits, so it must not depend on earlier fits.
+    ledger.clear()
+    found: Record | Exception
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            found = analysis.fit_alone(draw)
+        except MemoryError:
+            raise
+        except Exception as error:
+            found = error
+    return found, list(dict.fromkeys((x.category.__name__, str(x.message)) for x in caught))
+
+
+def _agree(first: Record | Exception, second: Record | Exception, row: int = 0) -> bool:
+    """Whether a single fit has the estimates and errors of another, or of one row of a record."""
+    if isinstance(first, Exception) or isinstance(second, Exception):
+        return False
+    known = {name for name, x in zip(second.names, second.theta[row], strict=True) if x == x}
+    if known != {name for name, x in zip(first.names, first.theta[0], strict=True) if x == x}:
+        return False
+    columns = [second.names.index(name) for name in first.names]
+    own, other = (
+        (first.theta[0], first.se[0]),
+        (second.theta[row, columns], second.se[row, columns]),
+    )
+    slack = 1e-6 * np.nan_to_num(first.se[0]) + 1e-12
+    return bool(np.isclose(own, other, rtol=1e-6, atol=slack, equal_nan=True).all())
+
+
+class Runner:
+    """The work of one study. `tallies` has a list for each source, with one for each analysis."""
+
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        analyses: Mapping[Any, Analysis],
+        replicates: int,
+        options: Options,
+    ) -> None:
+        self.sources, self.analyses, self.replicates = sources, analyses, replicates
+        self.tallies = [[Tally(replicates) for _ in analyses] for _ in sources]
+        self._options = options
+        self._file: CheckpointFile | None = None
+        self._on_progress: Callable[[int], Any] = lambda count: None
+
+    def resume(self, path: str | os.PathLike[str]) -> None:
+        """Keep the replicates in a file from now on, and take up those that it holds."""
+        options, first = self._options, self.sources[0]
+        scenarios = repr({x.scenario: sorted(x.options.items()) for x in self.sources})
+        identity = {
+            "its seed": str(first.seed),
+            "random=": first.random,
+            "its sizes": str(list(dict.fromkeys(source.n for source in self.sources))),
+            "its scenarios": re.sub(r" at 0x[0-9a-fA-F]+", "", scenarios),
+            "its estimators": repr([(key, x.description) for key, x in self.analyses.items()]),
+            "weights=, cluster= or fallback=": repr(
+                (options.weights, options.cluster, options.fallback)
+            ),
+            "the data that it generates": " ".join(x.draws([0])[0].digest() for x in self.sources),
+        }
+        file = CheckpointFile(path, identity, self.tallies)
+        if file.resume():
+            for (key, analysis), tally in zip(self.analyses.items(), self.tallies[0], strict=True):
+                if not self._repeats(analysis, tally):
+                    raise file.refusal(f"the estimator {key!r} gave other results there")
+        self._file = file
+
+    def _repeats(self, analysis: Analysis, tally: Tally) -> bool:
+        """Whether an estimator still gives what a checkpoint holds, as its code cannot show."""
+        record = tally.record(self.replicates)
+        for replicate in np.flatnonzero(tally.status == 0)[:_PROBES]:
+            (draw,) = self.sources[0].draws([replicate])
+            found = _fit_alone(analysis, draw)[0]
+            if not _agree(found, record, replicate):
+                # One that draws random numbers of its own never repeats itself.
+                is_random = not _agree(found, _fit_alone(analysis, draw)[0])
+                return is_random and not isinstance(found, Exception)
+        return True
+
+    def run(self, on_progress: Callable[[int], Any]) -> None:
+        """Fit whatever is pending, counting each fit to `on_progress`."""
+        self._on_progress = on_progress
+        on_progress(sum(int((~x.is_pending).sum()) for own in self.tallies for x in own))
+        try:
+            for source, tallies in zip(self.sources, self.tallies, strict=True):
+                on_device, on_host = [], []
+                for (key, analysis), tally in zip(self.analyses.items(), tallies, strict=True):
+                    if source.random == "jax" and isinstance(analysis, EquationAnalysis):
+                        on_device.append((analysis.pair, tally))
+                    else:
+                        on_host.append((key, analysis, tally))
+                self._run_on_device(source, on_device)
+                self._run_on_host(source, on_host)
+        finally:
+            if self._file is not None:
+                self._file.save()
+
+    def _advance(self, fits: int) -> None:
+        self._on_progress(fits)
+        if self._file is not None:
+            self._file.save_if_due()
+
+    def _run_on_device(self, source: Source, work: Sequence[tuple[Any, Tally]]) -> None:
+        if not any(tally.is_pending.any() for _, tally in work):
+            return
+        pairs, tallies = zip(*work, strict=True)
+        study = DeviceStudy(source, pairs, self._options)
+        step = self.replicates if self._file is None else _ON_DEVICE_BETWEEN_SAVES
+        begin = min(int(tally.is_pending.argmax()) for tally in tallies if tally.is_pending.any())
+        for first in range(begin, self.replicates, step):
+            count = min(step, self.replicates - first)
+            records = study.fit(first, count, lambda done: self._on_progress(done * len(work)))
+            is_cut_short = len(records[0].status) < count
+            # A checkpoint must not keep failures that the fallback has yet to try.
+            if not is_cut_short or self._file is None:
+                for tally, record in zip(tallies, records, strict=True):
+                    tally.put(first + np.arange(len(record.status)), record)
+            if is_cut_short:
+                raise KeyboardInterrupt
+            self._advance(0)
+
+    def _run_on_host(self, source: Source, work: Sequence[tuple[Any, Analysis, Tally]]) -> None:
+        size = 1
+        if any(analysis.is_batched for _, analysis, _ in work):
+            size = _ENGINE_CHUNKS * chunk_size(self.replicates, source.n, _USUAL_WIDTH)
+            size = self._options.chunk or size
+        pending = np.array([tally.is_pending for *_, tally in work]).reshape(-1, self.replicates)
+        # Chunks begin at fixed replicates, so that a study that resumes reads the same ones.
+        for first in np.unique(np.flatnonzero(pending.any(axis=0)) // size) * size:
+            numbers = np.arange(first, min(first + size, self.replicates))
+            draws = source.draws(numbers.tolist())
+            left = pending[:, numbers]
+            for (_, analysis, tally), is_left in zip(work, left, strict=True):
+                if analysis.is_batched and is_left.any():
+                    for positions, record in analysis.fit_together(draws, self._options):
+                        tally.mark(numbers[positions], is_alone=False)
+                        tally.put(numbers[positions], record)
+                        fits, is_left[positions] = int(is_left[positions].sum()), False
+                        self._advance(fits)
+            for position, at in np.argwhere(left.T):
+                self._fit_alone(source, work[at], int(numbers[position]), draws[position])
+                self._advance(1)
+
+    def _fit_alone(
+        self, source: Source, work: tuple[Any, Analysis, Tally], replicate: int, draw: Draw
+    ) -> None:
+        key, analysis, tally = work
+        found, warned = _fit_alone(analysis, draw)
+        if isinstance(found, UnusableResultError):
+            raise DataError(f"The estimator {key!r} cannot be used: {found}")
+        tally.mark(np.array([replicate]), is_alone=True)
+        if warned:
+            tally.warnings[replicate] = warned
+        if not isinstance(found, Exception):
+            tally.put(np.array([replicate]), found)
+            return
+        reason = str(found) if isinstance(found, JaxmestError) else repr(found)
+        tally.fail(replicate, reason)
+        if not isinstance(found, FitError) and self._is_mistake(key, tally):
+            count = len(tally.errors)
+            tally.forget_failures()
+            raise AlwaysFailsError(
+                f"The estimator {key!r} failed in each of its first {count} replicates "
+                f"({source.setting}): {reason}"
+            ) from found
+
+    def _is_mistake(self, key: Any, tally: Tally) -> bool:
+        if len(tally.errors) != min(_FAILURES_OF_A_MISTAKE, self.replicates):
+            return False
+        at = list(self.analyses).index(key)
+        has_worked = any((tallies[at].status == 0).any() for tallies in self.tallies)
+        return not has_worked and len(set(tally.errors.values())) == 1
