@@ -110,9 +110,13 @@ def fit_glm(
 
 
 def logistic_coefficients(matrix: Matrix, response: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The logistic regression of a response in [0, 1], on columns of about unit size."""
-    stack = Stack(RegressionSpec(LOGISTIC, matrix.offset is not None), _arrays(matrix, response))
-    return stack.solve(Sampling(weight / weight.sum())).theta
+    """The logistic regression of a response in [0, 1], on columns of about unit size.
+
+    They may be collinear, since only predictions are wanted.
+    """
+    spec = RegressionSpec(LOGISTIC, matrix.offset is not None)
+    stack = Stack(spec, _arrays(matrix, response), has_ridge=True)
+    return stack.solve(Sampling(weight)).theta
 
 
 def fluctuate(

@@ -14,6 +14,7 @@ from jaxmest.engine.graph import trace
 from jaxmest.equations.base import Equation
 from jaxmest.equations.causal.treatment import Effects
 from jaxmest.equations.causal.working_models import by_category
+from jaxmest.inference.limits import with_ridge
 from jaxmest.inference.names import flat_names
 from jaxmest.inference.problem import SolvedProblem, join
 from jaxmest.inference.solving import solve_problem
@@ -66,12 +67,14 @@ class Stack:
     Attributes:
         coefficients: For keys of θ that multiply an orthonormal design.
         start: Starting values for keys of θ, where they are not zero.
+        has_ridge: Whether the nuisances go straight to their limit, with no exact attempt first.
     """
 
     spec: Spec
     arrays: Mapping[str, np.ndarray]
     coefficients: Mapping[str, Coefficients] = field(default_factory=dict)
     start: Mapping[str, Any] = field(default_factory=dict)
+    has_ridge: bool = False
 
     def solve(self, sampling: Sampling, jit: bool | None = None) -> SolvedProblem:
         """The root, with any nuisance that runs off to infinity taken to its limit."""
@@ -83,10 +86,11 @@ class Stack:
             layout = traced.layout
             names = flat_names(layout, {**traced.equation.labels, **labels})
             traced = replace(traced, table=as_table(dict(self.arrays)), names=names)
-            problem = join(traced, sampling, designs=designs)
+            problem = join(traced, sampling, designs=designs, jit=jit)
             start = np.zeros(layout.size)
             for key, values in self.start.items():
                 start[layout.positions((key,))] = np.ravel(values)
             effects = set(self.spec.effects.names)
             nuisances = frozenset(at for at, name in enumerate(names) if name not in effects)
-            return solve_problem(replace(problem, start=start, nuisances=nuisances))
+            problem = replace(problem, start=start, nuisances=nuisances)
+            return solve_problem(with_ridge(problem, nuisances) if self.has_ridge else problem)

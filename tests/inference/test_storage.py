@@ -26,12 +26,14 @@ Pair = namedtuple("Pair", "low high")
 
 
 def nested(theta, obs):
-    pair, (last,) = theta["pair"], theta[7]
-    return {"pair": [obs["z"] - pair.low, obs["y"] - pair.high], 7: (obs["w"] - last,)}
+    pair, (last,) = theta["pair"], theta["more"][7]
+    return {"pair": [obs["z"] - pair.low, obs["y"] - pair.high], "more": {7: (obs["w"] - last,)}}
 
 
 FITS = {
-    "nested": lambda: jm.mestimate(nested, {"pair": Pair(0.0, 0.0), 7: (np.zeros(2),)}, STUDY),
+    "nested": lambda: jm.mestimate(
+        nested, {"pair": Pair(0.0, 0.0), "more": {7: (np.zeros(2),)}}, STUDY
+    ),
     "glm": lambda: jm.glm(STUDY, "y ~ a + z", cluster="site").with_variance("cr1"),
     "gmm": lambda: jm.gmm(lambda t, o: [o["z"] - t, o["z"] ** 3 - t], 0.0, STUDY),
     "percentile": lambda: jm.aipw(STUDY, **MODELS).with_variance(
@@ -73,7 +75,9 @@ def test_a_result_comes_back_whole(name, tmp_path):
         np.testing.assert_array_equal(back.vcov, original.vcov)
         if name == "nested":
             assert back.theta["pair"].high == original.theta["pair"].high
-            assert back.wald(lambda t: t[7][0][0]) == original.wald(lambda t: t[7][0][0])
+            assert back.wald(lambda t: t["more"][7][0][0]) == original.wald(
+                lambda t: t["more"][7][0][0]
+            )
         else:
             assert back.wald(first) == original.wald(first)
         for key, table in getattr(original, "nuisance", {}).items():
