@@ -4,12 +4,14 @@ import math
 from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import accumulate
 from numbers import Number
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 
 def _is_mapping(node: Any) -> bool:
@@ -73,7 +75,7 @@ class Layout:
 
     @property
     def spans(self) -> list[range]:
-        ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        ends = [0, *accumulate(map(math.prod, self.shapes))]
         return list(map(range, ends, ends[1:]))
 
     @property
@@ -92,12 +94,18 @@ class Layout:
     def unravel(self, flat: Any) -> Any:
         """The pytree for a flat vector. Leading axes of `flat` lead every leaf."""
         leaves = [
-            flat[..., span.start : span.stop].reshape(flat.shape[:-1] + shape)
+            _piece(flat, span).reshape(flat.shape[:-1] + shape)
             for span, shape in zip(self.spans, self.shapes, strict=True)
         ]
         if isinstance(flat, np.ndarray):
             leaves = [leaf[()] for leaf in leaves]
         return _convert_mappings(self.treedef.unflatten(leaves), dict)
+
+
+def _piece(flat: Any, span: range) -> Any:
+    if isinstance(flat, jax.Array):  # indexing takes several times as long to trace
+        return lax.slice_in_dim(flat, span.start, span.stop, axis=-1)
+    return flat[..., span.start : span.stop]
 
 
 def _step(key: Any) -> Any:

@@ -18,7 +18,7 @@ def results():
     study = jm.simulate(
         lambda key, n: jax.random.normal(key, (n,)), {"mean": (mean_psi, 0)}, n=50, replicates=301
     )
-    mesh = fit._estimate.problem.rows.mesh
+    mesh = fit._live.problem.rows.mesh
     return {
         "row devices": 1 if mesh is None else mesh.size,
         "theta": fit.theta.tolist(),
