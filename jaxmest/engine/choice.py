@@ -26,6 +26,7 @@ Result = TypeVar("Result")
 
 # Seconds, as measured on one machine. Only their ratios matter.
 _COMPILE_PROGRAM, _COMPILE_LOOP, _COMPILE_OPERATION = 0.1, 0.2, 0.004
+_LOOPS_THAT_DOUBLE = 50  # each part of a long program takes longer to compile
 _INTERPRET_LOOP, _INTERPRET_OPERATION, _INTERPRET_NUMBER = 1.5e-4, 3e-6, 4e-10
 _ROWS_AT_ONCE, _TURNS_OF_A_LOOP = 2**14, 10
 # Compiled, many rows need less memory and use more cores. That is worth a short wait.
@@ -93,7 +94,8 @@ class Work(NamedTuple):
 
     def compiling(self) -> float:
         operations = size_of(self.graph).written
-        return _COMPILE_PROGRAM + _COMPILE_LOOP * self.loops + _COMPILE_OPERATION * operations
+        parts = _COMPILE_PROGRAM + _COMPILE_LOOP * self.loops + _COMPILE_OPERATION * operations
+        return parts * (1 + self.loops / _LOOPS_THAT_DOUBLE)
 
     def interpreting(self) -> float:
         """The time beyond what the compiled program would take."""
