@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmest.data.sampling import checked_weights
+from jaxmest.data.sampling_options import sampling_options
 from jaxmest.data.table import as_table
+from jaxmest.data.types import Clusters, Column
 from jaxmest.engine.arithmetic import standard_promotion
 from jaxmest.engine.implicit import differentiable_root
 from jaxmest.engine.solution import MAX_ITERATIONS
@@ -34,6 +36,10 @@ def mestimate(
     weights: Any = None,
     frequency: Any = None,
     cluster: Any = None,
+    strata: Column | None = None,
+    fpc: Column | None = None,
+    subset: Column | None = None,
+    lonely: str = "fail",
     names: Sequence[str] | None = None,
     fixed: Sequence[str] | str | None = None,
     max_iterations: int = MAX_ITERATIONS,
@@ -53,6 +59,13 @@ def mestimate(
         weights: Sampling weights, as a column's name or an array. Their scale does not matter.
         frequency: How many observations each row stands for.
         cluster: Labels, as a column's name or an array; a tuple of two for two-way clusters.
+        strata: A survey's strata. The clusters, or else the rows, are then its sampling units,
+            numbered within strata, and the variance is "survey".
+        fpc: The count of units in the population, for each row's stratum.
+        subset: True for the rows of a domain. The others stay in the design, and may have gaps.
+        lonely: For a stratum of one unit: "fail"; "adjust", which centres it at the overall mean;
+            "average", which gives it the other strata's mean variance; or "certainty" (also
+            "remove"), which gives it none.
         names: A name for each parameter, in flat order.
         fixed: Names of parameters, or keys of `theta0`, to hold at their starting values.
         max_iterations: The most Newton evaluations for one block.
@@ -65,32 +78,42 @@ def mestimate(
         ConvergenceError: No root was found.
         IdentificationError: The bread is singular.
     """
+    design = sampling_options(locals())
     with using_jax():
         problem = prepare(
-            psi,
-            theta0,
-            data,
-            weights=weights,
-            frequency=frequency,
-            cluster=cluster,
-            names=names,
-            fixed=fixed,
-            devices=devices,
-            jit=jit,
+            psi, theta0, data, names=names, fixed=fixed, devices=devices, jit=jit, **design
         )
         solved = solve_problem(problem, max_iterations)
         check_for_jumps(problem, solved)
         return Fit._of(solved)
 
 
-def sandwich(psi: Any, theta: Any, data: Any, **options: Any) -> Fit:
+def sandwich(
+    psi: Any,
+    theta: Any,
+    data: Any,
+    *,
+    weights: Column | None = None,
+    frequency: Column | None = None,
+    cluster: Clusters | None = None,
+    strata: Column | None = None,
+    fpc: Column | None = None,
+    subset: Column | None = None,
+    lonely: str = "fail",
+    names: Sequence[str] | None = None,
+    fixed: Sequence[str] | str | None = None,
+    devices: Sequence[Any] | None = None,
+    jit: bool | None = None,
+) -> Fit:
     """The sandwich variance at estimates found elsewhere, with a warning if they are no root.
 
-    It takes `mestimate`'s `weights`, `frequency`, `cluster`, `names`, `fixed`, `devices`
-    and `jit`.
+    `theta` holds the estimates, shaped like `mestimate`'s `theta0`. The other arguments are its.
     """
+    design = sampling_options(locals())
     with using_jax():
-        problem = prepare(psi, theta, data, **options)
+        problem = prepare(
+            psi, theta, data, names=names, fixed=fixed, devices=devices, jit=jit, **design
+        )
         solved = assess_problem(problem)
         check_for_jumps(problem, solved)
         solution = solved.solution

@@ -165,11 +165,14 @@ class Estimates(Saveable):
         table = self._table(level)
         if (logs := self._log_ratios()) is None:
             return table
-        ratios = logs.estimates._table(level).iloc[-logs.size :].copy()
-        ratios[["estimate", "lower", "upper"]] = np.exp(ratios[["estimate", "lower", "upper"]])
-        ratios["se"] *= ratios["estimate"]
-        ratios[ratios["estimate"].isna()] = np.nan
-        return pd.concat([table, ratios])
+        ratios = logs.estimates._table(level).to_numpy(copy=True)[-logs.size :]
+        is_on_log_scale = table.columns.isin(["estimate", "lower", "upper"])
+        ratios[:, is_on_log_scale] = np.exp(ratios[:, is_on_log_scale])
+        estimate, se = ratios.T[:2]
+        se *= estimate
+        ratios[np.isnan(estimate)] = np.nan
+        names = [*table.index, *logs.estimates._names[-logs.size :]]
+        return pd.DataFrame(np.vstack([table.to_numpy(), ratios]), names, table.columns)
 
     def _shown_vcov(self, rows: list[str]) -> np.ndarray:
         """The covariance of some of those rows, on the scales of their intervals."""

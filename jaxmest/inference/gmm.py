@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmest.data.sampling_options import sampling_options
+from jaxmest.data.types import Column
 from jaxmest.engine import objectives
 from jaxmest.engine.graph import Traced, trace
 from jaxmest.engine.layout import concatenate, written_leaves
@@ -218,6 +220,10 @@ def gmm(
     weights: Any = None,
     frequency: Any = None,
     cluster: Any = None,
+    strata: Column | None = None,
+    fpc: Column | None = None,
+    subset: Column | None = None,
+    lonely: str = "fail",
     names: Sequence[str] | None = None,
     fixed: Sequence[str] | str | None = None,
     max_iterations: int = MAX_ITERATIONS,
@@ -248,7 +254,7 @@ def gmm(
     if not callable(psi):
         raise DataError(f"psi must be one function psi(theta, obs), not {type(psi).__name__}.")
     with using_jax():
-        psi, table, sampling = read_units(psi, data, weights, frequency, cluster, jit)
+        psi, table, sampling = read_units(psi, data, jit, **sampling_options(locals()))
 
         def combined(matrix: np.ndarray | None) -> Any:
             def equations(theta: Any, obs: Any) -> jax.Array:

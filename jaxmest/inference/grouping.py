@@ -140,17 +140,11 @@ def _grouped(table: Table, sampling: Sampling, labels: Any) -> tuple[Table, Samp
 
 
 def read_units(
-    psi: Any,
-    data: Any,
-    weights: Any = None,
-    frequency: Any = None,
-    cluster: Any = None,
-    jit: bool | None = None,
-    **design: Any,
+    psi: Any, data: Any, jit: bool | None = None, **design: Unpack[SamplingOptions]
 ) -> tuple[Any, Table, Sampling]:
     """ψ, the data and their sampling, with a row of the table for each call of ψ."""
     table = as_table(data)
-    sampling = read_sampling(table, weights=weights, frequency=frequency, cluster=cluster, **design)
+    sampling = read_sampling(table, **design)
     if not is_of_clusters(psi, bool(sampling.clusters)):
         return psi, table, sampling
     if len(sampling.clusters) > 1:
@@ -158,7 +152,7 @@ def read_units(
             "An equation of a whole cluster needs each row in one cluster, so it cannot take "
             "two-way clusters. Cluster by one way."
         )
-    labels = table.lookup(cluster_options(cluster, table.n)[0], "cluster")
+    labels = table.lookup(cluster_options(design["cluster"], table.n)[0], "cluster")
     grouped = _grouped(table, sampling, labels)
     return _for_clusters(psi, lambda pilot: _pilot_root(pilot, table, sampling, jit)), *grouped
 
@@ -175,5 +169,5 @@ def prepare(
     **design: Unpack[SamplingOptions],
 ) -> Problem:
     """Check a user's inputs and join them into a problem."""
-    psi, table, sampling = read_units(psi, data, jit=jit, **design)
+    psi, table, sampling = read_units(psi, data, jit, **design)
     return join(trace_equation(psi, theta0, table, names, fixed), sampling, devices, jit=jit)

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmest.data.sampling_options import sampling_options
+from jaxmest.data.types import Column
 from jaxmest.engine import programs
 from jaxmest.engine.graph import Traced, trace
 from jaxmest.engine.objectives import MeanLoss
@@ -133,6 +135,10 @@ def minimize(
     weights: Any = None,
     frequency: Any = None,
     cluster: Any = None,
+    strata: Column | None = None,
+    fpc: Column | None = None,
+    subset: Column | None = None,
+    lonely: str = "fail",
     names: Sequence[str] | None = None,
     fixed: Sequence[str] | str | None = None,
     max_iterations: int = MAX_ITERATIONS,
@@ -158,7 +164,7 @@ def minimize(
     if not callable(loss):
         raise DataError(f"loss must be a function loss(theta, obs), not {type(loss).__name__}.")
     with using_jax():
-        loss, table, sampling = read_units(loss, data, weights, frequency, cluster, jit)
+        loss, table, sampling = read_units(loss, data, jit, **sampling_options(locals()))
         scalar = _scalar(loss)
         traced = trace_equation(_downhill(scalar), theta0, table, names, fixed)
         traced, traced_loss = _with_loss(replace(traced, is_gradient_of_loss=True), scalar)
