@@ -11,6 +11,8 @@ PAGE = Path(__file__).with_name("api.md")
 RESULTS = [
     "Estimates",
     "Fit",
+    "GlmFit",
+    "Predictions",
     "GmmFit",
     "CausalFit",
     "PointFit",
@@ -20,6 +22,7 @@ RESULTS = [
     "BatchFit",
     "Study",
     "WaldTest",
+    "DesignMatrix",
 ]
 
 
@@ -60,7 +63,8 @@ def page():
     sections = {
         "Fitting": {f"jm.{x}": getattr(jm, x) for x in top if x not in errors + RESULTS},
         "Results": {f"jm.{name}": getattr(jm, name) for name in RESULTS},
-        "Equations": {f"jm.equations.{x}": getattr(jm.equations, x) for x in jm.equations.__all__},
+        "Equations": {f"jm.equations.{x}": getattr(jm.equations, x) for x in jm.equations.__all__}
+        | {f"Equation.{x}": getattr(jm.equations.base.Equation, x) for x in ("where", "weighted")},
         "Pictures": {f"jm.plot.{name}": getattr(jm.plot, name) for name in jm.plot.__all__},
         "Errors and warnings": {f"jm.{name}": getattr(jm, name) for name in errors},
     }

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 from jaxmest import equations, plot
 from jaxmest.causal.api import aipw, drtmle, gcomp, ipw, longitudinal, tmle, wr_aipw
 from jaxmest.causal.result import CausalFit, DoublyRobustFit, LongitudinalFit, PointFit
+from jaxmest.data.design import DesignMatrix, design
 from jaxmest.errors import (
     ConvergenceError,
     DataError,
@@ -22,6 +23,7 @@ from jaxmest.inference.glm import glm
 from jaxmest.inference.gmm import GmmFit, gmm
 from jaxmest.inference.minimize import minimize
 from jaxmest.inference.pooling import PooledFit, pool
+from jaxmest.inference.prediction import GlmFit, Predictions
 from jaxmest.inference.storage import load
 from jaxmest.simulation.run import simulate
 from jaxmest.simulation.study import Study
@@ -37,9 +39,11 @@ __all__ = [
     "CausalFit",
     "ConvergenceError",
     "DataError",
+    "DesignMatrix",
     "DoublyRobustFit",
     "Estimates",
     "Fit",
+    "GlmFit",
     "GmmFit",
     "IdentificationError",
     "JaxmestError",
@@ -48,10 +52,12 @@ __all__ = [
     "PointFit",
     "PooledFit",
     "PositivityWarning",
+    "Predictions",
     "SeparationError",
     "Study",
     "WaldTest",
     "aipw",
+    "design",
     "drtmle",
     "equations",
     "gcomp",

@@ -1,7 +1,7 @@
 """A user's data as numbered columns, and one row of it as the `obs` that ψ receives."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -9,41 +9,56 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.frames import align, as_frame, as_numbers, column, is_frame, number_kind
+from jaxmest.data.text_columns import Label, UncodedError, is_text, label_codes
 from jaxmest.errors import DataError, suggestion
+
+Matrices = Mapping[Any, tuple[str, ...]]
 
 
 @jax.tree_util.register_pytree_node_class
 class Observation(dict[Any, Any]):
-    """A dict of one row's numbers that explains why a column is not among them."""
+    """A dict of one row's values that explains why a column is not among them.
+
+    Attributes:
+        matrices: The names of the columns of each labelled matrix.
+    """
 
     unusable: Mapping[Any, str] = {}
+    matrices: Mapping[Any, tuple[str, ...]] = {}
 
     @classmethod
-    def of(cls, values: Any, unusable: Mapping[Any, str]) -> "Observation":
+    def of(
+        cls, values: Any, unusable: Mapping[Any, str], matrices: Matrices | None = None
+    ) -> "Observation":
         observation = cls(values)
-        observation.unusable = unusable
+        observation.unusable, observation.matrices = unusable, matrices or {}
         return observation
 
     def __missing__(self, name: Any) -> Any:
         if name in self.unusable:
-            raise DataError(f"Column {name!r} {self.unusable[name]}")
+            raise UncodedError(f"Column {name!r} {self.unusable[name]}", name)
         raise DataError(
             f"The data have no column {name!r}. {suggestion(name, [*self, *self.unusable])}"
         )
 
     def __or__(self, changes: Any) -> "Observation":
-        return self.of({**self, **changes}, self.unusable)
+        return self.of({**self, **changes}, self.unusable, self.matrices)
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
-        return list(self.values()), (tuple(self), tuple(self.unusable.items()))
+        fixed = (tuple(self), tuple(self.unusable.items()), tuple(self.matrices.items()))
+        return list(self.values()), fixed
 
     @classmethod
     def tree_unflatten(cls, keys: Any, values: Sequence[Any]) -> "Observation":
-        return cls.of(zip(keys[0], values, strict=True), dict(keys[1]))
+        return cls.of(zip(keys[0], values, strict=True), dict(keys[1]), dict(keys[2]))
 
 
 _NOT_NUMBERS = "does not hold numbers. Code it as numbers first, as pandas.get_dummies does."
 _REPEATED = "appears more than once. Rename or drop the others."
+_CONCATENATE = (
+    "For two samples, concatenate them with a source column, as in pd.concat([a.assign(source=1), "
+    "b.assign(source=0)], ignore_index=True), and limit each equation to its rows with where()."
+)
 
 
 @dataclass(frozen=True)
@@ -54,6 +69,8 @@ class Table:
         observation: Builds `obs` from one value for each array.
         named: Every top-level column, numeric or not, for options that name one.
         kinds: The kinds of number, "i" and "b", that reach ψ as they are and not as floats.
+        matrices: The names of the columns of each top-level labelled matrix.
+        recoded: For a table made from another, how it is made again with a column's labels.
     """
 
     arrays: tuple[Any, ...]
@@ -63,6 +80,8 @@ class Table:
     index: pd.Index | None
     named: Any
     kinds: str = ""
+    matrices: Matrices = field(default_factory=dict)
+    recoded: Callable[[Any], "Table | None"] | None = None
 
     @property
     def n(self) -> int:
@@ -84,7 +103,22 @@ class Table:
     def abstract(self) -> "Table":
         """The same table with shapes in place of its arrays, so that it keeps no data alive."""
         shapes = replace(self, kinds=self.kinds or "ib").shapes(*self.leading)
-        return replace(self, arrays=tuple(shapes), named={})
+        return replace(self, arrays=tuple(shapes), named={}, recoded=None)
+
+    def with_labels(self, name: Any) -> "Table | None":
+        """The same table, with a column of labels in `obs`. None if it holds something else."""
+        if self.recoded is not None:
+            return self.recoded(name)
+        values = self.named.get(name)
+        if not is_text(values, self.leading) or not (found := label_codes(values)):
+            return None
+        (codes, labels), observation = found, self.observation
+        return replace(
+            self,
+            arrays=(*self.arrays, codes),
+            labels=(*self.labels, f"the code of {name!r}"),
+            observation=lambda row: observation(row[:-1]) | {name: Label(row[-1], name, labels)},
+        )
 
     def load(self, at: int) -> tuple[Any, Any]:
         return as_numbers(self.arrays[at]), self.dtype(at)
@@ -118,6 +152,8 @@ def _as_array(values: Any) -> Any:
         return values
     if is_frame(values):
         frame = as_frame(values)
+        if frame.shape[1] and (frame.dtypes == np.float64).all():
+            return frame.to_numpy()
         columns = [series for _, series in frame.items()]
         if columns and all(map(number_kind, columns)):
             return np.column_stack([as_numbers(series) for series in columns])
@@ -156,9 +192,33 @@ def frame_table(frame: pd.DataFrame) -> Table:
     )
 
 
+def _as_labelled(values: Any) -> Any:
+    """A `jm.design` as a frame, so that its rows are matched to the others' by label."""
+    if is_frame(values) or not all(hasattr(values, x) for x in ("names", "index", "under")):
+        return values
+    return pd.DataFrame(np.asarray(values), values.index, values.names, copy=False)
+
+
+def _matrix_names(data: Mapping[Any, Any]) -> Matrices:
+    found = {name: tuple(as_frame(x).columns) for name, x in data.items() if is_frame(x)}
+    return {
+        name: columns
+        for name, columns in found.items()
+        if all(isinstance(x, str) for x in columns) and len(set(columns)) == len(columns)
+    }
+
+
 def _tree_table(data: Any, axes: int) -> Table:
     data = dict(data) if isinstance(data, Mapping) else data
-    labelled = (x for x in jax.tree.leaves(data) if isinstance(x, pd.Series | pd.DataFrame))
+    data = jax.tree.map(_as_labelled, data, is_leaf=_is_column)
+    leaves: Any = jax.tree.leaves(data, is_leaf=_is_column)
+    if len(lengths := list(dict.fromkeys(len(x) for x in leaves if is_frame(x)))) > 1:
+        raise DataError(
+            f"The data hold frames that differ in length: {lengths[0]:,} rows and {lengths[1]:,}. "
+            f"ψ reads one row of all of them at a time. {_CONCATENATE}"
+        )
+    matrices = _matrix_names(data) if isinstance(data, dict) else {}
+    labelled = (x for x in leaves if isinstance(x, pd.Series | pd.DataFrame))
     index = next((x.index for x in labelled), None) if axes == 1 else None
     data = jax.tree.map(
         lambda x: _as_array(align(x, index, "a Series in the data")), data, is_leaf=_is_column
@@ -179,9 +239,11 @@ def _tree_table(data: Any, axes: int) -> Table:
 
     def observation(values: Sequence[Any]) -> Any:
         obs = treedef.unflatten(values)
-        return Observation.of(obs, unusable) if type(obs) is dict else obs
+        return Observation.of(obs, unusable, matrices) if type(obs) is dict else obs
 
-    return Table(arrays, labels, observation, arrays[0].shape[:axes], index, named)
+    return Table(
+        arrays, labels, observation, arrays[0].shape[:axes], index, named, matrices=matrices
+    )
 
 
 def _label(path: tuple[Any, ...]) -> str:
@@ -205,7 +267,9 @@ def _check_arrays(arrays: Sequence[Any], labels: Sequence[str], axes: int) -> No
         if array.shape[:axes] != arrays[0].shape[:axes]:
             raise DataError(
                 f"The arrays differ in length: {labels[0]} has shape {arrays[0].shape} and "
-                f"{label} has {array.shape}. Every array needs {layout}, and the same rows."
+                f"{label} has {array.shape}. Every array needs {layout}, and the same rows. "
+                + _CONCATENATE
+                * (axes == 1)
             )
 
 

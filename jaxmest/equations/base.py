@@ -1,24 +1,55 @@
 """An estimating function that knows its start and its parameters' names, and stacks of them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmest.engine.layout import Layout, as_parameters, written_leaves
+from jaxmest.equations.earlier import Visible, member_scope, takes_theta
+from jaxmest.equations.labels import with_labels_of_start
+from jaxmest.equations.selection import Factor, RowValue, Selection
+from jaxmest.equations.staged_starts import staged_start
 from jaxmest.errors import DataError, listed
 
 Psi = Callable[[Any, Any], Any]
 Path = tuple[Any, ...]
 
+_SELECTED = "weight in the selection"
+
 
 class Requirement(NamedTuple):
-    """A test of one row that explains a ψ that is not finite."""
+    """A test of one row that explains a ψ that is not finite.
 
-    holds: Callable[[Any], Any]
+    Attributes:
+        holds: A function of `obs`, or of the equation's θ and `obs`.
+    """
+
+    holds: Callable[..., Any]
     message: str
+
+    def is_met(self, theta: Any, obs: Any) -> Any:
+        return self.holds(theta, obs) if takes_theta(self.holds) else self.holds(obs)
+
+    def among(self, selection: Selection) -> "Requirement":
+        """The same test, which a row that is left out passes."""
+        return self._replace(
+            holds=lambda theta, obs: (selection.weight(obs) == 0) | self.is_met(theta, obs)
+        )
+
+
+def requirements_of(added: Selection, before: Selection) -> tuple[Requirement, ...]:
+    """That each added factor has a value that it may have, unless the row is left out."""
+
+    def is_valid(factor: Factor, obs: Any) -> jax.Array:
+        return ~jnp.isnan(factor(obs)) | ((before + added).weight(obs) == 0)
+
+    return tuple(Requirement(partial(is_valid, x), x.rule) for x in added.factors)
 
 
 class Caution(NamedTuple):
@@ -36,9 +67,24 @@ class Caution(NamedTuple):
     message: str
     is_of_weights: bool = False
 
-    def under(self, key: Any) -> "Caution":
-        """The same test, for the member of a stack at `key`."""
-        return self._replace(values=lambda theta, obs: self.values(theta[key], obs))
+    def among(self, selection: Selection) -> "Caution":
+        """The same test, of the selected rows under their weights."""
+
+        def values(theta: Any, obs: Any) -> dict[str, Any]:
+            found = dict(self.values(theta, obs))
+            before, own = found.get(_SELECTED, 1), selection.weight(obs)
+            return found | {_SELECTED: jnp.where((before == 0) | (own == 0), 0, before * own)}
+
+        def applies(rows: Mapping[str, np.ndarray], weight: np.ndarray, counts: np.ndarray) -> bool:
+            if _SELECTED not in rows:  # a later selection has applied them all
+                return self.applies(rows, weight, counts)
+            used = rows[_SELECTED] > 0
+            kept = {key: x[used] for key, x in rows.items() if key != _SELECTED}
+            weight = (weight * rows[_SELECTED])[used]
+            return bool(used.any()) and self.applies(kept, weight, counts[used])
+
+        may_be_trials = any(not (x.is_condition or x.reads_theta) for x in selection.factors)
+        return Caution(values, applies, self.message, self.is_of_weights and not may_be_trials)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +113,47 @@ class Equation:
 
     def __call__(self, theta: Any, obs: Any) -> Any:
         return self.function(theta, obs)
+
+    def where(self, rows: RowValue) -> "Equation":
+        """The same equation, fitted to some of the rows. The others may hold anything.
+
+        Args:
+            rows: True or 1 in the rows to use, and false or 0 in the others: a column's name, a
+                function of `obs`, or a function of `(theta, obs)` that reads the earlier members
+                of a stack.
+        """
+        return self._selected(Selection((Factor(rows, is_condition=True),)))
+
+    def weighted(self, weight: RowValue) -> "Equation":
+        """The same equation, with each row's ψ times a weight. A weight of zero leaves a row out.
+
+        Args:
+            weight: Zero or more, given like the `rows` of `where`. If it reads earlier members of
+                a stack, the sandwich allows for their estimation.
+        """
+        return self._selected(Selection((Factor(weight, is_condition=False),)))
+
+    def _selected(self, selection: Selection) -> "Equation":
+        is_overridden = type(self).__call__ is not Equation.__call__
+        before = getattr(self.function, "selection", Selection())
+        inherited = (rule.among(selection) for rule in self.requirements)
+        return Equation(
+            selection.applied_to(self.__call__ if is_overridden else self.function),
+            self.start and selection.start(self.start, is_exact=bool(self.held)),
+            self.labels,
+            self.held,
+            self.efficient and selection.applied_to(self.efficient),
+            (*requirements_of(selection, before), *inherited),
+            cautions=tuple(caution.among(selection) for caution in self.cautions),
+        )
+
+
+class MarkedPsi:
+    """A ψ that is no `Equation`, since it reads a whole stack's θ, but has requirements."""
+
+    @property
+    def requirements(self) -> tuple[Requirement, ...]:
+        return ()
 
 
 def hold(value: jax.Array) -> jax.Array:
@@ -111,8 +198,9 @@ def _with_start(equation: Equation, theta0: Any) -> Equation:
             )
         return equation
     given = _checked_start(theta0)
+    labels = with_labels_of_start(equation.labels, theta0)
     if own_start is None:
-        return replace(equation, start=lambda data, weights: given)
+        return replace(equation, start=lambda data, weights: given, labels=labels)
 
     def start(data: Any, weights: Any) -> Any:
         own = as_parameters(own_start(data, weights))
@@ -130,7 +218,7 @@ def _with_start(equation: Equation, theta0: Any) -> Equation:
         chosen = [x if held else y for x, y, held in zip(leaves, values, is_held, strict=True)]
         return layout.treedef.unflatten(chosen)
 
-    return replace(equation, start=start)
+    return replace(equation, start=start, labels=labels)
 
 
 def _stack(members: Mapping[Any, Any], theta0: Any) -> Equation:
@@ -146,41 +234,45 @@ def _stack(members: Mapping[Any, Any], theta0: Any) -> Equation:
         )
     parts = {key: as_equation(psi, theta0.get(key)) for key, psi in members.items()}
 
-    def function(theta: Any, obs: Any) -> dict[Any, Any]:
-        values, so_far = {}, _EarlierParameters()
-        for key, part in parts.items():
-            so_far[key] = theta[key]
-            is_self_contained = isinstance(members[key], Equation | Mapping)
-            values[key] = part(theta[key] if is_self_contained else _EarlierParameters(so_far), obs)
+    held = tuple((key, *path) for key, part in parts.items() for path in part.held)
+
+    def call(key: Any, function: Psi, theta: Any, obs: Any) -> Any:
+        """A function of one member's, given what that member may read."""
+        earlier = {name: theta[name] for name in takewhile(lambda name: name != key, parts)}
+        is_self_contained = isinstance(members[key], Equation | Mapping)
+        own = theta[key] if is_self_contained else Visible.to(key, earlier | {key: theta[key]})
+        with member_scope(key, earlier):
+            return function(own, obs)
+
+    def scores(keys: Iterable[Any], theta: Any, obs: Any) -> dict[Any, Any]:
+        values = {}
+        for key in keys:
+            values[key] = call(key, parts[key], theta, obs)
             check_length(values[key], theta[key], f"The stack's {key!r}")
         return values
 
     def start(data: Any, weights: Any) -> dict[Any, Any]:
-        return {key: part.start(data, weights) for key, part in parts.items() if part.start}
-
-    return Equation(
-        function,
-        start,
-        labels={(k, *path): x for k, part in parts.items() for path, x in part.labels.items()},
-        held=tuple((key, *path) for key, part in parts.items() for path in part.held),
-        requirements=tuple(rule for part in parts.values() for rule in part.requirements),
-        cautions=tuple(x.under(key) for key, part in parts.items() for x in part.cautions),
-    )
-
-
-class _EarlierParameters(dict[Any, Any]):
-    def __missing__(self, key: Any) -> Any:
-        raise DataError(
-            f"The stack's {list(self)[-1]!r} reads {key!r}, but sees only the parameters up to "
-            f"its own: {listed(self)}. Check the spelling, and list the stack in dependency order."
+        starts = {key: part.start for key, part in parts.items() if part.start}
+        return staged_start(
+            lambda theta, obs: scores(theta, theta, obs), starts, held, data, weights
         )
 
-
-jax.tree_util.register_pytree_node(
-    _EarlierParameters,
-    lambda node: (list(node.values()), tuple(node)),
-    lambda keys, values: _EarlierParameters(zip(keys, values, strict=True)),
-)
+    return Equation(
+        partial(scores, parts),
+        start,
+        labels={(k, *path): x for k, part in parts.items() for path, x in part.labels.items()},
+        held=held,
+        requirements=tuple(
+            rule._replace(holds=partial(call, key, rule.is_met))
+            for key, part in parts.items()
+            for rule in part.requirements
+        ),
+        cautions=tuple(
+            caution._replace(values=partial(call, key, caution.values))
+            for key, part in parts.items()
+            for caution in part.cautions
+        ),
+    )
 
 
 def as_equation(psi: Any, theta0: Any) -> Equation:
@@ -192,4 +284,6 @@ def as_equation(psi: Any, theta0: Any) -> Equation:
             f"psi must be a function psi(theta, obs), a dict of them, or something from "
             f"jm.equations, not {type(psi).__name__}."
         )
-    return _with_start(psi if isinstance(psi, Equation) else Equation(psi), theta0)
+    if not isinstance(psi, Equation):
+        psi = Equation(psi, requirements=psi.requirements if isinstance(psi, MarkedPsi) else ())
+    return _with_start(psi, theta0)

@@ -1,13 +1,16 @@
 """Estimating functions of a whole cluster."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxmest.equations.base import Equation, Psi
+from jaxmest.equations.base import Equation, MarkedPsi, Psi, Requirement, requirements_of
+from jaxmest.equations.masking import weighted_value
+from jaxmest.equations.selection import Factor, RowValue, Selection
 from jaxmest.errors import DataError
 
 OfRow = Callable[[Any], Any]
@@ -87,6 +90,13 @@ class Cluster:
         factor = jax.scipy.linalg.cho_factor(matrix)
         return jnp.tensordot(lefts, jax.scipy.linalg.cho_solve(factor, rights), axes=(0, 0))
 
+    def _among(self, is_kept: jax.Array) -> "Cluster":
+        """The cluster of the rows that are kept, of which there may be none."""
+        order, size = jnp.argsort(~is_kept, stable=True), is_kept.sum()
+        order = jnp.where(jnp.arange(self._length) < size, order, order[0])
+        rows = jax.tree.map(lambda x: x[order], self._rows)
+        return Cluster(rows, size.astype(self.size.dtype), self._length)
+
     def __getitem__(self, name: Any) -> Any:
         raise DataError(
             f"Clusters differ in size, so a cluster has no array {name!r}. Use "
@@ -95,17 +105,49 @@ class Cluster:
         )
 
 
+def _common_weight(weights: jax.Array) -> jax.Array:
+    """The weight of the rows that have one, or NaN if they differ."""
+    first = weights[jnp.argmax(weights != 0)]
+    is_even = ((weights == 0) | (jnp.abs(weights - first) <= 1e-9 * first)).all()
+    return jnp.where(is_even, first, jnp.nan)
+
+
 @dataclass(frozen=True)
-class OfCluster:
+class OfCluster(MarkedPsi):
     """Marks a ψ whose second argument is a `Cluster`.
 
     Attributes:
         pilot: An equation of one row that is solved first. Its root is the start of the keys of
             θ that it has, and its failure is the fit's.
+        selection: The rows that stay in their clusters, and the clusters' weights.
     """
 
     function: Psi
     pilot: Equation | None = None
+    selection: Selection = field(default_factory=Selection)
+
+    def where(self, rows: RowValue) -> "OfCluster":
+        """The same equation, with each cluster cut down to some rows. See `Equation.where`."""
+        return self.selected(Selection((Factor(rows, is_condition=True),)))
+
+    def weighted(self, weight: RowValue) -> "OfCluster":
+        """The same equation, times a weight that each cluster's rows share."""
+        return self.selected(Selection((Factor(weight, is_condition=False),)))
+
+    def selected(self, selection: Selection) -> "OfCluster":
+        pilot = self.pilot and self.pilot._selected(selection)
+        return replace(self, pilot=pilot, selection=self.selection + selection)
+
+    @property
+    def requirements(self) -> tuple[Requirement, ...]:
+        if not self.selection.factors:
+            return ()
+        is_even = Requirement(
+            lambda cluster: ~jnp.isnan(_common_weight(cluster._each(self.selection.weight))),
+            "an equation of a whole cluster takes one weight a cluster, so the weights must not "
+            "differ within it",
+        )
+        return (*map(in_every_row, requirements_of(self.selection, Selection())), is_even)
 
     def __call__(self, theta: Any, cluster: Any) -> Any:
         if not isinstance(cluster, Cluster):
@@ -114,7 +156,20 @@ class OfCluster:
                 "alone or as a member of a stack, to mestimate, mestimate_batch, sandwich, "
                 "minimize or gmm with cluster=."
             )
-        return self.function(theta, cluster)
+        if not self.selection.factors:
+            return self.function(theta, cluster)
+        weights, reads_theta = cluster._each(self.selection.weight), self.selection.reads_theta
+        kept, weight = cluster._among(weights != 0), _common_weight(weights)
+        return weighted_value(self.function, theta, kept, weight, reads_theta=reads_theta)
+
+
+def in_every_row(rule: Requirement) -> Requirement:
+    """A requirement of one row, as one of a cluster."""
+
+    def holds(theta: Any, cluster: Cluster) -> jax.Array:
+        return cluster.sum(partial(rule.is_met, theta)) == cluster.size
+
+    return rule._replace(holds=holds)
 
 
 @dataclass(frozen=True)
@@ -123,17 +178,24 @@ class OfClusteredRow:
 
     function: Psi
 
+    @property
+    def selection(self) -> Selection:
+        return getattr(self.function, "selection", Selection())
+
+    def selected(self, selection: Selection) -> "OfClusteredRow":
+        return OfClusteredRow(selection.applied_to(self.function))
+
     def __call__(self, theta: Any, obs: Any) -> Any:
         return self.function(theta, obs)
 
 
-def by_cluster(psi: Callable[[Any, Cluster], Any]) -> Psi:
+def by_cluster(psi: Callable[[Any, Cluster], Any]) -> OfCluster:
     """Declare that `psi(theta, cluster)` is a function of a whole cluster, of any size.
 
     Fit it with `cluster=`, and the unit of the fit is the cluster. `cluster` has `size`, `first`,
     `sum(f)`, `mean(f)` and `gls(...)`, where `f` is a function of one row. In a stack, members
-    that are functions of one row are summed within each cluster. See Saul and Hudgens (2020),
-    The calculus of M-estimation in R with geex.
+    that are functions of one row are summed within each cluster. The result has `where` and
+    `weighted`. See Saul and Hudgens (2020), The calculus of M-estimation in R with geex.
     """
     if not callable(psi):
         raise DataError(

@@ -1,8 +1,9 @@
 """How prebuilt equations read design rows and variables from an observation."""
 
 import math
+import re
 import reprlib
-from collections.abc import Callable, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -12,10 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmest.equations.base import Path, Requirement
+from jaxmest.equations.earlier import evaluate
+from jaxmest.equations.labels import columns_of
 from jaxmest.errors import DataError
 
-VariableLike = str | float | Callable[[Any], Any]
-DesignLike = str | Sequence[str | int] | Callable[[Any], Any]
+# A function takes `obs`, or `(theta, obs)` with the parameters of a stack's earlier members.
+RowFunction = Callable[[Any], Any] | Callable[[Any, Any], Any]
+VariableLike = str | float | RowFunction
+DesignLike = str | Sequence[str | int] | RowFunction
+
+_USE_DESIGN = 'Put the matrix in the data, as in {"X": jm.design(df, formula), ...}, and give "X".'
 
 
 def _as_float(value: Any) -> jax.Array:
@@ -48,7 +55,7 @@ def checked_number(option: str, value: Any, domain: Domain | None = None) -> flo
 
 @dataclass(frozen=True)
 class Variable:
-    """One number a row: a column's name, a function of `obs`, or a constant."""
+    """One number a row: a column's name, a constant, or a function of `obs` or `(theta, obs)`."""
 
     source: VariableLike
     role: str
@@ -65,7 +72,7 @@ class Variable:
         source = self.source
         if isinstance(source, Real):
             return _as_float(source)
-        value = _as_float(source(obs) if callable(source) else obs[source])
+        value = _as_float(evaluate(source, obs, self.role) if callable(source) else obs[source])
         if value.size != 1:
             raise DataError(f"The {self.role} must be one number a row, not shape {value.shape}.")
         return value.reshape(())
@@ -96,9 +103,9 @@ class Variable:
 
 @dataclass(frozen=True)
 class Design:
-    """A design row: a function of `obs`, a matrix column's name, or a list of column names.
+    """A design row: a matrix column's name, a list of column names, or a function.
 
-    In a list, 1 stands for the intercept.
+    In a list, 1 stands for the intercept. A function takes `obs` or `(theta, obs)`.
     """
 
     source: DesignLike
@@ -110,13 +117,17 @@ class Design:
             raise DataError(
                 "A design is a list of columns with 1 for the intercept, a matrix column's name, "
                 f"or a function of obs, not {reprlib.repr(source)}."
+                + f" {_USE_DESIGN}"
+                * (getattr(source, "ndim", 1) == 2)
             )
 
     def __call__(self, obs: Any) -> jax.Array:
         source = self.source
         if callable(source):
-            return _as_float(source(obs)).ravel()
+            return _as_float(evaluate(source, obs, "design")).ravel()
         if isinstance(source, str):
+            if isinstance(obs, Mapping) and source not in obs and re.search(r"[~+*]|\w\(", source):
+                raise DataError(f"The design {source!r} is a formula, not a column. {_USE_DESIGN}")
             return _as_float(obs[source]).ravel()
         return jnp.stack([Variable(1 if x == "1" else x, "covariate")(obs) for x in source])
 
@@ -128,10 +139,18 @@ class Design:
         """A coefficient of zero for each column."""
         return np.zeros(jax.eval_shape(jax.vmap(lambda obs: self(obs)), data).shape[1])
 
+    def names(self, obs: Any) -> Sequence[str]:
+        """The names of the row's entries, if a list or a labelled matrix in `obs` gives them."""
+        if isinstance(self.source, str):
+            return getattr(obs, "matrices", {}).get(self.source, ())
+        return self.labels().get((), ())
+
     def labels(self, *path: Any) -> dict[Path, list[str]]:
         """The `Equation.labels` of coefficients at `path` in θ."""
-        if callable(self.source) or isinstance(self.source, str):
+        if callable(self.source):
             return {}
+        if isinstance(self.source, str):
+            return {path: [columns_of(self.source)]}
         return {path: ["Intercept" if x in (1, "1") else str(x) for x in self.source]}
 
 

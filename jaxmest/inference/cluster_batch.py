@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmest.data.table import Table
+from jaxmest.data.table import Observation, Table
+from jaxmest.data.text_columns import is_text
 from jaxmest.engine.replicates import Outcome
 from jaxmest.engine.verdict import Status
 from jaxmest.errors import ConvergenceError, DataError, JaxmestError
@@ -28,8 +29,11 @@ def fit_one_by_one(
     """Fit each replicate as `mestimate` would. If none can be fitted, the first's error stands."""
     count, outcome, traced = table.leading[0], None, None
     errors: dict[int, JaxmestError] = {}
+    text = [name for name, x in table.named.items() if is_text(x, table.leading)]
     for at in range(count):
         data = table.observation([array[at] for array in table.arrays])
+        if isinstance(data, Observation):
+            data = data | {name: table.named[name][at] for name in text}
         own: dict[str, Any] = {"weights": None if weights is None else weights[at]}
         own["cluster"] = tuple(labels[at] for labels in clusters) or None
         try:

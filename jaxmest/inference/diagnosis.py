@@ -203,10 +203,11 @@ class Failure:
     def _meets(self, requirement: Requirement, at: int) -> bool:
         problem = self.problem
 
-        def holds(theta: jax.Array, *values: jax.Array) -> list[jax.Array]:
-            return [requirement.holds(problem.traced.observation(values))]
+        def holds(flat: jax.Array, *values: jax.Array) -> list[jax.Array]:
+            theta = problem.traced.layout.unravel(flat)
+            return [requirement.is_met(theta, problem.traced.observation(values))]
 
-        return bool(problem.row_values(holds, self.solution.theta)[0][at])
+        return bool(problem.row_values(holds, problem.to_equation @ self.solution.theta)[0][at])
 
     def _bad_row(self, at: int, what: str, equations: list[str]) -> DataError:
         traced = self.problem.traced
@@ -225,12 +226,13 @@ class Failure:
         if gaps:
             return DataError(
                 f"{opening}, where {' and '.join(gaps)}. Drop or impute such rows, give them a "
-                "weight of zero, or mask the value in ψ with jnp.where."
+                "weight of zero, leave them out of a prebuilt equation with its where(), or mask "
+                "the value in ψ with jnp.where."
             )
         return DataError(
             f"{opening} ({values or 'columns ' + ', '.join(labels)}), in the equation of "
             f"{listed(equations)}. Look for a logarithm, root or division that is undefined for "
-            "that row or at theta0."
+            "that row or at theta0. To leave the row out of a prebuilt equation, use its where()."
         )
 
     def error(self) -> JaxmestError:
@@ -277,6 +279,14 @@ class Failure:
 
     def not_identified(self) -> IdentificationError:
         bread = self._user_bread(self.solution)
+        if not bread.any() and not self.solution.meat[self._own].any():
+            names = self._names(slice(None))
+            return IdentificationError(
+                f"The data do not determine {listed(names, most=20)}: that part of ψ and its "
+                "derivative are zero in every row. Check that its where(), weights or indicators "
+                "leave it some rows, and that no column of its design is all zeros.",
+                names,
+            )
         rows, columns = equilibrate(bread)
         _, values, directions = np.linalg.svd(rows[:, None] * bread * columns)
         null = directions[values <= max(1e-13 * values[0], values[-1])]

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxmest import equations
 from jaxmest.data.binary import as_indicator
 from jaxmest.data.complete import complete_rows
+from jaxmest.data.design import FittedDesign
 from jaxmest.data.formulas import Formula, model_frame, parse, response_values
 from jaxmest.data.frames import align, as_frame, as_numbers, number_kind
 from jaxmest.data.model_matrix import ModelMatrix
@@ -22,7 +23,7 @@ from jaxmest.equations.base import Equation
 from jaxmest.equations.inputs import UNIT_INTERVAL, Domain
 from jaxmest.equations.regression.families import Family, glm_family
 from jaxmest.errors import ConvergenceError, DataError, FitError, listed
-from jaxmest.inference.fit import Fit
+from jaxmest.inference.prediction import GlmFit, Predictor
 from jaxmest.inference.problem import Problem, SolvedProblem, join
 from jaxmest.inference.solving import solve_problem
 from jaxmest.inference.tracing import trace_equation
@@ -133,6 +134,7 @@ class GlmRows(NamedTuple):
     arrays: dict[str, np.ndarray]
     sampling: Sampling
     columns: Orthonormal
+    predictor: Predictor
 
     @property
     def names(self) -> list[str]:
@@ -165,6 +167,7 @@ def read_glm(
         binary, observations = split_trials(arrays.pop("response"), arrays.pop("trials"), sampling)
     design = ModelMatrix.of(model, working, sampling.index, counts)
     terms, (matrix, shift) = design.names, design.observed
+    fitted = FittedDesign.of(design)
     del design
     if shift is not None:
         arrays["offset"] = arrays.get("offset", 0) + shift
@@ -177,7 +180,11 @@ def read_glm(
     columns = orthonormalize(matrix, terms, sampling.counts, "GLM")
     columns.report("GLM")
     arrays["design"] = columns.apply(matrix)
-    return GlmRows(replace(spec, has_offset="offset" in arrays), arrays, sampling, columns)
+    is_offset_given = offset is not None and not isinstance(offset, str)
+    link = distribution.link.name
+    predictor = Predictor(fitted, columns, link, extras.get("offset"), is_offset_given)
+    spec = replace(spec, has_offset="offset" in arrays)
+    return GlmRows(spec, arrays, sampling, columns, predictor)
 
 
 def glm(
@@ -200,7 +207,7 @@ def glm(
     missing: str = "drop",
     max_iterations: int = MAX_ITERATIONS,
     jit: bool | None = None,
-) -> Fit:
+) -> GlmFit:
     """A generalized linear model with sandwich standard errors.
 
     It solves `jm.equations.glm`, which describes `family`, `link`, `power` and `dispersion`.
@@ -222,6 +229,9 @@ def glm(
         max_iterations: The most Newton evaluations.
         jit: As for `mestimate`.
 
+    Returns:
+        A `Fit` that also has `predict`.
+
     Raises:
         DataError: The data or an option cannot be used as given.
         SeparationError: Some coefficients are infinite.
@@ -241,7 +251,8 @@ def glm(
     with using_jax():
         traced = trace_equation(read.spec.equation(), None, as_table(read.arrays), read.names)
         problem = join(traced, read.sampling, designs={path: read.columns.transform}, jit=jit)
-        return Fit._of(
+        return GlmFit._of(
             _solve(problem, distribution, max_iterations),
             title=f"GLM ({family}, {distribution.link.name} link)",
+            _predictor=read.predictor,
         )

@@ -12,8 +12,10 @@ from jaxmest.data.frames import as_numbers, number_kind
 from jaxmest.data.sampling import Sampling, cluster_options
 from jaxmest.data.sampling_options import SamplingOptions, read_sampling
 from jaxmest.data.table import Table, as_table
-from jaxmest.equations.base import Equation, Requirement
-from jaxmest.equations.clusters import Cluster, OfCluster, OfClusteredRow
+from jaxmest.equations.base import Equation
+from jaxmest.equations.clusters import Cluster, OfCluster, OfClusteredRow, in_every_row
+from jaxmest.equations.earlier import NotInStackError
+from jaxmest.equations.staged_starts import rough_root
 from jaxmest.errors import DataError
 from jaxmest.inference.problem import Problem, join
 from jaxmest.inference.solving import solve_problem
@@ -40,7 +42,11 @@ def is_of_clusters(psi: Any, has_clusters: bool) -> bool:
 
 
 def _pilot_root(pilot: Equation, table: Table, sampling: Sampling, jit: bool | None) -> Any:
-    traced = trace_equation(pilot, None, table)
+    """None for a pilot that reads a stack's earlier members, and so cannot be solved alone."""
+    try:
+        traced = trace_equation(pilot, None, table)
+    except NotInStackError:
+        return None
     return traced.layout.unravel(solve_problem(join(traced, sampling, jit=jit)).theta)
 
 
@@ -59,17 +65,20 @@ def _for_clusters(psi: Any, root_of: Callable[[Equation], Any]) -> Any:
         rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), clusters._rows)
         row_weights = (weights[:, None] * clusters._is_real).ravel()
         assert psi.start is not None
-        theta = psi.start(rows, row_weights / row_weights.sum())
+        row_weights /= row_weights.sum()
+        theta = psi.start(rows, row_weights)
+        if known is None:
+            assert pilot is not None and pilot.start is not None
+            first = pilot.start(rows, row_weights)
+            return theta | rough_root(pilot, first, pilot.held, rows, row_weights)
         return theta | known if known else theta
 
-    def in_every_row(rule: Requirement) -> Requirement:
-        return rule._replace(holds=lambda cluster: cluster.sum(rule.holds) == cluster.size)
-
+    own = psi.function.requirements if isinstance(psi.function, OfCluster) else ()
     return replace(
         psi,
         function=_for_clusters(psi.function, root_of),
         start=psi.start and start,
-        requirements=tuple(map(in_every_row, psi.requirements)),
+        requirements=(*map(in_every_row, psi.requirements), *own),
         cautions=(),
     )
 
@@ -136,7 +145,13 @@ def _grouped(table: Table, sampling: Sampling, labels: Any) -> tuple[Table, Samp
         return Cluster(observation(values[:-1]), values[-1], length)
 
     arrays = (*(_Gathered(values, members) for values in table.arrays), sizes.astype(float))
-    return Table(arrays, (*table.labels, "size"), cluster, (len(sizes),), index, {}), by_cluster
+
+    def recoded(name: Any) -> Table | None:
+        coded = table.with_labels(name)
+        return coded and _grouped(coded, sampling, labels)[0]
+
+    grouped = Table(arrays, (*table.labels, "size"), cluster, (len(sizes),), index, {})
+    return replace(grouped, matrices=table.matrices, recoded=recoded), by_cluster
 
 
 def read_units(

@@ -13,12 +13,14 @@ import pandas as pd
 
 from jaxmest.data.limits import check_parameter_count
 from jaxmest.data.table import Table
+from jaxmest.data.text_columns import UncodedError
 from jaxmest.engine.graph import Traced, trace, trace_several
 from jaxmest.engine.layout import Layout, as_parameters, concatenate, written_leaves
 from jaxmest.engine.model import Model
 from jaxmest.engine.nested import CustomDerivative
 from jaxmest.engine.point import Point
 from jaxmest.equations.base import Equation, as_equation, check_length
+from jaxmest.equations.labels import resolved
 from jaxmest.errors import DataError, JaxmestError
 from jaxmest.inference.names import fixed_positions, flat_names
 from jaxmest.runtime import refusals_as_errors
@@ -175,7 +177,7 @@ def _handwritten(psi: Any, layout: Layout, path: tuple[Any, ...] = ()) -> frozen
 
 def _trace(equation: Equation, table: Table, names: Any, fixed: Any) -> TracedEquation:
     start, layout = _trace_start(equation, table, table.n)
-    labels = flat_names(layout, equation.labels, names)
+    labels = flat_names(layout, resolved(equation.labels, table.matrices, layout), names)
     held = {at for path in equation.held for at in layout.positions(path)}
     held |= fixed_positions(layout, labels, fixed)
     if len(held) == layout.size:
@@ -230,6 +232,11 @@ def trace_equation(
             try:
                 traced = _trace(equation, reading, names, fixed)
                 return replace(traced, handwritten=_handwritten(psi, traced.layout))
+            except UncodedError as error:
+                # A column of labels is coded only if ψ reads it.
+                if (coded := table.with_labels(error.column)) is None:
+                    raise DataError(str(error)) from None
+                return trace_equation(psi, theta0, coded, names, fixed, efficient=efficient)
             except (JaxmestError, jax.errors.JAXTypeError):
                 raise
             except (TypeError, LookupError, ValueError, AttributeError) as error:

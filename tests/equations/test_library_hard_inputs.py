@@ -96,7 +96,10 @@ def test_tobit_with_few_values_above_the_limit():
         (lambda: eq.robust_mean("gain", loss="biweight"), "Choose from 'huber'"),
         (lambda: eq.ridge_regression(**MODEL, penalty=-1), "zero or more"),
         (lambda: eq.ridge_regression(**MODEL, penalty=[0, 1]), "3 columns, but penalty has 2"),
-        (lambda: eq.ridge_regression(design="x", response="y", penalty=1), "0 for the intercept"),
+        (
+            lambda: eq.ridge_regression(design=lambda obs: 1, response="y", penalty=1),
+            "0 for the intercept",
+        ),
         (lambda: eq.multinomial_regression(**MODEL, categories=3), "two or more distinct codes"),
         (lambda: eq.tobit(**MODEL), "needs lower=, upper= or both"),
         (lambda: eq.pooled_logistic(**SURVIVAL, times=[2, 1]), "increasing order"),

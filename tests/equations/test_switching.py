@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from delicatessen import compute_sandwich
+from delicatessen import MEstimator, compute_sandwich
 from delicatessen import estimating_equations as ee
 from scipy.special import expit
 
@@ -109,6 +109,18 @@ def test_dose_response(page):
     low, high, ed50 = theta["baseline"], theta["baseline"] + theta["emax"], theta["ed50"]
     check(lambda t: ee.ee_loglogistic(t, dose, response), [low, high, ed50, -theta["hill"]])
     assert 1 / (1 + (ed50 / page["ed90"].theta) ** theta["hill"]) == pytest.approx(0.9)
+
+
+def test_hc1_leaves_out_the_parameters_that_read_no_data(page):
+    y = page["df"]["y"].to_numpy()
+    theirs = MEstimator(
+        lambda theta: np.vstack([y - theta[0], 0 * y + 2 * theta[0] - theta[1]]),
+        [0, 0],
+        finite_correction="HC1",
+    )
+    theirs.estimate(deriv_method="exact")
+    ours = jm.mestimate(lambda t, y: [y - t[0], 2 * t[0] - t[1]], [0, 0], y).with_variance("hc1")
+    np.testing.assert_allclose(ours.vcov * (len(y) - 1), theirs.variance * (len(y) - 2))
 
 
 def test_meta_analysis(page):

@@ -229,6 +229,10 @@ class _ByShape(WorkingModel):
         return self.regression.start(data) if values.size > len(values) else {}
 
     @property
+    def labels(self) -> dict[Path, list[str]]:
+        return self.regression.labels
+
+    @property
     def requirements(self) -> tuple[Requirement, ...]:  # type: ignore[override]
         def unless_matrix(holds: Callable[[Any], Any]) -> Callable[[Any], Any]:
             return lambda obs: self._is_matrix(obs) or holds(obs)

@@ -91,15 +91,15 @@ def glm(
     return _negative_binomial(model) if is_estimated else _equation(model)
 
 
-def _penalties(penalty: Any, model: LinearModel) -> np.ndarray:
+def _penalties(penalty: Any, names: Sequence[str]) -> np.ndarray:
     if np.ndim(penalty):
         return np.array([checked_number("penalty", x, NOT_NEGATIVE) for x in penalty])
-    if not (labels := model.design.labels()):
+    if not names:
         raise DataError(
             "Give one penalty for each column of this design, with 0 for the intercept. A single "
-            "number needs a list of columns, which shows where the intercept is."
+            "number needs a list of columns or a jm.design, which shows where the intercept is."
         )
-    is_slope = np.array([name != "Intercept" for name in labels[()]])
+    is_slope = np.array([name != "Intercept" for name in names])
     return checked_number("penalty", penalty, NOT_NEGATIVE) * is_slope
 
 
@@ -128,14 +128,16 @@ def ridge_regression(
     """
     distribution = glm_family(family, link, power=power, dispersion=dispersion)
     model = LinearModel.of(design, response, distribution, offset)
-    penalties = _penalties(penalty, model)
+    penalty = np.asarray(penalty).tolist()
+    _penalties(penalty, model.design.labels().get((), ()))
     centers = np.array([checked_number("center", x) for x in np.ravel(center).tolist()])
 
     def psi(beta: jax.Array, obs: Any) -> jax.Array:
+        penalties = _penalties(penalty, model.design.names(obs))
         return model.score(beta, obs) - penalties * (beta - centers)
 
     def start(data: Any, weights: jax.Array) -> Any:
-        beta = model.start(data, weights)
+        beta, penalties = model.start(data, weights), _penalties(penalty, model.design.names(data))
         if len(penalties) != len(beta) or len(centers) not in (1, len(beta)):
             raise DataError(
                 f"The design has {len(beta)} columns, but penalty has {len(penalties)} entries "
