@@ -143,7 +143,7 @@ def expectile_regression(
     tau: float = 0.5,
     offset: VariableLike | None = None,
 ) -> Equation:
-    """Asymmetric least squares (Newey and Powell 1987): ψ = x r |τ − 1(r < 0)|.
+    """Asymmetric least squares (Newey and Powell 1987): `ψ = x r |τ − 1(r < 0)|`.
 
     r is the residual, and θ is the array β. At τ = 0.5 this is least squares.
     """
