@@ -3,15 +3,19 @@
 import inspect
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
+from jaxmest.data.frames import as_numbers
 from jaxmest.data.row_wise import is_row_wise
 from jaxmest.data.sampling_options import read_sampling
 from jaxmest.data.table import as_table
@@ -27,14 +31,22 @@ from jaxmest.inference.grouping import is_of_clusters
 from jaxmest.inference.jumping import jumping_names, may_jump
 from jaxmest.inference.tracing import TracedEquation, trace_equation
 from jaxmest.runtime import using_jax
-from jaxmest.simulation.batches import Reading, chosen_replicates, fit_in_batches, solve_together
+from jaxmest.simulation.batches import (
+    Engine,
+    Reading,
+    Served,
+    Solved,
+    chosen_replicates,
+    fit_in_batches,
+    is_remnant,
+    solve_together,
+)
 from jaxmest.simulation.draws import Draw, long_frame
 from jaxmest.simulation.intervals import Intervals, wald
 from jaxmest.simulation.on_device import Options, equation_record
 from jaxmest.simulation.study import Record
 from jaxmest.simulation.tally import table_record
 
-Served = Iterator[tuple[np.ndarray, Record]]
 # With any of these, the fit has a part that is outside the stack, or a meat of another kind.
 _NOT_BATCHED = re.compile(r"frequency|trials|strata|fpc|subset|folds|.*_learner")
 
@@ -94,8 +106,8 @@ class Analysis:
     def fit_alone(self, draw: Draw) -> Record:
         return summary_record(self._function(draw.own_copy()))
 
-    def fit_together(self, draws: Sequence[Draw], options: Options) -> Served:
-        """The positions of the draws that a batch can serve, with their results."""
+    def fit_together(self, draws: Sequence[Draw], engine: Engine) -> Served:
+        """Start on the draws that a batch can serve."""
         return iter(())
 
 
@@ -137,7 +149,7 @@ class FormulaCall(Analysis):
         options = ", ".join(f"{name}={value!r}" for name, value in sorted(self._given.items()))
         return re.sub(r" at 0x[0-9a-fA-F]+", "", f"{self._name}({options})")
 
-    def fit_together(self, draws: Sequence[Draw], options: Options) -> Served:
+    def fit_together(self, draws: Sequence[Draw], engine: Engine) -> Served:
         if not all(draw.is_frame for draw in draws):
             return iter(())
         formulas, example = self._batching.formulas(self._options), draws[0].own_copy()
@@ -148,7 +160,7 @@ class FormulaCall(Analysis):
         def read(some: Sequence[Draw]) -> Reading:
             return self._batching.read(long_frame(some), len(some), dict(self._options))
 
-        return fit_in_batches(read, draws, options.devices, is_joint=is_joint)
+        return fit_in_batches(read, draws, engine, is_joint=is_joint)
 
     def _columns_beside(self) -> list[Any]:
         return [self._given.get(name) for name in ("weights", "cluster", "propensity", "offset")]
@@ -173,53 +185,60 @@ class EquationAnalysis(Analysis):
         efficient = None if other is None else np.diag(other.vcov)[None]
         return equation_record(traced, fit._flat[None], variances, efficient, status)
 
-    def fit_together(self, draws: Sequence[Draw], options: Options) -> Served:
-        members, datasets, tables = [], [], [as_table(draw.data) for draw in draws]
+    def fit_together(self, draws: Sequence[Draw], engine: Engine) -> Served:
+        tables, samplings = [as_table(draw.data) for draw in draws], {}
         shapes = [(x.labels, *((a.shape, a.dtype) for a in x.arrays)) for x in tables]
+        for at in (at for at, own in enumerate(shapes) if own == shapes[0]):
+            with suppress(DataError):
+                samplings[at] = read_sampling(tables[at], **self._options.sampling)
+        if not samplings:
+            return iter(())
         with using_jax():
             if shapes[0] not in self._traces:
                 traced = trace_equation(*self.pair, tables[0])
                 self._traces[shapes[0]] = traced, Jobs.of([job_of(traced)])
-            traced, jobs = self._traces[shapes[0]]
-            for at in (at for at, own in enumerate(shapes) if own == shapes[0]):
-                with suppress(DataError):
-                    sampling = read_sampling(tables[at], **options.sampling)
-                    weights = None if options.weights is None else sampling.given_weight
-                    columns = [tables[at].load(column)[0] for column in traced.used]
-                    datasets.append(Data(columns, weights, sampling.clusters))
-                    members.append(at)
-            if not members:
-                return
-            solved = solve_together(traced, jobs, datasets, options.devices)
-            outcome = solved.outcome
-            if self._is_cautioned(traced, outcome, [tables[at] for at in members], datasets):
-                return
+        traced, jobs = self._traces[shapes[0]]
+        columns = zip(*(map(as_numbers, tables[at].arrays) for at in samplings), strict=True)
+        leading = len(samplings), traced.table.n
+        table = replace(traced.table, arrays=tuple(map(np.array, columns)), leading=leading)
+        weights = [sampling.given_weight for sampling in samplings.values()]
+        ways = zip(*(sampling.clusters for sampling in samplings.values()), strict=True)
+        data = Data(
+            [table.arrays[at] for at in traced.used],
+            None if self._options.weights is None else np.array(weights),
+            list(map(np.array, ways)),
+        )
+        work = replace(traced, table=table), jobs, [data], [np.arange(len(samplings))]
+        future = engine.executor.submit(solve_together, *work, engine.devices)
+        return self._served(np.array(list(samplings)), data, future)
+
+    def _served(self, members: np.ndarray, data: Data, future: Future[Solved]) -> Served:
+        traced, outcome, row_vcov = solved = future.result()
+        if _is_cautioned(solved, data):
+            return
         efficient = outcome.efficient_variances
         efficient = None if efficient is None else np.diagonal(efficient, axis1=1, axis2=2)
         record = equation_record(traced, outcome.theta, solved.variances, efficient, outcome.status)
+        is_doubtful = outcome.is_empty.any(axis=1) | np.isnan(record.se).any(axis=1)
+        if row_vcov is not None:
+            is_doubtful |= is_remnant(solved.variances, np.diagonal(row_vcov, axis1=1, axis2=2))
         has_failed = outcome.status != Status.CONVERGED
         for values in (record.theta, record.se, record.se_influence):
             values[has_failed] = np.nan
-        is_doubtful = outcome.is_empty.any(axis=1) | np.isnan(record.se).any(axis=1)
-        stands = np.where(has_failed, not options.fallback, ~is_doubtful)
-        yield np.array(members)[stands], chosen_replicates(record, stands)
+        stands = np.where(has_failed, not self._options.fallback, ~is_doubtful)
+        yield members[stands], chosen_replicates(record, stands)
 
-    @staticmethod
-    def _is_cautioned(
-        traced: TracedEquation, outcome: Any, tables: Sequence[Any], datasets: Sequence[Data]
-    ) -> bool:
-        """Whether single fits would warn: of a jump in the first, or of any one's data."""
-        for at in np.flatnonzero(outcome.status == Status.CONVERGED)[: int(may_jump(traced))]:
-            dtypes, (arrays, own, _) = map(traced.table.dtype, traced.used), datasets[at]
-            columns = list(map(np.asarray, arrays, dtypes))
-            if jumping_names(traced, columns, own, outcome.theta[at], outcome.vcov[at]):
+
+def _is_cautioned(solved: Solved, data: Data) -> bool:
+    """Whether single fits would warn: of a jump in the first, or of any one's data."""
+    traced, outcome, _ = solved
+    with using_jax():
+        for at in np.flatnonzero(solved.is_sound)[: int(may_jump(traced))]:
+            columns, weights, _ = jax.tree.map(itemgetter(at), data)
+            columns = list(map(np.asarray, columns, map(traced.table.dtype, traced.used)))
+            if jumping_names(traced, columns, weights, outcome.theta[at], outcome.vcov[at]):
                 return True
-        weights = None if datasets[0].weights is None else np.array([x.weights for x in datasets])
-        if not any(weights is not None or not x.is_of_weights for x in traced.equation.cautions):
-            return False
-        arrays = tuple(map(np.array, zip(*(table.arrays for table in tables), strict=True)))
-        stacked = replace(traced.table, arrays=arrays, leading=(len(tables), traced.table.n))
-        return bool(batch_cautions(replace(traced, table=stacked), outcome, weights))
+        return bool(batch_cautions(traced, outcome, data.weights))
 
 
 def _takes_one_argument(function: Callable[..., Any]) -> bool:

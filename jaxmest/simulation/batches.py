@@ -7,7 +7,11 @@ doubt, to be fitted by itself.
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, Future
+from contextlib import suppress
 from functools import lru_cache
+from itertools import chain
+from operator import getitem
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -96,6 +100,10 @@ class Solved(NamedTuple):
     def variances(self) -> np.ndarray:
         return np.diagonal(self.outcome.vcov, axis1=1, axis2=2)
 
+    @property
+    def is_sound(self) -> np.ndarray:
+        return (self.outcome.status == Status.CONVERGED) & (self.variances >= 0).all(axis=1)
+
 
 class Reading(NamedTuple):
     """Some replicates, read together.
@@ -112,7 +120,16 @@ class Reading(NamedTuple):
     report: Callable[[np.ndarray, Sequence[Solved]], tuple[Record, np.ndarray]]
 
 
+class Engine(NamedTuple):
+    """Where batches are solved: in another thread, while the host draws and reads the next."""
+
+    executor: Executor
+    devices: Sequence[Any]
+
+
 Reader = Callable[[Sequence[Draw]], Reading]
+# The positions of some draws, with their results. Iterating waits for the engine.
+Served = Iterator[tuple[np.ndarray, Record]]
 
 
 def by_replicate(array: np.ndarray, count: int) -> np.ndarray:
@@ -154,26 +171,40 @@ def may_count_trials(y: np.ndarray, sampling: Sampling, count: int) -> np.ndarra
     return np.array(list(map(are_counted_proportions, *parts)))
 
 
+def _gathered(parts: Sequence[Data], places: np.ndarray) -> Data:
+    """The data sets at some `places`, each a part's number and a position among its replicates."""
+    numbers, positions = places.T
+    if not np.ptp(numbers):
+        is_run = (np.diff(positions) == 1).all()
+        chosen = slice(positions[0], positions[-1] + 1) if is_run else positions
+        return jax.tree.map(lambda array: array[chosen], parts[numbers[0]])
+    own = [parts[number] for number in numbers]
+    return jax.tree.map(lambda *x: np.array(list(map(getitem, x, positions))), *own)
+
+
 def solve_together(
-    traced: TracedEquation, jobs: Jobs, datasets: Sequence[Data], devices: Sequence[Any]
+    traced: TracedEquation,
+    jobs: Jobs,
+    parts: Sequence[Data],
+    chosen: Sequence[np.ndarray],
+    devices: Sequence[Any],
 ) -> Solved:
-    """Newton's method on data sets whose columns are those that `traced` uses."""
-    dtypes = [traced.table.dtype(at) for at in traced.used]
+    """Newton's method on the `chosen` replicates of each part, which holds what `traced` uses."""
+    places = np.array([(number, at) for number, own in enumerate(chosen) for at in own])
 
-    def program(chunk: np.ndarray, mesh: Any) -> Any:
-        columns, weights, clusters = zip(*(datasets[at] for at in chunk), strict=True)
-        data = Data(
-            [
-                np.array(x, dtype)
-                for x, dtype in zip(zip(*columns, strict=True), dtypes, strict=True)
-            ],
-            None if weights[0] is None else np.array(weights),
-            [np.array(codes) for codes in zip(*clusters, strict=True)],
-        )
-        return fit_given(jobs, data, mesh=mesh, fallback=False)
+    def solve(parts: Sequence[Data]) -> Outcome:
+        def program(chunk: np.ndarray, mesh: Any) -> Any:
+            data = _gathered(parts, places[chunk])
+            columns = list(map(np.asarray, data.columns, dtypes))
+            return fit_given(jobs, data._replace(columns=columns), mesh=mesh, fallback=False)
 
-    size = chunk_size(len(datasets), traced.table.n, traced.model.structure.row_width)
-    return Solved(traced, dispatch(program, np.arange(len(datasets)), size, devices).results[0])
+        size = chunk_size(len(places), traced.table.n, traced.model.structure.row_width)
+        return dispatch(program, np.arange(len(places)), size, devices).results[0]
+
+    with using_jax():
+        dtypes = [traced.table.dtype(at) for at in traced.used]
+        by_row = solve([x._replace(clusters=[]) for x in parts]).vcov if parts[0].clusters else None
+        return Solved(traced, solve(parts), by_row)
 
 
 @lru_cache(maxsize=64)
@@ -189,29 +220,13 @@ def _job(
         return traced, names, Jobs.of([job_of(traced)])
 
 
-def _solve(
-    batches: Sequence[Batch], chosen: Sequence[np.ndarray], devices: Sequence[Any]
-) -> tuple[Solved, np.ndarray]:
-    """Some replicates of each of several like batches, and which have a root and a variance."""
+def _submit(
+    batches: Sequence[Batch], chosen: Sequence[np.ndarray], engine: Engine
+) -> Future[Solved]:
+    """Start to solve some replicates of each of several like batches."""
     traced, names, jobs = _job(batches[0].spec, batches[0].shapes)
-    datasets = [
-        Data(
-            [batch.arrays[name][at] for name in names],
-            None if batch.weights is None else batch.weights[at],
-            [codes[at] for codes in batch.clusters],
-        )
-        for batch, positions in zip(batches, chosen, strict=True)
-        for at in positions
-    ]
-    with using_jax():
-        solved = solve_together(traced, jobs, datasets, devices)
-        is_sound = (solved.outcome.status == Status.CONVERGED) & (solved.variances >= 0).all(axis=1)
-        if batches[0].clusters:
-            by_row = solve_together(
-                traced, jobs, [x._replace(clusters=[]) for x in datasets], devices
-            )
-            solved = solved._replace(row_vcov=by_row.outcome.vcov)
-    return solved, is_sound
+    parts = [Data([x.arrays[name] for name in names], x.weights, x.clusters) for x in batches]
+    return engine.executor.submit(solve_together, traced, jobs, parts, chosen, engine.devices)
 
 
 def _quietly(read: Reader, draws: Sequence[Draw]) -> Reading | None:
@@ -243,15 +258,31 @@ def _readings(
             yield np.array([at]), reading
 
 
+def _served(
+    group: Sequence[tuple[np.ndarray, Reading]], futures: Sequence[Future[Solved]]
+) -> Served:
+    solutions, first = [future.result() for future in futures], 0
+    is_sound = np.all([solved.is_sound for solved in solutions], axis=0)
+    for members, reading in group:
+        positions = np.flatnonzero(reading.is_served)
+        own = np.flatnonzero(is_sound[first : first + len(positions)])
+        if len(own):
+            with np.errstate(all="ignore"):
+                found = [solved.take(first + own) for solved in solutions]
+                record, stands = reading.report(positions[own], found)
+            yield members[positions[own]][stands], chosen_replicates(record, stands)
+        first += len(positions)
+
+
 def fit_in_batches(
-    read: Reader, draws: Sequence[Draw], devices: Sequence[Any], *, is_joint: bool
-) -> Iterator[tuple[np.ndarray, Record]]:
-    """The positions of the draws that batches can serve, with their results.
+    read: Reader, draws: Sequence[Draw], engine: Engine, *, is_joint: bool
+) -> Served:
+    """Read the draws, and set the engine to work on those that batches can serve.
 
     Args:
         is_joint: Whether several data sets may be read as one long frame.
     """
-    alike, by_program = defaultdict(list), defaultdict(list)
+    alike, by_program, started = defaultdict(list), defaultdict(list), []
     for at, draw in enumerate(draws):
         alike[draw.types].append(at)
     for of_a_type in alike.values():
@@ -261,22 +292,11 @@ def fit_in_batches(
     for group in by_program.values():
         chosen = [np.flatnonzero(reading.is_served) for _, reading in group]
         # A program for a few odd replicates would take longer to compile than they take alone.
-        if 4 * sum(map(len, chosen)) < len(draws):
-            continue
-        stacks = zip(*(reading.batches for _, reading in group), strict=True)
-        try:
-            solutions, flags = zip(*(_solve(x, chosen, devices) for x in stacks), strict=True)
-        except JaxmestError:
-            continue
-        is_sound, first = np.all(flags, axis=0), 0
-        for (members, reading), positions in zip(group, chosen, strict=True):
-            own = np.flatnonzero(is_sound[first : first + len(positions)])
-            if len(own):
-                with np.errstate(all="ignore"):
-                    found = [solved.take(first + own) for solved in solutions]
-                    record, stands = reading.report(positions[own], found)
-                yield members[positions[own]][stands], chosen_replicates(record, stands)
-            first += len(positions)
+        if 4 * sum(map(len, chosen)) >= len(draws):
+            stacks = zip(*(reading.batches for _, reading in group), strict=True)
+            with suppress(JaxmestError):
+                started.append(_served(group, [_submit(x, chosen, engine) for x in stacks]))
+    return chain.from_iterable(started)
 
 
 def chosen_replicates(record: Record, chosen: np.ndarray) -> Record:

@@ -54,7 +54,7 @@ class CheckpointFile:
     def resume(self) -> bool:
         """Fill the tallies from the file, if there is one."""
         if not self._path.exists():
-            self.save()
+            Checkpoint(VERSION, self._identity, self._records()).save(self._path)
             return False
         try:
             found = load(self._path)
@@ -84,13 +84,15 @@ class CheckpointFile:
                 tally.restore(record)
         return True
 
-    def save(self) -> None:
+    def _records(self) -> list[list[Record]]:
         def so_far(tally: Tally) -> Record:
             return tally.record(np.flatnonzero(~tally.is_pending).max(initial=-1) + 1)
 
+        return [list(map(so_far, tallies)) for tallies in self._tallies]
+
+    def save(self) -> None:
         began = time.monotonic()
-        records = [list(map(so_far, tallies)) for tallies in self._tallies]
-        Checkpoint(VERSION, self._identity, records).save(self._path)
+        Checkpoint(VERSION, self._identity, self._records()).save(self._path)
         self._due = began + _WORK_PER_WRITE * (time.monotonic() - began)
 
     def save_if_due(self) -> None:

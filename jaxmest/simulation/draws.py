@@ -83,12 +83,9 @@ def long_frame(draws: Sequence[Draw]) -> pd.DataFrame:
 def _frame_columns(frame: pd.DataFrame) -> dict[Any, Any]:
     if not frame.columns.is_unique:
         raise DataError("two of its columns have one name. Rename or drop one.")
-    return {
-        name: values.to_numpy(copy=True)
-        if isinstance(values.dtype, np.dtype)
-        else values.array.copy()
-        for name, values in frame.items()
-    }
+    # A Series for each column would cost as much as fitting the replicate does.
+    arrays = getattr(frame, "_iter_column_arrays", lambda: (x.array for _, x in frame.items()))
+    return {name: x.copy() for name, x in zip(frame.columns.tolist(), arrays(), strict=True)}
 
 
 def _as_draw(data: Any) -> tuple[Draw, int]:

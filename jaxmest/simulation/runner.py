@@ -3,8 +3,11 @@
 import os
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import chain, pairwise, starmap
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +15,7 @@ from jaxmest.engine.choice import ledger
 from jaxmest.engine.dispatch import chunk_size
 from jaxmest.errors import DataError, FitError, JaxmestError
 from jaxmest.simulation.analyses import Analysis, EquationAnalysis, UnusableResultError
+from jaxmest.simulation.batches import Engine, Served
 from jaxmest.simulation.checkpoint import CheckpointFile
 from jaxmest.simulation.draws import Draw, Source
 from jaxmest.simulation.on_device import DeviceStudy, Options
@@ -23,7 +27,20 @@ _FAILURES_OF_A_MISTAKE = 20
 # The host reads this many of the engine's chunks at a time, to share out the cost of a reading.
 _ENGINE_CHUNKS, _USUAL_WIDTH = 4, 64
 _ON_DEVICE_BETWEEN_SAVES = 2048
+# Short chunks come first, so that mistakes show early and a checkpoint soon holds something.
+_OPENING_CHUNKS = (8, 32, 128)
 _PROBES = 3
+
+_Work = tuple[Any, Analysis, Tally]
+
+
+class _Chunk(NamedTuple):
+    """Replicates that have been drawn. `left` and `served` have an entry for each estimator."""
+
+    numbers: np.ndarray
+    draws: Sequence[Draw]
+    left: np.ndarray
+    served: Sequence[Served]
 
 
 class AlwaysFailsError(DataError):
@@ -154,31 +171,53 @@ class Runner:
                 raise KeyboardInterrupt
             self._advance(0)
 
-    def _run_on_host(self, source: Source, work: Sequence[tuple[Any, Analysis, Tally]]) -> None:
-        size = 1
-        if any(analysis.is_batched for _, analysis, _ in work):
-            size = _ENGINE_CHUNKS * chunk_size(self.replicates, source.n, _USUAL_WIDTH)
-            size = self._options.chunk or size
-        pending = np.array([tally.is_pending for *_, tally in work]).reshape(-1, self.replicates)
-        # Chunks begin at fixed replicates, so that a study that resumes reads the same ones.
-        for first in np.unique(np.flatnonzero(pending.any(axis=0)) // size) * size:
-            numbers = np.arange(first, min(first + size, self.replicates))
-            draws = source.draws(numbers.tolist())
-            left = pending[:, numbers]
-            for (_, analysis, tally), is_left in zip(work, left, strict=True):
-                if analysis.is_batched and is_left.any():
-                    for positions, record in analysis.fit_together(draws, self._options):
-                        tally.mark(numbers[positions], is_alone=False)
-                        tally.put(numbers[positions], record)
-                        fits, is_left[positions] = int(is_left[positions].sum()), False
-                        self._advance(fits)
-            for position, at in np.argwhere(left.T):
-                self._fit_alone(source, work[at], int(numbers[position]), draws[position])
-                self._advance(1)
+    def _chunks(self, n: int, is_batched: bool) -> Iterator[np.ndarray]:
+        """They begin at fixed replicates, so that a study that resumes reads the same ones."""
+        size, opening = (self._options.chunk or 1) if is_batched else 1, [0]
+        if is_batched and self._options.chunk is None:
+            size = _ENGINE_CHUNKS * chunk_size(self.replicates, n, _USUAL_WIDTH)
+            opening += [first for first in _OPENING_CHUNKS if first < min(size, self.replicates)]
+        firsts = chain(opening[:-1], range(opening[-1], self.replicates, size), [self.replicates])
+        return starmap(np.arange, pairwise(firsts))
 
-    def _fit_alone(
-        self, source: Source, work: tuple[Any, Analysis, Tally], replicate: int, draw: Draw
-    ) -> None:
+    def _run_on_host(self, source: Source, work: Sequence[_Work]) -> None:
+        pending = np.array([tally.is_pending for *_, tally in work]).reshape(-1, self.replicates)
+        if not pending.any():
+            return
+        is_batched = any(analysis.is_batched for _, analysis, _ in work)
+        # A chunk is finished once the next has been read, unless a kill must lose the least.
+        ahead = int(is_batched and self._file is None)
+        begun: deque[_Chunk] = deque()
+        engine = Engine(ThreadPoolExecutor(1), self._options.devices)
+        try:
+            for numbers in self._chunks(source.n, is_batched):
+                if (left := pending[:, numbers]).any():
+                    draws = source.draws(numbers.tolist())
+                    served = [
+                        x.fit_together(draws, engine) if x.is_batched and own.any() else iter(())
+                        for (_, x, _), own in zip(work, left, strict=True)
+                    ]
+                    begun.append(_Chunk(numbers, draws, left, served))
+                while len(begun) > ahead:
+                    self._finish(source, work, begun.popleft())
+            while begun:
+                self._finish(source, work, begun.popleft())
+        finally:
+            engine.executor.shutdown(cancel_futures=True)
+
+    def _finish(self, source: Source, work: Sequence[_Work], chunk: _Chunk) -> None:
+        numbers = chunk.numbers
+        for (*_, tally), is_left, served in zip(work, chunk.left, chunk.served, strict=True):
+            for positions, record in served:
+                tally.mark(numbers[positions], is_alone=False)
+                tally.put(numbers[positions], record)
+                fits, is_left[positions] = int(is_left[positions].sum()), False
+                self._advance(fits)
+        for position, at in np.argwhere(chunk.left.T):
+            self._fit_alone(source, work[at], int(numbers[position]), chunk.draws[position])
+            self._advance(1)
+
+    def _fit_alone(self, source: Source, work: _Work, replicate: int, draw: Draw) -> None:
         key, analysis, tally = work
         found, warned = _fit_alone(analysis, draw)
         if isinstance(found, UnusableResultError):
