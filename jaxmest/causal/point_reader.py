@@ -232,7 +232,7 @@ def _outcome(values: pd.Series, family: str | None, sampling: Sampling) -> dict[
     return {"y": y, "family": distribution, "levels": (low, high) if is_recoded else None}
 
 
-def _check_cells(sample: PointSample, name: str) -> None:
+def check_cells(sample: PointSample, name: str) -> None:
     treatment, counts = sample.treatment, sample.sampling.counts * sample.is_counted
     is_plain = treatment.labels is None and treatment.by is None
     for cell in treatment.cells:
@@ -369,5 +369,5 @@ def read_point(
         **_outcome(values, family, sampling),
         **options,
     )
-    _check_cells(sample, name)
+    check_cells(sample, name)
     return replace(sample, dropped=rows.dropped, jit=jit)

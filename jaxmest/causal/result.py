@@ -12,6 +12,7 @@ from jaxmest.causal.cohort import Cohort, CohortSplit
 from jaxmest.causal.diagnostics import balance_table
 from jaxmest.causal.drtmle import SCORES, CorrectedSample, CorrectedSplit
 from jaxmest.causal.pipeline import SolvedEffect
+from jaxmest.causal.plasmode import simulate_like
 from jaxmest.causal.point import BOUNDED, BOUNDED_SEEN, CLIPPED, PointSample
 from jaxmest.engine.layout import Layout
 from jaxmest.equations.causal.treatment import Cell, Ratio
@@ -19,6 +20,7 @@ from jaxmest.errors import DataError, listed, warn
 from jaxmest.inference.estimates import Estimates, LogRatios
 from jaxmest.inference.fit import Fit
 from jaxmest.inference.storage import stored
+from jaxmest.simulation.study import Study
 
 # A risk this near 0 or 1 is the limit of an arm with no events, or only events.
 _EDGE = 1e-6
@@ -217,6 +219,36 @@ class PointFit(CausalFit):
             names = [f"fold_{repeat}" for repeat in range(len(solved.folds))]
             table[names if len(names) > 1 else ["fold"]] = solved.folds.T
         return table
+
+    def simulate(
+        self,
+        *,
+        replicates: int = 1000,
+        seed: int = 0,
+        n: int | Sequence[int] | None = None,
+        progress: bool = True,
+    ) -> Study:
+        """Repeat this analysis on data like its own, where the truth is known.
+
+        Each replicate resamples the rows' covariates, draws a treatment and then an outcome from
+        the fitted models, and is fitted again. Both models are right in those data, so the study
+        shows the effects of the sample's size and overlap, and not those of a wrong model or of
+        unmeasured confounding. It needs parametric models and independent rows.
+
+        Args:
+            replicates: How many data sets.
+            seed: Seeds the random numbers.
+            n: Rows in each data set, or a list of sizes. By default, as many as were fitted.
+            progress: Show a progress bar on standard error once a run proves long.
+
+        Returns:
+            A study whose `summary()` needs no argument. It has the bias, and the coverage of the
+            sandwich and of the influence function's variance.
+        """
+        sample = self._point("simulate")
+        return simulate_like(
+            sample, PointFit._report, replicates=replicates, seed=seed, n=n, progress=progress
+        )
 
     def balance(self, *, subgroups: bool = False) -> pd.DataFrame:
         """Standardised mean differences before and after weighting, for each covariate.
