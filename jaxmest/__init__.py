@@ -26,6 +26,7 @@ from jaxmest.inference.pooling import PooledFit, pool
 from jaxmest.inference.prediction import GlmFit, Predictions
 from jaxmest.inference.storage import load
 from jaxmest.simulation.run import simulate
+from jaxmest.simulation.sample_size import SampleSize, sample_size
 from jaxmest.simulation.study import Study
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ __all__ = [
     "PooledFit",
     "PositivityWarning",
     "Predictions",
+    "SampleSize",
     "SeparationError",
     "Study",
     "WaldTest",
@@ -71,6 +73,7 @@ __all__ = [
     "minimize",
     "plot",
     "pool",
+    "sample_size",
     "sandwich",
     "simulate",
     "solve",

@@ -5,6 +5,7 @@ They need the `plot` extra.
 
 from jaxmest.plot.causal import balance, overlap
 from jaxmest.plot.fits import bread, estimates, influence, meat
+from jaxmest.plot.power_curves import power
 from jaxmest.plot.studies import coverage, variance_ratios
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "influence",
     "meat",
     "overlap",
+    "power",
     "variance_ratios",
 ]

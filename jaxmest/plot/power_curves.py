@@ -1,0 +1,91 @@
+"""Power against the size of the sample."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmest.errors import DataError
+from jaxmest.inference.estimates import critical_value
+from jaxmest.plot.style import COLORS, GUIDE, axes, legend, require
+from jaxmest.simulation.sample_size import SampleSize
+from jaxmest.simulation.study import Study
+
+_MARKERS = "osD^v"
+
+
+def _of_size(size: SampleSize, ax: Any) -> None:
+    from scipy.special import ndtr, ndtri
+
+    critical, tried = critical_value(1 - size.alpha), size.tried
+    n = np.linspace(0, 2 * tried.index.max(), 200)
+    shift = (critical + ndtri(size.target)) * np.sqrt(n / size.n_large_sample)
+    (curve,) = ax.plot(n, ndtr(shift - critical) + ndtr(-shift - critical), color=COLORS[0])
+    points = ax.errorbar(
+        tried.index, tried["power"], 2 * tried["power_mcse"], fmt="o", color=COLORS[1]
+    )
+    ax.axhline(size.target, **GUIDE)
+    ax.axvline(size.n, **GUIDE)
+    legend(ax, [curve, points], ["large-sample formula", "simulated"])
+
+
+def _of_study(study: Study, parameter: str, alpha: float, ax: Any) -> None:
+    table = study.summary({parameter: np.nan}, level=1 - alpha).reset_index()
+    if "n" not in table:
+        raise DataError(
+            "A power curve needs several sizes, as in simulate(..., n=[100, 200, 400])."
+        )
+    names = [name for name in ("scenario", "estimator") if name in table]
+    names += ["parameter"] * (table["parameter"].nunique() > 1)
+    kept = table["replicates"] / (table["replicates"] + table["failures"])
+    table = table.assign(power=table["rejection"].fillna(0) * kept)
+    curves = {}
+    for series, (key, rows) in enumerate(table.groupby(names, sort=False)):
+        rows = rows.sort_values("n")
+        variance = rows["power"] * (1 - rows["power"]) / (rows["replicates"] + rows["failures"])
+        curves[", ".join(map(str, key))] = ax.errorbar(
+            rows["n"],
+            rows["power"],
+            2 * np.sqrt(variance),
+            marker=_MARKERS[series // len(COLORS) % len(_MARKERS)],
+            markersize=4.5,
+            color=COLORS[series % len(COLORS)],
+        )
+    ax.axhline(alpha, **GUIDE)
+    legend(ax, list(curves.values()), curves)
+
+
+def power(
+    result: Study | SampleSize,
+    parameter: str | None = None,
+    *,
+    alpha: float | None = None,
+    ax: Any = None,
+) -> Any:
+    """How often the test of no effect rejects at each n, ± two Monte Carlo errors.
+
+    A fit that failed does not reject.
+
+    Args:
+        result: A study of several sizes, which gets a curve for each scenario and estimator. Or
+            the result of `sample_size`, whose simulations are drawn over the large-sample curve.
+        parameter: For a study, the name of the parameter that is tested.
+        alpha: For a study, the size of the test. By default 0.05.
+        ax: Matplotlib axes to draw on.
+    """
+    if isinstance(result, SampleSize):
+        if parameter not in (None, result.parameter) or alpha not in (None, result.alpha):
+            raise DataError(
+                f"This size is for {result.parameter!r} at alpha={result.alpha}. Leave both out."
+            )
+        parameter = result.parameter
+        _of_size(result, ax := axes(ax))
+    else:
+        require(result, Study, "power", "the result of jm.simulate or jm.sample_size")
+        if parameter is None:
+            raise DataError('Name the parameter that is tested, as in plot.power(study, "ate").')
+        if alpha is not None and not 0 < alpha < 1:
+            raise DataError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+        _of_study(result, parameter, alpha or 0.05, ax := axes(ax))
+    ax.set(xlabel="n", ylim=(0, 1.02))
+    ax.set_ylabel(f"Power for {parameter}", parse_math=False)
+    return ax

@@ -1,0 +1,252 @@
+"""`sample_size`: the n at which an analysis has the power that is wanted."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmest.errors import DataError, JaxmestError, check_choice, check_count, suggestion
+from jaxmest.inference.problem import chosen_devices
+from jaxmest.inference.storage import Saveable, stored
+from jaxmest.simulation.analyses import as_analysis
+from jaxmest.simulation.draws import Generator, Source
+from jaxmest.simulation.intervals import Intervals, are_ratios
+from jaxmest.simulation.on_device import Options
+from jaxmest.simulation.run import check_replicates, simulate
+from jaxmest.simulation.runner import AlwaysFailsError
+from jaxmest.simulation.study import Record, Study
+
+# An effect of fewer standard errors than this in the large draw cannot be told from none.
+_CLEAR_EFFECT = 3.5
+# A size is kept once its power is within this many Monte Carlo errors of the target.
+_CLOSE = 1.5
+_MOST_SIZES = 12
+
+
+@stored
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SampleSize(Saveable):
+    """The result of `sample_size`.
+
+    Attributes:
+        n: The number of rows, in all arms together.
+        power: The share of replicates of that size whose test rejected. A failed fit does not.
+        power_mcse: Its Monte Carlo error.
+        n_large_sample: The size that the large draw's standard error gave, before simulation.
+        effect: The parameter's estimate in the large draw.
+        parameter: Its name.
+        target: The power that was asked for.
+        alpha: The size of the two-sided test.
+        tried: The `power` and `power_mcse` of each `n` that was simulated.
+        study: The simulation at `n`.
+    """
+
+    n: int
+    power: float
+    power_mcse: float
+    n_large_sample: float
+    effect: float
+    parameter: str
+    target: float
+    alpha: float
+    tried: pd.DataFrame
+    study: Study
+
+    def __repr__(self) -> str:
+        return (
+            f"n = {self.n:,} gives a power of {self.power:.3f} (Monte Carlo error "
+            f"{self.power_mcse:.3f}) for {self.parameter} = {self.effect:.4g}, at a two-sided "
+            f"alpha of {self.alpha:g}.\nThe large-sample formula gives {self.n_large_sample:,.0f}."
+        )
+
+
+def _effect(record: Record, parameter: str) -> tuple[float, float]:
+    """One fit's estimate, and how many standard errors it lies from no effect."""
+    if parameter not in record.names:
+        hint = suggestion(parameter, record.names)
+        raise DataError(f"The estimator has no parameter {parameter!r}. {hint}")
+    at = record.names.index(parameter)
+    estimate, se = record.theta[0, at], record.se[0, at]
+    if not se > 0 or not np.isfinite(estimate):
+        raise DataError(
+            f"In the large draw {parameter!r} is {estimate:.4g} with a standard error of {se:.4g}, "
+            "so it cannot be tested. Fit one large data set to see why."
+        )
+    if record.intervals is not None and are_ratios(estimate, Intervals(*record.intervals[0, at])):
+        return float(estimate), float(abs(np.log(estimate)) * estimate / se)
+    return float(estimate), float(abs(estimate) / se)
+
+
+def _check_chance(option: str, value: float, example: float) -> None:
+    if not isinstance(value, Real) or not 0 < value < 1:
+        raise DataError(f"{option} must be between 0 and 1, such as {example}, not {value!r}.")
+
+
+def _search(
+    power_at: Callable[[int], float],
+    first: float,
+    sizes: range,
+    target: float,
+    alpha: float,
+    slack: float,
+) -> int | None:
+    """A size whose power is near the target, or else the least that was seen to pass it."""
+    from scipy.special import ndtri
+
+    low, high, guess = 0, len(sizes) - 1, first
+    enough = None
+    for _ in range(_MOST_SIZES):
+        at = int(np.clip(math.ceil((guess - sizes.start) / sizes.step), low, high))
+        power = power_at(sizes[at])
+        if abs(power - target) <= slack:
+            return sizes[at]
+        if power > target:
+            high, enough = at - 1, sizes[at]
+        else:
+            low = at + 1
+        if low > high:
+            break
+        # The test statistic grows as the root of n.
+        wanted, found = ndtri([target, np.clip(power, 1e-3, 1 - 1e-3)]) + ndtri(1 - alpha / 2)
+        guess = sizes[at] * np.clip(wanted / max(found, 1e-3), 0.5, 2) ** 2
+    return enough
+
+
+def sample_size(
+    generate: Generator,
+    estimator: Any,
+    *,
+    parameter: str,
+    power: float = 0.8,
+    alpha: float = 0.05,
+    random: str = "jax",
+    replicates: int = 4000,
+    seed: int = 0,
+    pilot: int = 500_000,
+    min_n: int = 20,
+    max_n: int = 100_000,
+    multiple_of: int = 2,
+    progress: bool = True,
+) -> SampleSize:
+    """The number of rows at which a two-sided test of no effect has the power that is wanted.
+
+    One large draw gives the effect δ and the standard error σ/√n, and so a first size of
+    (z₁₋ₐ/₂ + z_power)² σ²/δ². Simulation then confirms that size, or moves it until its power is
+    within 1.5 Monte Carlo errors of the target. No effect means zero, or for a ratio one.
+
+    Args:
+        generate: As for `simulate`, with the effect that is to be detected built in.
+        estimator: Any one estimator that `simulate` takes.
+        parameter: The row of its summary that is tested.
+        power: The chance of rejecting that is wanted.
+        alpha: The size of the test.
+        random: As for `simulate`.
+        replicates: How many data sets are simulated of each size.
+        seed: Seeds the random numbers.
+        pilot: The rows in the large draw. Use fewer for a slow estimator.
+        min_n: The least size to consider.
+        max_n: The greatest.
+        multiple_of: Every size is a multiple of this, such as the rows in a cluster or a block.
+        progress: As for `simulate`.
+
+    Returns:
+        The size `n`, with its simulated `power` and `power_mcse`.
+
+    Raises:
+        DataError: The generator has no effect that the large draw can find, or the power needs
+            more than `max_n` rows.
+    """
+    from scipy.special import ndtri
+
+    _check_chance("power", power, 0.8)
+    _check_chance("alpha", alpha, 0.05)
+    if power <= alpha:
+        raise DataError(f"power={power} must be above alpha={alpha}, which no effect already has.")
+    check_choice("random", random, ("jax", "numpy"))
+    check_replicates(replicates, least=50)
+    check_count("seed", seed, least=0)
+    counts = {"pilot": pilot, "min_n": min_n, "max_n": max_n, "multiple_of": multiple_of}
+    for option, count in counts.items():
+        check_count(option, count)
+    pilot, least = (-(-count // multiple_of) * multiple_of for count in (pilot, min_n))
+    if not (sizes := range(least, max_n + 1, multiple_of)):
+        raise DataError(f"No multiple of {multiple_of} lies from min_n={min_n} to max_n={max_n}.")
+
+    analysis = as_analysis(
+        "given", estimator, Options(None, None, True, None, chosen_devices(None))
+    )
+    (draw,) = Source(generate, random, seed, pilot, None, {}).draws([0])
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            record = analysis.fit_alone(draw)
+        except JaxmestError as error:
+            raise DataError(f"The estimator failed on {pilot:,} rows: {error}") from error
+    del draw
+    effect, z = _effect(record, parameter)
+    found = f"{parameter!r} is {effect:.4g} in a draw of {pilot:,} rows"
+    if z < _CLEAR_EFFECT:
+        raise DataError(
+            f"There is no effect to detect, or too small a one to find: {found}, which is only "
+            f"{z:.1f} standard errors from no effect. Build the effect into generate, or if it is "
+            "that small, raise pilot and max_n."
+        )
+    first = float(pilot * ((ndtri(1 - alpha / 2) + ndtri(power)) / z) ** 2)
+    remedy = "Raise max_n, or plan for a larger effect or less power."
+    if first * (1 - 2 / z) ** 2 > max_n:
+        raise DataError(
+            f"A power of {power:g} is out of reach: {found}, so it needs about {first:,.0f}, and "
+            f"max_n is {max_n:,}. {remedy}"
+        )
+
+    powers: dict[int, float] = {}
+    studies: dict[int, tuple[Study, list[warnings.WarningMessage]]] = {}
+
+    def power_at(n: int) -> float:
+        options: dict[str, Any] = {"seed": seed, "random": random, "progress": progress}
+        powers[n] = 0.0
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                study = simulate(
+                    generate, {"estimator": analysis}, n=n, replicates=replicates, **options
+                )
+            except AlwaysFailsError:
+                return 0.0
+        if study.interrupted:
+            raise KeyboardInterrupt
+        studies[n] = study, caught
+        if parameter in (record := study._records["estimator"]).names:
+            row = record.performance(record.names.index(parameter), np.nan, 1 - alpha, False)
+            powers[n] = float(np.nan_to_num(row["rejection"]) * row["replicates"] / replicates)
+        return powers[n]
+
+    def mcse(share: Any) -> Any:
+        return np.sqrt(share * (1 - share) / replicates)
+
+    n = _search(power_at, first, sizes, power, alpha, _CLOSE * mcse(power))
+    if n is None or n not in studies:
+        raise DataError(
+            f"A power of {power:g} is out of reach: it is {powers[max(powers)]:.2f} at "
+            f"n = {max(powers):,}, counting failed fits as misses, and max_n is {max_n:,}. {remedy}"
+        )
+    study, caught = studies[n]
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=2)
+    tried = pd.Series(powers, name="power").rename_axis("n").sort_index().to_frame()
+    return SampleSize(
+        n=n,
+        power=powers[n],
+        power_mcse=float(mcse(powers[n])),
+        n_large_sample=first,
+        effect=effect,
+        parameter=parameter,
+        target=power,
+        alpha=alpha,
+        tried=tried.assign(power_mcse=mcse(tried["power"])),
+        study=study,
+    )
