@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from jaxmest.causal.regressions import fit_glm, predicted_mean
+from jaxmest.causal.regressions import fit_glm, mean_of
 from jaxmest.causal.spec import Coefficients
+from jaxmest.data.design_columns import Columns
+from jaxmest.data.large_designs import LargeDesign, on_basis
 from jaxmest.data.model_matrix import Matrix
 from jaxmest.data.orthonormal import orthonormalize
 from jaxmest.data.sampling import Sampling
@@ -63,6 +66,21 @@ class Designs(NamedTuple):
     names: Sequence[str]
     matrix: Callable[[Arm], Matrix]
 
+    def columns(self, arm: Arm) -> Columns:
+        if isinstance(self.matrix, Factored):
+            return self.matrix.columns(arm)
+        return Columns.of(*self.matrix(arm))
+
+
+@dataclass(frozen=True)
+class Factored:
+    """Matrices that can also be had as factors, which saves writing them out."""
+
+    columns: Callable[[Arm], Columns]
+
+    def __call__(self, arm: Arm) -> Matrix:
+        return Matrix.of(self.columns(arm))
+
 
 @dataclass(frozen=True)
 class Features:
@@ -86,8 +104,8 @@ class Features:
 
     def take(self, rows: np.ndarray) -> "Features":
         def build() -> Designs:
-            names, matrix = self.build()
-            return Designs(names, lambda arm: matrix(arm).take(rows))
+            designs = self.build()
+            return Designs(designs.names, Factored(lambda arm: designs.columns(arm).take(rows)))
 
         covariates = {name: x.iloc[rows] for name, x in (self.covariates or {}).items()}
         return replace(self, build=build, covariates=covariates)
@@ -128,21 +146,29 @@ class Block:
     """A model in the stack, with its matrices on orthonormal columns."""
 
     def __init__(self, model: Nuisance, sampling: Sampling) -> None:
-        names, matrix = model.features.build()
-        counts = sampling.counts * model.rows
-        self.model = model
-        self.columns = orthonormalize(matrix(None).values, names, counts, model.key)
-        self.matrices = {arm: self._orthonormal(matrix(arm)) for arm in model.wanted}
+        designs, counts = model.features.build(), sampling.counts * model.rows
+        self.model, self._observed = model, designs.columns(None)
+        self.columns = orthonormalize(self._observed, designs.names, counts, model.key)
+        self._designs = {
+            arm: self._identified(self._observed if arm is None else designs.columns(arm))
+            for arm in model.wanted
+        }
 
-    def _orthonormal(self, matrix: Matrix) -> Matrix:
+    def _identified(self, design: Columns) -> Columns:
         key, needed = self.model.key, self.model.needed
-        if needed is not None and (terms := self.columns.undetermined(matrix.values, needed)):
+        if needed is not None and (terms := self.columns.undetermined(design, needed)):
             raise IdentificationError(
                 f"The effect is not identified: the data say nothing of {listed(terms)} in the "
                 f"{key} model, which the predictions need. Positivity fails if a category lacks "
                 "an arm. Merge that category, or remove the term."
             )
-        return matrix._replace(values=self.columns.apply(matrix.values))
+        return design
+
+    @cached_property
+    def matrices(self) -> dict[Arm, Matrix]:
+        """The designs written out, which a fit itself does not need."""
+        transform = self.columns.full_transform
+        return {arm: Matrix(x.product(transform), x.offset) for arm, x in self._designs.items()}
 
     @property
     def coefficients(self) -> Coefficients:
@@ -150,13 +176,29 @@ class Block:
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
+        """What ψ reads of the model, by name."""
         key = self.model.key
-        offsets = {arm: x.offset for arm, x in self.matrices.items() if x.offset is not None}
-        arrays = {under(key, arm): matrix.values for arm, matrix in self.matrices.items()}
-        return arrays | {under(f"{key} offset", arm): x for arm, x in offsets.items()}
+        return {under(key, arm): x.values for arm, x in self.matrices.items()} | self._offsets
+
+    @property
+    def stack_arrays(self) -> dict[str, np.ndarray | LargeDesign]:
+        """The same for a `Stack`, which takes large designs that are not yet written out."""
+        key, designs = self.model.key, self._designs
+        if self.columns.within is not None:
+            # Choosing each row's own arm inside ψ would hide the codes from the engine.
+            designs = {None: self._observed} | designs
+        arrays = {under(key, arm): on_basis(x, self.columns) for arm, x in designs.items()}
+        return arrays | self._offsets
+
+    @property
+    def _offsets(self) -> dict[str, np.ndarray]:
+        key, designs = f"{self.model.key} offset", self._designs
+        return {under(key, arm): x.offset for arm, x in designs.items() if x.offset is not None}
 
     def mean(self, coefficients: np.ndarray, arm: Arm) -> np.ndarray:
-        return predicted_mean(self.model.family, for_arm(self.matrices, arm), coefficients)
+        slopes = self.columns.full_transform @ coefficients.T
+        predictor = for_arm(self._designs, arm).times(slopes)
+        return mean_of(self.model.family, predictor, coefficients.ndim == 2)
 
 
 class Progress(Protocol):
@@ -186,10 +228,11 @@ class Held:
         self.learner = learning.learners.get(model.role)
         self.tables: list[pd.DataFrame] = []
         self.diverging: dict[str, None] = {}
-        self._names, matrix = model.features.build()
-        self._matrices = {arm: matrix(arm) for arm in (None, *model.wanted)}
+        found = model.features.build()
+        self._names, designs = found.names, {x: found.columns(x) for x in (None, *model.wanted)}
+        self._matrices = {arm: Matrix.of(design) for arm, design in designs.items()}
         if self.learner is None:
-            built = Designs(self._names, self._matrices.__getitem__)
+            built = Designs(self._names, Factored(designs.__getitem__))
             at_hand = replace(model, features=replace(model.features, build=lambda: built))
             Block(at_hand, sampling).columns.report(model.key)
         elif model.features.has_offset:

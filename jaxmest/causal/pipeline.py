@@ -89,7 +89,7 @@ def _solve(
     sample: Sample, learned: Learned, blocks: Mapping[str, Block], held: Mapping[str, Held]
 ) -> Split:
     in_theta = {key: blocks[model] for key, model in sample.regressions.items()}
-    designs = {name: array for block in blocks.values() for name, array in block.arrays.items()}
+    designs = {name: x for block in blocks.values() for name, x in block.stack_arrays.items()}
     solved = replace(
         learned.stack,
         arrays={**learned.stack.arrays, **designs},

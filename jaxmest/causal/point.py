@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.causal.diagnostics import Overlap, infinite_estimates
-from jaxmest.causal.nuisance import Arm, Block, Features, Held, Learning, Means, Nuisance
+from jaxmest.causal.nuisance import Arm, Block, Features, Held, Learning, Means, Nuisance, for_arm
 from jaxmest.causal.regressions import logit
 from jaxmest.causal.sample import (
     Concern,
@@ -303,7 +303,8 @@ class PointSample(Sample):
             mean = nuisances.mean("outcome", arm)
             if block is None:
                 mean = (mean - low) / (high - low)
-            elif (offset := block.matrices[arm].offset) is not None:
+            elif self.models["outcome"].features.has_offset:
+                offset = for_arm(block.matrices, arm).offset
                 mean = mean - offset + offset / (high - low)
             scaled.append(mean)
         return np.any(np.clip(scaled, *PREDICTION_BOUNDS) != scaled, axis=0)

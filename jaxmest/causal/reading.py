@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmest.causal.nuisance import Arm, Designs, Features
+from jaxmest.causal.nuisance import Arm, Designs, Factored, Features
 from jaxmest.data.binary import as_indicator
+from jaxmest.data.design_columns import Columns
 from jaxmest.data.formulas import Formula
 from jaxmest.data.frames import align, as_numbers, column, number_kind
-from jaxmest.data.model_matrix import Matrix, ModelMatrix
+from jaxmest.data.model_matrix import ModelMatrix
 from jaxmest.data.sampling import Sampling
 from jaxmest.errors import DataError, listed
 
@@ -82,11 +83,11 @@ def formula_features(
     def build() -> Designs:
         fitted = ModelMatrix.of(formula, frame, index, frequency)
 
-        def matrix(arm: Arm) -> Matrix:
-            found = fitted.observed if arm is None else fitted.under(changes[arm])
+        def columns(arm: Arm) -> Columns:
+            found = fitted.columns if arm is None else fitted.columns_under(changes[arm])
             return found if rows is None else found.take((np.cumsum(rows) - 1) * rows)
 
-        return Designs(fitted.names, matrix)
+        return Designs(fitted.names, Factored(columns))
 
     covariates = {name: frame[name] for name in formula.covariates if rows is None}
     return Features(build, bool(changes[0]), bool(formula.offsets), covariates)

@@ -36,8 +36,11 @@ def logit(chances: np.ndarray, nearest: float = 1e-15) -> np.ndarray:
 
 def predicted_mean(family: Family, matrix: Matrix, coefficients: np.ndarray) -> np.ndarray:
     """A GLM's mean in each row. A multinomial model, with a matrix, has a column for each arm."""
-    predictor = matrix.times(coefficients.T)
-    if coefficients.ndim == 2:
+    return mean_of(family, matrix.times(coefficients.T), coefficients.ndim == 2)
+
+
+def mean_of(family: Family, predictor: np.ndarray, is_multinomial: bool) -> np.ndarray:
+    if is_multinomial:
         log_odds = np.column_stack([np.zeros(len(predictor)), predictor])
         odds = np.exp(log_odds - log_odds.max(axis=1, keepdims=True))
         return odds / odds.sum(axis=1, keepdims=True)

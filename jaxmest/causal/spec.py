@@ -7,9 +7,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jaxmest.data.large_designs import RowForm, StackData
 from jaxmest.data.orthonormal import Orthonormal
 from jaxmest.data.sampling import Sampling
-from jaxmest.data.table import as_table
 from jaxmest.engine.graph import trace
 from jaxmest.equations.base import Equation
 from jaxmest.equations.causal.treatment import Effects
@@ -36,9 +36,9 @@ class Spec(Protocol):
 
 
 @lru_cache(maxsize=128)
-def _traced(spec: Spec, row_shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> TracedEquation:
+def _traced(spec: Spec, form: RowForm) -> TracedEquation:
     """Tracing is most of a small fit, and is done once for each spec and width of the arrays."""
-    table = as_table({name: np.zeros((2, *shape)) for name, shape in row_shapes})
+    table = form.empty_table()
     traced = trace_equation(spec.equation(), None, table)
     return replace(traced, start=trace(lambda: [np.zeros(traced.layout.size)], []))
 
@@ -65,27 +65,32 @@ class Stack:
     """A spec and the arrays that its ψ reads, rows first.
 
     Attributes:
+        arrays: NumPy's, or for a design a `LargeDesign`.
         coefficients: For keys of θ that multiply an orthonormal design.
         start: Starting values for keys of θ, where they are not zero.
         has_ridge: Whether the nuisances go straight to their limit, with no exact attempt first.
     """
 
     spec: Spec
-    arrays: Mapping[str, np.ndarray]
+    arrays: Mapping[str, Any]
     coefficients: Mapping[str, Coefficients] = field(default_factory=dict)
     start: Mapping[str, Any] = field(default_factory=dict)
     has_ridge: bool = False
 
     def solve(self, sampling: Sampling, jit: bool | None = None) -> SolvedProblem:
         """The root, with any nuisance that runs off to infinity taken to its limit."""
-        row_shapes = tuple((name, array.shape[1:]) for name, array in self.arrays.items())
+        data = StackData.of(self.arrays)
         labels = {(key,): own.names for key, own in self.coefficients.items()}
         designs = {(key,): own.transform for key, own in self.coefficients.items()}
         with using_jax():
-            traced = _traced(self.spec, row_shapes)
+            traced = _traced(self.spec, data.form)
             layout = traced.layout
             names = flat_names(layout, {**traced.equation.labels, **labels})
-            traced = replace(traced, table=as_table(dict(self.arrays)), names=names)
+            model, efficient = data.adopt(traced.model), traced.efficient
+            efficient = efficient and data.adopt(efficient)
+            traced = replace(
+                traced, table=data.table, names=names, model=model, efficient=efficient
+            )
             problem = join(traced, sampling, designs=designs, jit=jit)
             start = np.zeros(layout.size)
             for key, values in self.start.items():

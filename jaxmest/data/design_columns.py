@@ -2,19 +2,23 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, reduce
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxmest.engine.cores import on_cores, shares
+
+Result = TypeVar("Result")
 Rows = slice | np.ndarray
 # A factor's expression, and whether it gives up a column to the terms before it.
 Key = tuple[str, bool]
 
 EVERY_ROW = slice(None)
-_SLAB_NUMBERS, _FEWEST_ROWS = 2**17, 2048
+_SLAB_NUMBERS, _FEWEST_ROWS = 2**16, 2048
+_SLABS_IN_A_SHARE = 4
 
 
 class Numbers(NamedTuple):
@@ -72,6 +76,12 @@ class Columns:
     count: int
     offset: np.ndarray | None = None
 
+    @classmethod
+    def of(cls, matrix: np.ndarray, offset: np.ndarray | None = None) -> "Columns":
+        """A matrix that is at hand, as one factor."""
+        key, factor = ("", False), Numbers(("",) * matrix.shape[1], tuple(matrix.T))
+        return cls((Part(1.0, (key,)),), {key: factor}, len(matrix), offset)
+
     @cached_property
     def spans(self) -> list[slice]:
         """Where each part's columns lie."""
@@ -94,8 +104,7 @@ class Columns:
 
     def block(self, rows: Rows = EVERY_ROW) -> np.ndarray:
         """Some rows of the design, with rows last."""
-        count = len(range(self.count)[rows] if isinstance(rows, slice) else rows)
-        result, blocks = np.empty((self.shape[1], count)), {}
+        result, blocks = np.empty((self.shape[1], self._length(rows))), {}
         for (scale, keys), span in zip(self.parts, self.spans, strict=True):
             if span.start == span.stop:
                 continue
@@ -110,14 +119,47 @@ class Columns:
     def dense(self) -> np.ndarray:
         """The whole design, with rows first."""
         result = np.empty(self.shape)
-        for rows in slabs(*self.shape):
-            result[rows] = self.block(rows).T
+        over_slabs(lambda rows: np.copyto(result[rows], self.block(rows).T), self.shape)
         return result
 
-    def take(self, rows: np.ndarray) -> "Columns":
+    def product(self, matrix: np.ndarray) -> np.ndarray:
+        """The design times a matrix or a vector, with rows first."""
+        out = np.empty((self.count, *matrix.shape[1:]))
+        over_slabs(lambda rows: np.matmul(self.block(rows).T, matrix, out=out[rows]), self.shape)
+        return out
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """The linear predictor. It has a column for each of a matrix of coefficients."""
+        products, effects = [], []
+        for at, (scale, keys) in enumerate(self.parts):
+            if len(keys) == 1 and isinstance(factor := self.factors[keys[0]], Categories):
+                effects.append(
+                    (factor.codes, scale * factor.table.T @ coefficients[self.spans[at]])
+                )
+            else:
+                products.append(at)
+        result = self.only(products).product(coefficients[self.positions(products)])
+        for codes, by_level in effects:
+            result += by_level[codes]
+        return result if self.offset is None else result + self.offset
+
+    def only(self, parts: Sequence[int]) -> "Columns":
+        """The design of some of the parts."""
+        return replace(self, parts=tuple(self.parts[at] for at in parts))
+
+    def positions(self, parts: Sequence[int]) -> list[int]:
+        """Where the columns of some of the parts lie."""
+        return [x for at in parts for x in range(self.spans[at].start, self.spans[at].stop)]
+
+    def take(self, rows: Rows) -> "Columns":
         factors = {key: factor.take(rows) for key, factor in self.factors.items()}
         offset = None if self.offset is None else self.offset[rows]
-        return replace(self, factors=factors, count=len(rows), offset=offset)
+        return replace(self, factors=factors, count=self._length(rows), offset=offset)
+
+    def _length(self, rows: Rows) -> int:
+        if isinstance(rows, slice):
+            return len(range(self.count)[rows])
+        return int(rows.sum()) if rows.dtype == bool else len(rows)
 
     def first_not_finite(self) -> tuple[int, int, float] | None:
         """The row, the column and the value of the first entry that is not finite, if any."""
@@ -148,3 +190,17 @@ def slabs(count: int, width: int) -> Iterator[slice]:
     """Runs of rows that are few enough to stay in cache."""
     length = max(_SLAB_NUMBERS // max(width, 1), _FEWEST_ROWS)
     return (slice(first, min(first + length, count)) for first in range(0, count, length))
+
+
+def over_slabs(
+    function: Callable[[slice], Result],
+    shape: tuple[int, ...],
+    combine: Callable[..., Any] = lambda first, _: first,
+) -> Result:
+    """Combine `function` of each slab of a matrix's rows. Many slabs are shared among the cores."""
+    runs = list(slabs(*shape)) or [slice(0, 0)]
+
+    def of_share(share: range) -> Result:
+        return reduce(combine, (function(runs[at]) for at in share))
+
+    return reduce(combine, on_cores(of_share, shares(len(runs), _SLABS_IN_A_SHARE)))

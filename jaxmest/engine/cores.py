@@ -1,0 +1,68 @@
+"""Share the rows of one large computation among the CPU's cores."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
+from functools import cache
+from typing import Any, TypeVar
+
+from jaxmest.engine.devices import usable_cores
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class _SingleThreadedBlas:
+    """Holds BLAS to one thread for as long as any of our own are at work."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.close()
+
+
+@cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+_blas = _SingleThreadedBlas()
+
+
+def on_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`function` of each item, in order, with the caller's NumPy error state."""
+    workers = min(usable_cores(), len(items))
+    if workers < 2:
+        return list(map(function, items))
+    with _blas.held():
+        pool = ThreadPoolExecutor(workers)
+        try:
+            futures = [pool.submit(copy_context().run, function, item) for item in items]
+            return [future.result() for future in futures]
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def shares(count: int, least: int) -> list[range]:
+    """Runs of `count` things, of `least` or more each.
+
+    They do not depend on the number of cores, so neither does the rounding of a sum over them.
+    """
+    parts = 1 << (max(min(count // least, 64), 1).bit_length() - 1)
+    return [range(count * at // parts, count * (at + 1) // parts) for at in range(parts)]
