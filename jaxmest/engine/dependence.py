@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmest.engine.graph import Graph, Node
+from jaxmest.engine.packed import PREDICTOR
 
 
 def _slice(x: np.ndarray, params: dict[str, Any]) -> list[np.ndarray]:
@@ -23,6 +24,7 @@ _SELECTIONS: dict[str, Callable[[np.ndarray, dict[str, Any]], Sequence[np.ndarra
     "split": lambda x, params: np.split(x, np.cumsum(params["sizes"])[:-1], params["axis"]),
     "unstack": lambda x, params: list(np.moveaxis(x, params["axis"], 0)),
 }
+_PRODUCTS = ("dot_general", PREDICTOR.name)
 _LINEAR = {
     *_SELECTIONS,
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum"),
@@ -96,7 +98,7 @@ def _degree(name: str, inputs: list[int]) -> int:
     highest = max(inputs, default=0)
     if name in _LINEAR or highest == 0:
         return highest
-    if name in ("mul", "dot_general"):
+    if name == "mul" or name in _PRODUCTS:
         return sum(inputs)
     if (name == "div" and inputs[1] == 0) or (name == "select_n" and inputs[0] == 0):
         return highest
@@ -139,7 +141,7 @@ def analyse(graph: Graph) -> Dependence:
 def _linear_predictor(found: Dependence, node: Node) -> tuple[int, int] | None:
     """The coefficients and the design row, if `node` is their inner product."""
     graph = found.graph
-    if node.primitive.name != "dot_general" or graph.shapes[node.outputs[0]] != ():
+    if node.primitive.name not in _PRODUCTS or graph.shapes[node.outputs[0]] != ():
         return None
     for coefficients, design in (node.inputs, node.inputs[::-1]):
         if (

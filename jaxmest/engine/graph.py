@@ -16,6 +16,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxmest.engine.fingerprint import array_key, has_jax_rule, open_jaxpr, operation_key
 from jaxmest.engine.nested import CUSTOM, Nesting, UnsupportedError, control_flow, custom_derivative
 from jaxmest.engine.operations import Graph, Node, Traced
+from jaxmest.engine.packed import EXTRA, PREDICTOR, UNPACK, UNPACKING
 from jaxmest.engine.switches import is_prebuilt, may_jump
 
 __all__ = ["Graph", "Node", "Traced", "trace", "trace_several"]
@@ -46,6 +47,7 @@ class _Builder:
         self.literals: dict[int, np.ndarray] = {}
         self.constants: dict[int, Any] = {}
         self.seen: dict[Hashable, tuple[int, ...]] = {}
+        self.packed: dict[int, int] = {}  # what each unpacked design row came from
 
     def variable(self, aval: Any) -> int:
         self.avals.append(aval)
@@ -90,6 +92,8 @@ class _Builder:
 
     def operation(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Sequence[int]:
         name, params = equation.primitive.name, equation.params
+        if found := self.on_packed_row(equation, inputs):
+            return self.add(found, equation)
         if name in _CALLS:
             return self.inline(params[_CALLS[name]], inputs)
         if name == "convert_element_type" and params["new_dtype"] == self.avals[inputs[0]].dtype:
@@ -119,6 +123,20 @@ class _Builder:
         if may_jump(equation) and not is_prebuilt(self.origin or equation):
             node = node._replace(may_jump=True)
         return self.add(node, equation)
+
+    def on_packed_row(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Node | None:
+        """The unpacking of a design row as one node, and its linear predictor from the packed row."""
+        name, results = equation.primitive.name, [var.aval for var in equation.outvars]
+        if name == "jit" and equation.params["name"] == UNPACKING and results[0].ndim == 1:
+            levels = results[0].size - self.avals[inputs[-1]].size + EXTRA
+            node = Node(UNPACK, {"levels": levels}, (UNPACK, levels), inputs[-1:], ())
+            self.packed[self.add(node, equation)[0]] = inputs[-1]
+            return node
+        if self.packed and name == "dot_general" and results[0].ndim == 0:
+            for row, coefficients in (inputs, inputs[::-1]):
+                if row in self.packed and self.avals[row].dtype == self.avals[coefficients].dtype:
+                    return Node(PREDICTOR, {}, PREDICTOR, (self.packed[row], coefficients), ())
+        return None
 
     def body(self, closed: Any, derivatives: int | None) -> Traced:
         return _Builder(derivatives, self.origin).build(closed)

@@ -11,8 +11,11 @@ import numpy as np
 
 from jaxmest.engine.dependence import Dependence, Source, analyse
 from jaxmest.engine.graph import Graph, Traced, trace
+from jaxmest.engine.packed import PREDICTOR
 from jaxmest.engine.steps import Reach, follow, joined
 from jaxmest.engine.terms import Term, split_terms
+
+_PACKED_WIDTH = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,6 +199,15 @@ class Structure:
             elif terms:
                 width += count * max(residuals, widest if count > 1 else 1)
         return width
+
+    @property
+    def chunk_width(self) -> int:
+        """The width to size chunks by.
+
+        Sums by code cost little for each row and much for each chunk, so their chunks are long.
+        """
+        is_packed = any(node.primitive is PREDICTOR for node in self.graph.nodes)
+        return min(self.row_width, _PACKED_WIDTH) if is_packed else self.row_width
 
 
 def _levels(needs: dict[int, int]) -> list[list[set[int]]]:

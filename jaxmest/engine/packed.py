@@ -37,6 +37,9 @@ def unpacked_design_row(packed: AnyArray, *, levels: int) -> jax.Array:
     return _unpack(packed, levels=levels)
 
 
+UNPACKING = unpacked_design_row.__name__
+
+
 class _Composite(Primitive):
     """One node of a graph, which JAX sees as the operations of `function`."""
 
@@ -79,13 +82,25 @@ class Indicators(NamedTuple):
     def totals(self, weight: AnyArray) -> AnyArray:
         return _scattered(self.heights * weight, self.codes, self.levels)
 
+    def dense(self) -> AnyArray:
+        is_own = self.codes == np.arange(self.levels, dtype=np.int32)[:, None]
+        return namespace(self.heights).where(is_own, self.heights, 0)
+
 
 Piece = AnyArray | Indicators  # some of a matrix's columns, with rows last
 
 
 def pieces(packed: AnyArray, levels: int) -> tuple[AnyArray, Indicators]:
     """The dense part and the indicators of packed rows, which are last."""
-    return packed[:-EXTRA], Indicators(packed[-2], packed[-1].astype(np.int32), levels)
+    # Slicing with rows first, as they lie in memory, spares XLA a copy before each sum by code.
+    return packed.T[:, :-EXTRA].T, Indicators(packed[-2], packed[-1].astype(np.int32), levels)
+
+
+def times(piece: Piece, scale: AnyArray) -> Piece:
+    """Each row times its entry in `scale`, whose shape is (1, rows)."""
+    if isinstance(piece, Indicators):
+        return piece._replace(heights=piece.heights * scale[0])
+    return scale * piece
 
 
 def _cross(left: Piece, right: Piece, weight: AnyArray | None) -> AnyArray:

@@ -16,6 +16,7 @@ from jax import lax
 from jaxmest.engine.backend import AnyArray, namespace
 from jaxmest.engine.linalg import Assembly, cross
 from jaxmest.engine.model import Block, SourceGroup, Structure
+from jaxmest.engine.packed import EXTRA, UNPACK, Indicators, Piece, cross_pieces, pieces, times
 from jaxmest.engine.terms import Term
 
 _PASSES_NAN = {"add", "sub", "neg", "mul", "div", "exp", "log", "logistic", "integer_pow"}
@@ -44,7 +45,18 @@ class BlockSums:
             for bundle in _bundles(group.terms, partial(structure.has_constant_slope, group))
         ]
         self.moving = {source.var for group in self.groups for source in group.sources}
-        self.ends = [var for term in block.terms for var in (term.value, *term.variables)]
+        self.ends = [var for term in block.terms for var in (self.stored(term), *term.variables)]
+
+    def stored(self, term: Term) -> int:
+        """The term's value, or the packed row that its instrument comes from."""
+        node = self.graph.producer(term.value)
+        is_packed = term.has_instrument and node is not None and node.primitive is UNPACK
+        return node.inputs[0] if node and is_packed else term.value
+
+    def levels(self, stored: int, width: int) -> int | None:
+        """How many indicators a design of this width has, if it is stored packed."""
+        size = self.graph.size(stored)
+        return None if size == width else width - size + EXTRA
 
     def last_values(self, ends: Sequence[int], stops: Callable[[int], bool]) -> list[int]:
         """Walking back from `ends`, the first per-row values that `stops` is true of."""
@@ -67,7 +79,7 @@ class BlockSums:
 
     def _can_mask(self, group: SourceGroup) -> bool:
         """Whether ψ might hide a missing value in the group's design."""
-        if any(term.has_instrument and term.value == group.design for term in self.block.terms):
+        if any(x.has_instrument and self.stored(x) == group.design for x in self.block.terms):
             return False
         source, depends_on = group.sources[0].var, self.dependence.depends_on
         ends = [var for term in group.terms for var in term.variables]
@@ -178,8 +190,19 @@ class ChunkTerms(NamedTuple):
         return parts[0] if len(parts) == 1 else namespace(self.chunk.weight).concatenate(parts)
 
     def _instrument(self, term: Term) -> AnyArray:
-        values, dtype = self.chunk.frozen[term.value], self.residuals[term].dtype
-        return values.reshape(term.size, -1).astype(dtype, copy=False)
+        """As it is stored, which may be packed."""
+        stored, dtype = self.sums.stored(term), self.residuals[term].dtype
+        values = self.chunk.frozen[stored].reshape(self.sums.graph.size(stored), -1)
+        return values.astype(dtype, copy=False)
+
+    def _pieces(self, term: Term) -> Sequence[Piece]:
+        levels = self.sums.levels(self.sums.stored(term), term.size)
+        return (
+            [self._instrument(term)] if levels is None else pieces(self._instrument(term), levels)
+        )
+
+    def _is_packed(self, term: Term) -> bool:
+        return self.sums.stored(term) != term.value
 
     def _weighted(self, values: AnyArray, weight: AnyArray) -> AnyArray:
         if values.shape[-1] != len(weight):  # the same for every row
@@ -196,7 +219,11 @@ class ChunkTerms(NamedTuple):
                 parts.append(self._weighted(values, weight))
                 continue
             instrument, scaled = self._instrument(terms[0]), self.chunk.weigh(values[0], weight)
-            if terms[0].value in self.chunk.rows_first:
+            if self._is_packed(terms[0]):
+                dense, (heights, codes, levels) = self._pieces(terms[0])
+                by_level = Indicators(_raised(heights, power), codes, levels).totals(scaled)
+                parts.append(self._joined([_raised(dense, power) @ scaled, by_level]))
+            elif terms[0].value in self.chunk.rows_first:
                 parts.append(scaled @ _raised(instrument.T, power))
             else:
                 parts.append(_raised(instrument, power) @ scaled)
@@ -206,6 +233,10 @@ class ChunkTerms(NamedTuple):
         chunk, design, first = self.chunk, self.chunk.designs.get(group), bundle.terms[0]
         parts = [self.slopes[group, term] for term in bundle.terms]
         slopes = self._joined([x[..., :1] for x in parts] if bundle.is_constant else parts)
+        width = len(group.positions)
+        levels = None if group.design is None else self.sums.levels(group.design, width)
+        if levels is not None or self._is_packed(first):
+            return self._derivative_by_code(group, first, slopes, levels)
         if not first.has_instrument:
             if design is None:
                 return self._weighted(slopes, chunk.weight)
@@ -215,17 +246,63 @@ class ChunkTerms(NamedTuple):
             return instrument @ (design.T * scaled.T)
         return cross(instrument, scaled if design is None else scaled * design)
 
+    def _derivative_by_code(
+        self, group: SourceGroup, first: Term, slopes: AnyArray, levels: int | None
+    ) -> AnyArray:
+        """The same, where the instrument or the design is packed."""
+        chunk, design = self.chunk, self.chunk.designs.get(group)
+        if design is None:
+            return cross_pieces(self._pieces(first), [chunk.weigh(slopes[0], chunk.weight)])
+        right = [design] if levels is None else pieces(design, levels)
+        if not first.has_instrument:
+            return cross_pieces([chunk.weigh(slopes[:, 0], chunk.weight)], right)
+        left = right if self.sums.stored(first) == group.design else self._pieces(first)
+        return cross_pieces(left, right, chunk.weigh(slopes[0, 0], chunk.weight))
+
     def derivatives(self) -> list[AnyArray]:
         return [self._derivative(group, bundle) for group, bundle in self.sums.slope_bundles]
 
+    def _score_pieces(self, weight: AnyArray) -> list[Piece]:
+        """weight × ψ for the equations of the stretches, with rows last."""
+        values: dict[Term, list[Piece]] = {}
+        for term in self.sums.block.terms:
+            scaled = self.chunk.weigh(self.residuals[term], weight)
+            has_pieces = term.has_instrument
+            values[term] = (
+                [times(x, scaled) for x in self._pieces(term)] if has_pieces else [scaled]
+            )
+        found = []
+        for start, stop, among in self.sums.stretches:
+            if len(among) == 1 and among[0].size == stop - start:
+                found += values[among[0]]
+                continue
+            here = [self._dense(values[t])[start - t.start : stop - t.start] for t in among]
+            found.append(sum(here[1:], here[0]))
+        return found
+
+    def _dense(self, parts: list[Piece]) -> AnyArray:
+        return self._joined([x.dense() if isinstance(x, Indicators) else x for x in parts])
+
+    def _free(self, scores: AnyArray) -> AnyArray:
+        is_free = self.sums.is_free
+        return scores if is_free.all() else scores[np.flatnonzero(is_free)]
+
     def scores(self, weight: AnyArray) -> AnyArray:
         """weight × ψ for the block's equations, with rows last."""
-        terms, is_free = self.sums.block.terms, self.sums.is_free
-        values = {term: self.chunk.weigh(self.residuals[term], weight) for term in terms}
-        values |= {t: values[t] * self._instrument(t) for t in terms if t.has_instrument}
-        pieces = []
-        for start, stop, among in self.sums.stretches:
-            here = [values[t][start - t.start : stop - t.start] for t in among]
-            pieces.append(sum(here[1:], here[0]))
-        stacked = self._joined(pieces)
-        return stacked if is_free.all() else stacked[np.flatnonzero(is_free)]
+        return self._free(self._dense(self._score_pieces(weight)))
+
+    def score_moments(self, weight: AnyArray, ratio: AnyArray) -> list[AnyArray]:
+        """The sums of those scores times `ratio`, and of their outer products."""
+        parts = self._score_pieces(weight)
+        is_coded = [isinstance(part, Indicators) for part in parts]
+        if not any(is_coded):
+            scores = self._free(self._joined(parts))
+            return [scores @ ratio, cross(scores, scores)]
+        # All that is dense goes first, into one product.
+        dense = self._joined([x for x in parts if not isinstance(x, Indicators)])
+        coded = [x for x in parts if isinstance(x, Indicators)]
+        totals = self._joined([dense @ ratio, *(x.totals(ratio) for x in coded)])
+        together = [dense, *coded]
+        sizes = [x.levels if isinstance(x, Indicators) else len(x) for x in parts]
+        order = np.argsort(np.argsort(np.repeat(is_coded, sizes), kind="stable"))[self.sums.is_free]
+        return [totals[order], cross_pieces(together, together)[order][:, order]]

@@ -21,6 +21,7 @@ from jaxmest.engine.model import Model
 from jaxmest.engine.point import Point
 from jaxmest.engine.printing import print_rows
 from jaxmest.engine.rows import Rows
+from jaxmest.engine.threaded import ThreadedRows, threads_pay
 
 _PASSES_OF_A_FIT, _LOOPS_OF_A_FALLBACK = 6, 10
 
@@ -76,8 +77,17 @@ def fit(
         lambda: solution.fit(
             _on_host(rows, model), model, _vector(start), max_iterations, fallback
         ),
-        lambda: _fit(rows, model, start, max_iterations, fallback),
+        lambda: _compiled_fit(rows, model, start, max_iterations, fallback),
     )
+
+
+def _compiled_fit(
+    rows: Rows, model: Model, start: AnyArray, max_iterations: int, fallback: frozenset[int]
+) -> solution.Solution:
+    if fallback or not threads_pay(rows, model):
+        return _fit(rows, model, start, max_iterations, fallback)
+    with np.errstate(all="ignore"):
+        return solution.fit(ThreadedRows(rows), model, _vector(start), max_iterations)
 
 
 @compiled("fallback")
@@ -94,8 +104,15 @@ def assess(
         _sums(rows, model, _assess)._replace(loops=1),
         jit,
         lambda: solution.assess(_on_host(rows, model), model, Point.of(_vector(theta))),
-        lambda: _assess(rows, model, theta),
+        lambda: _compiled_assess(rows, model, theta),
     )
+
+
+def _compiled_assess(rows: Rows, model: Model, theta: AnyArray) -> solution.Solution:
+    if not threads_pay(rows, model):
+        return _assess(rows, model, theta)
+    with np.errstate(all="ignore"):
+        return solution.assess(ThreadedRows(rows), model, Point.of(_vector(theta)))
 
 
 @compiled()

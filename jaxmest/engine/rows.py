@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -39,14 +39,15 @@ class Chunk(NamedTuple):
 class Rows:
     """Arrays of shape (chunks, rows, ...) whose weights sum to one; padding has weight zero.
 
-    Only the first `used` chunks are visited, so spare chunks cost no time. With a mesh, every
-    chunk is divided among its devices.
+    Only the chunks from `first` up to `used` are visited, so spare ones cost no time. With a mesh,
+    every chunk is divided among its devices.
     """
 
     columns: tuple[jax.Array, ...]
     weight: jax.Array
     spread: jax.Array | None = None
     used: Any = None
+    first: Any = None
     mesh: Mesh | None = field(default=None, metadata={"static": True})
     is_dense: bool = field(default=False, metadata={"static": True})
 
@@ -69,8 +70,9 @@ class Rows:
     def fold(self, add: Callable[[Any, Chunk], Any], zero: Any) -> Any:
         """Add every chunk, on every device, to `zero`."""
         count = len(self.weight) if self.used is None else self.used
+        first = 0 if self.first is None else self.first
         return self._over_devices(
-            lax.fori_loop(0, count, lambda at, total: add(total, self.chunk(at)), zero)
+            lax.fori_loop(first, count, lambda at, total: add(total, self.chunk(at)), zero)
         )
 
     def summation(self, prepare: Callable[[Chunk], Any]) -> Callable[[Callable[[Any], Any]], Any]:
@@ -164,8 +166,18 @@ def padded_shape(n: int, width: int, devices: int = 1) -> tuple[int, int]:
     return power_of_two(-(-share // rows)), rows * devices
 
 
-def _pad(values: np.ndarray, shape: tuple[int, ...], fill: Any, dtype: Any = None) -> np.ndarray:
-    """A copy in chunks. Aligned memory lets a CPU device use it without a second copy."""
+@runtime_checkable
+class Unwritten(Protocol):
+    """A column that can write itself where it is wanted, which saves a copy."""
+
+    def write(self, target: np.ndarray) -> None: ...
+
+
+def _pad(values: Any, shape: tuple[int, ...], fill: Any, dtype: Any = None) -> np.ndarray:
+    """A copy in chunks, padded with `fill` or else with its first row.
+
+    Aligned memory lets a CPU device use it without a second copy.
+    """
     dtype = np.dtype(dtype or values.dtype)
     full = (*shape, *values.shape[1:])
     size = math.prod(full) * dtype.itemsize
@@ -173,9 +185,12 @@ def _pad(values: np.ndarray, shape: tuple[int, ...], fill: Any, dtype: Any = Non
     memory = np.zeros(size + _ALIGNMENT, dtype=np.uint8)
     offset = -memory.ctypes.data % _ALIGNMENT
     flat = memory[offset : offset + size].view(dtype).reshape(math.prod(shape), *full[2:])
-    n = len(values)
-    flat[:n] = values
-    flat[n : -(-n // shape[1]) * shape[1]] = fill
+    n = values.shape[0]
+    if isinstance(values, np.ndarray):
+        flat[:n] = values
+    else:
+        values.write(flat[:n])
+    flat[n : -(-n // shape[1]) * shape[1]] = flat[0] if fill is None else fill
     return flat.reshape(full)
 
 
@@ -200,9 +215,11 @@ def rows_from_host(
     real = int(np.argmax(weight))
 
     def load(values: Any, dtype: Any) -> jax.Array:
-        array = np.asarray(values)
-        padded = _pad(array, shape, array[real], dtype)
-        padded[np.divmod(weightless, shape[1])] = array[real]
+        is_unwritten = not isinstance(values, np.ndarray) and isinstance(values, Unwritten)
+        padded = _pad(values if is_unwritten else np.asarray(values), shape, None, dtype)
+        flat, n = padded.reshape(math.prod(shape), *padded.shape[2:]), len(weight)
+        if len(weightless):
+            flat[weightless] = flat[n : -(-n // shape[1]) * shape[1]] = flat[real]
         return _place(padded, mesh)
 
     return Rows(

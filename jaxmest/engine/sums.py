@@ -8,14 +8,14 @@ import jax
 from jaxmest.engine.backend import AnyArray
 from jaxmest.engine.host.rows import HostRows
 from jaxmest.engine.host.terms import HostTerms
-from jaxmest.engine.linalg import cross
 from jaxmest.engine.model import Block, Model
 from jaxmest.engine.point import Point
 from jaxmest.engine.products import ChunkTerms, block_sums
 from jaxmest.engine.rows import Rows
+from jaxmest.engine.threaded import ThreadedRows, ThreadedTerms
 from jaxmest.engine.traced_terms import TracedTerms
 
-AnyRows = Rows | HostRows
+AnyRows = Rows | HostRows | ThreadedRows
 
 
 class Linearization(NamedTuple):
@@ -26,26 +26,43 @@ class Linearization(NamedTuple):
     noise: AnyArray
 
 
-def _terms(model: Model, block: Block, point: Point, rows: AnyRows) -> HostTerms | TracedTerms:
+def _terms(
+    model: Model, block: Block, point: Point, rows: Rows | HostRows
+) -> HostTerms | TracedTerms:
     sums = block_sums(model.structure, block)
     if isinstance(rows, HostRows):
         return HostTerms(model, sums, point, rows)
     return TracedTerms(model, sums, point, rows)
 
 
+def _summable(
+    model: Model, block: Block, point: Point, rows: AnyRows
+) -> HostTerms | TracedTerms | ThreadedTerms:
+    if isinstance(rows, ThreadedRows):
+        return ThreadedTerms(model, block_sums(model.structure, block), rows.rows)
+    return _terms(model, block, point, rows)
+
+
+def _of_linearization(terms: ChunkTerms) -> tuple[list[AnyArray], ...]:
+    chunk = terms.chunk
+    return terms.totals(chunk.weight), terms.derivatives(), terms.totals(chunk.spread**2, 2)
+
+
+def _of_moments(terms: ChunkTerms) -> tuple[list[AnyArray], ...]:
+    chunk = terms.chunk
+    ratio = chunk.masked(chunk.weight / chunk.spread)
+    return terms.score_moments(chunk.spread, ratio), terms.derivatives()
+
+
 def linearizer(
     model: Model, block: Block, point: Point, rows: AnyRows
 ) -> Callable[[AnyArray], Linearization]:
     """The block's linearization as a function of its own parameters, the others at `point`."""
-    terms, dtype = _terms(model, block, point, rows), point.dtype
+    terms, dtype = _summable(model, block, point, rows), point.dtype
     sums, total = terms.sums, terms.summation()
 
-    def summand(terms: ChunkTerms) -> tuple[list[AnyArray], ...]:
-        chunk = terms.chunk
-        return terms.totals(chunk.weight), terms.derivatives(), terms.totals(chunk.spread**2, 2)
-
     def linearize(values: AnyArray) -> Linearization:
-        residual, derivatives, noise = total(point.put(block.positions, values), summand)
+        residual, derivatives, noise = total(point.put(block.positions, values), _of_linearization)
         bread = -sums.jacobian(derivatives, dtype)
         return Linearization(sums.vector(residual, dtype), bread, sums.vector(noise, dtype))
 
@@ -54,18 +71,12 @@ def linearizer(
 
 def moments(model: Model, point: Point, rows: AnyRows) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Mean ψ, the bread, and the meat over n, for the free parameters."""
-
-    def summand(terms: ChunkTerms) -> tuple[list[AnyArray], ...]:
-        chunk = terms.chunk
-        scores, ratio = terms.scores(chunk.spread), chunk.masked(chunk.weight / chunk.spread)
-        return [scores @ ratio, cross(scores, scores)], terms.derivatives()
-
-    terms = _terms(model, model.structure.whole, point, rows)
-    (residual, meat), derivatives = terms.summation()(point, summand)
+    terms = _summable(model, model.structure.whole, point, rows)
+    (residual, meat), derivatives = terms.summation()(point, _of_moments)
     return residual, -terms.sums.jacobian(derivatives, point.dtype), meat
 
 
-def unit_scores(rows: AnyRows, model: Model, theta: AnyArray, units: int) -> AnyArray:
+def unit_scores(rows: Rows | HostRows, model: Model, theta: AnyArray, units: int) -> AnyArray:
     """Sums of weight × ψ within units, whose numbers are the last column of `rows`."""
     return _terms(model, model.structure.whole, Point.of(theta), rows).unit_scores(units)
 

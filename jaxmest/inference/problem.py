@@ -181,7 +181,7 @@ def join(
         [table.load(at) for at in traced.used],
         sampling.weight,
         None if sampling.frequency is None else sampling.meat_weight,
-        traced.model.structure.row_width,
+        traced.model.structure.chunk_width,
         mesh_of(shared) if is_sharded else None,
     )
     count = table.n if traced.has_start_for(table.n) else rows.weight.size

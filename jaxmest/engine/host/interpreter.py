@@ -13,14 +13,14 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxmest.engine.fingerprint import open_jaxpr
 from jaxmest.engine.graph import Graph, Node, Traced, trace
-from jaxmest.engine.host import arrays, elementwise, indexing, loops, matrices
+from jaxmest.engine.host import arrays, elementwise, indexing, loops, matrices, packed
 from jaxmest.engine.host.arrays import lifted, spread_to
 from jaxmest.engine.host.elementwise import PLAIN, SLOPES, Array, Rule
 from jaxmest.engine.nested import Branches, Loop, Scan
 
 Values = dict[Hashable, Array]
 
-VALUES = elementwise.VALUES | arrays.VALUES | indexing.VALUES | matrices.VALUES
+VALUES = elementwise.VALUES | arrays.VALUES | indexing.VALUES | matrices.VALUES | packed.VALUES
 # Settings that no rule follows.
 _UNKNOWN_SETTINGS = ("out_dtype", "pivoting", "subset_by_index")
 _FLAT = {"stop_gradient", "sign", "floor", "ceil", "round"}

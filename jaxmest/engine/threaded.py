@@ -1,0 +1,83 @@
+"""One large fit on every core.
+
+A compiled program keeps about one CPU core busy. So the solver's loop runs on the host, and each
+pass over the rows is a compiled sum, which threads call on their own shares of the chunks.
+"""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmest.engine.arithmetic import standard_arithmetic
+from jaxmest.engine.backend import AnyArray
+from jaxmest.engine.cores import on_cores, shares
+from jaxmest.engine.devices import compiled
+from jaxmest.engine.model import Block, Model
+from jaxmest.engine.point import Point
+from jaxmest.engine.products import BlockSums, ChunkTerms, block_sums
+from jaxmest.engine.rows import Rows
+from jaxmest.engine.traced_terms import TracedTerms
+
+Summand = Callable[[ChunkTerms], Any]
+
+# A share takes some milliseconds, which hides its dispatch. A fit needs several to gain.
+_SHARE_NUMBERS, _FEWEST_SHARES = 2**21, 8
+
+# Hears how many rows each finished share has summed.
+on_rows: ContextVar[Callable[[int], object]] = ContextVar("on_rows", default=lambda count: None)
+
+
+def threads_pay(rows: Rows, model: Model) -> bool:
+    structure = model.structure
+    if rows.mesh is not None or structure.graph.effects or jax.default_backend() != "cpu":
+        return False
+    is_large = rows.weight.size * structure.row_width >= _FEWEST_SHARES * _SHARE_NUMBERS
+    return is_large and len(rows.weight) >= _FEWEST_SHARES
+
+
+class ThreadedRows(NamedTuple):
+    """Rows that the solver is to sum in this way."""
+
+    rows: Rows
+
+    @property
+    def weight(self) -> jax.Array:
+        return self.rows.weight
+
+
+@compiled("block", "summand")
+def _sum_of_share(rows: Rows, model: Model, theta: AnyArray, block: Block, summand: Summand) -> Any:
+    point = Point.of(theta)
+    terms = TracedTerms(model, block_sums(model.structure, block), point, rows)
+    return terms.summation()(point, summand)
+
+
+class ThreadedTerms:
+    """The terms of one block. A summand must be the same function in every fit."""
+
+    def __init__(self, model: Model, sums: BlockSums, rows: Rows) -> None:
+        self.model, self.sums, self.rows = replace(model, ridge=None), sums, rows
+
+    def summation(self) -> Callable[[Point, Summand], Any]:
+        rows, length = self.rows, self.rows.weight.shape[1]
+        least = max(_SHARE_NUMBERS // (length * self.model.structure.row_width), 1)
+        runs = shares(len(rows.weight) if rows.used is None else int(rows.used), least)
+
+        def total(point: Point, summand: Summand) -> Any:
+            def of_share(run: range) -> Any:
+                own = replace(rows, first=np.int32(run.start), used=np.int32(run.stop))
+                with standard_arithmetic():
+                    found = _sum_of_share(own, self.model, point.vector(), self.sums.block, summand)
+                    found = jax.tree.map(np.asarray, found)
+                on_rows.get()(len(run) * length)
+                return found
+
+            zeros = of_share(range(0))  # compiles, before each thread could do so again
+            with np.errstate(all="ignore"):
+                return jax.tree.map(lambda *parts: sum(parts), zeros, *on_cores(of_share, runs))
+
+        return total
