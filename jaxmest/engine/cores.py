@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -12,6 +12,9 @@ from jaxmest.engine.devices import usable_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+# Hears how many rows each finished share of a pass has summed.
+on_rows: ContextVar[Callable[[int], object]] = ContextVar("on_rows", default=lambda count: None)
 
 
 class _SingleThreadedBlas:
@@ -47,8 +50,7 @@ _blas = _SingleThreadedBlas()
 
 def on_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """`function` of each item, in order, with the caller's NumPy error state."""
-    workers = min(usable_cores(), len(items))
-    if workers < 2:
+    if len(items) < 2 or (workers := min(usable_cores(), len(items))) < 2:
         return list(map(function, items))
     with _blas.held():
         pool = ThreadPoolExecutor(workers)

@@ -125,7 +125,7 @@ class _Builder:
         return self.add(node, equation)
 
     def on_packed_row(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Node | None:
-        """The unpacking of a design row as one node, and its linear predictor from the packed row."""
+        """One node for unpacking a design row, or for its linear predictor from the packed row."""
         name, results = equation.primitive.name, [var.aval for var in equation.outvars]
         if name == "jit" and equation.params["name"] == UNPACKING and results[0].ndim == 1:
             levels = results[0].size - self.avals[inputs[-1]].size + EXTRA

@@ -5,7 +5,6 @@ pass over the rows is a compiled sum, which threads call on their own shares of 
 """
 
 from collections.abc import Callable
-from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import numpy as np
 
 from jaxmest.engine.arithmetic import standard_arithmetic
 from jaxmest.engine.backend import AnyArray
-from jaxmest.engine.cores import on_cores, shares
+from jaxmest.engine.cores import on_cores, on_rows, shares
 from jaxmest.engine.devices import compiled
 from jaxmest.engine.model import Block, Model
 from jaxmest.engine.point import Point
@@ -26,9 +25,6 @@ Summand = Callable[[ChunkTerms], Any]
 
 # A share takes some milliseconds, which hides its dispatch. A fit needs several to gain.
 _SHARE_NUMBERS, _FEWEST_SHARES = 2**21, 8
-
-# Hears how many rows each finished share has summed.
-on_rows: ContextVar[Callable[[int], object]] = ContextVar("on_rows", default=lambda count: None)
 
 
 def threads_pay(rows: Rows, model: Model) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmest.engine import programs
 from jaxmest.engine.basis import whitening
+from jaxmest.engine.cores import on_rows
 from jaxmest.engine.model import Block
 from jaxmest.engine.solution import MAX_ITERATIONS, Solution
 from jaxmest.engine.verdict import Status
@@ -13,12 +14,14 @@ from jaxmest.errors import check_count
 from jaxmest.inference.diagnosis import Failure, check_equation
 from jaxmest.inference.limits import diverging, has_ridge, may_diverge, with_ridge
 from jaxmest.inference.problem import Problem, SolvedProblem
+from jaxmest.progress import progress_bar
 
 # Above the first, the sandwich has lost half its digits. Above the second, it has none left.
 _ILL_CONDITIONED = 1e8
 _NUMERICALLY_SINGULAR = 3e14
 # A large fit starts from the root of a sixteenth of its chunks.
 _WARM_UP_SHARE, _WARM_UP_CHUNKS = 16, 4
+_ROWS_WORTH_WATCHING = 2**15
 
 
 def _run(
@@ -65,6 +68,18 @@ def _whitened(problem: Problem, solution: Solution, block: Block) -> Problem | N
 
 
 def solve_problem(problem: Problem, max_iterations: int = MAX_ITERATIONS) -> SolvedProblem:
+    if problem.rows.weight.size < _ROWS_WORTH_WATCHING:
+        return _solve_problem(problem, max_iterations)
+    # Nobody knows how many passes Newton's method will take, so the bar has no end.
+    with progress_bar(None, "Solving", " rows summed") as bar:
+        token = on_rows.set(bar.update)
+        try:
+            return _solve_problem(problem, max_iterations)
+        finally:
+            on_rows.reset(token)
+
+
+def _solve_problem(problem: Problem, max_iterations: int) -> SolvedProblem:
     check_count("max_iterations", max_iterations)
     check_equation(problem.traced)
     solution = _first_attempt(problem, max_iterations)

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax.extend.core import Primitive, primitives
 
+from jaxmest.engine.cores import on_cores, on_rows, shares
 from jaxmest.engine.graph import Node
 from jaxmest.engine.host.arrays import lifted, rows_last, spread_to
 from jaxmest.engine.host.elementwise import Array
@@ -27,6 +28,8 @@ from jaxmest.engine.model import Block, Model, SourceGroup, Structure
 from jaxmest.engine.point import Point
 from jaxmest.engine.products import BlockSums, ChunkTerms, Prepared, block_sums
 from jaxmest.engine.terms import Term
+
+_CHUNKS_IN_A_SHARE = 2
 
 
 class _Residuals:
@@ -271,14 +274,22 @@ class HostTerms:
         """A function that sums lists of arrays, made from the terms at a point, over the chunks."""
         # The whole stack is evaluated once, so its chunks can come and go.
         is_whole = self.sums.block is self.sums.structure.whole
-        ready = [] if is_whole else list(map(self._prepare, self.rows.chunks))
+        chunks = self.rows.chunks
+        runs = shares(len(chunks), _CHUNKS_IN_A_SHARE)
+        ready = (
+            [] if is_whole else on_cores(lambda run: [self._prepare(chunks[x]) for x in run], runs)
+        )
 
         def total(point: Point, summand: Callable[[ChunkTerms], Any]) -> Any:
-            shared, totals = self._evaluation.stage.shared(self.model, point.vector()), None
-            for carried, chunk in ready or map(self._prepare, self.rows.chunks):
-                parts = summand(self._terms(shared, carried, chunk))
-                totals = parts if totals is None else list(map(_added, totals, parts))
-            return totals
+            shared = self._evaluation.stage.shared(self.model, point.vector())
+
+            def of_share(at: int) -> Any:
+                prepared = ready[at] if ready else (self._prepare(chunks[x]) for x in runs[at])
+                found = reduce(_added, (summand(self._terms(shared, *x)) for x in prepared))
+                on_rows.get()(sum(len(chunks[x].weight) for x in runs[at]))
+                return found
+
+            return reduce(_added, on_cores(of_share, range(len(runs))))
 
         return total
 
@@ -296,5 +307,7 @@ class HostTerms:
         return totals.T
 
 
-def _added(totals: Sequence[Array], parts: Sequence[Array]) -> list[Array]:
-    return [total + part for total, part in zip(totals, parts, strict=True)]
+def _added(
+    totals: Sequence[Sequence[Array]], parts: Sequence[Sequence[Array]]
+) -> list[list[Array]]:
+    return [list(map(np.add, left, right)) for left, right in zip(totals, parts, strict=True)]
