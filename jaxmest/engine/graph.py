@@ -126,7 +126,8 @@ class _Builder:
 
     def on_packed_row(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Node | None:
         """One node for unpacking a design row, or for its linear predictor from the packed row."""
-        name, results = equation.primitive.name, [var.aval for var in equation.outvars]
+        name = equation.primitive.name
+        results: list[Any] = [var.aval for var in equation.outvars]
         if name == "jit" and equation.params["name"] == UNPACKING and results[0].ndim == 1:
             levels = results[0].size - self.avals[inputs[-1]].size + EXTRA
             node = Node(UNPACK, {"levels": levels}, (UNPACK, levels), inputs[-1:], ())

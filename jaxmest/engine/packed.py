@@ -37,7 +37,7 @@ def unpacked_design_row(packed: AnyArray, *, levels: int) -> jax.Array:
     return _unpack(packed, levels=levels)
 
 
-UNPACKING = unpacked_design_row.__name__
+UNPACKING = "unpacked_design_row"
 
 
 class _Composite(Primitive):
