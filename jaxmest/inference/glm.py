@@ -1,7 +1,8 @@
 """`glm`: a generalized linear model from a data frame and a formula."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,15 @@ from jaxmest import equations
 from jaxmest.data.binary import as_indicator
 from jaxmest.data.complete import complete_rows
 from jaxmest.data.design import FittedDesign
+from jaxmest.data.design_columns import Columns
 from jaxmest.data.formulas import Formula, model_frame, parse, response_values
 from jaxmest.data.frames import align, as_frame, as_numbers, number_kind
+from jaxmest.data.large_designs import StackData, on_basis
 from jaxmest.data.model_matrix import ModelMatrix
 from jaxmest.data.orthonormal import Orthonormal, orthonormalize
 from jaxmest.data.sampling import Sampling
 from jaxmest.data.sampling_options import sampling_options
-from jaxmest.data.table import as_table
+from jaxmest.data.table import Table
 from jaxmest.data.types import Column
 from jaxmest.engine.solution import MAX_ITERATIONS
 from jaxmest.equations.base import Equation
@@ -127,14 +130,26 @@ class GlmSpec:
         return replace(equation, cautions=())
 
 
-class GlmRows(NamedTuple):
-    """A frame as a GLM reads it. The design is on orthonormal columns."""
+@dataclass(frozen=True)
+class GlmRows:
+    """A frame as a GLM reads it. `columns` is the basis that its design is fitted on."""
 
     spec: GlmSpec
-    arrays: dict[str, np.ndarray]
+    vectors: dict[str, np.ndarray]
+    design: Columns
     sampling: Sampling
     columns: Orthonormal
     predictor: Predictor
+
+    @cached_property
+    def arrays(self) -> dict[str, np.ndarray]:
+        """What ψ reads, written out."""
+        return self.vectors | {"design": self.design.product(self.columns.full_transform)}
+
+    @property
+    def table(self) -> Table:
+        """The same for a single fit, which need not write a large design out."""
+        return StackData.of({**self.vectors, "design": on_basis(self.design, self.columns)}).table
 
     @property
     def names(self) -> list[str]:
@@ -166,25 +181,25 @@ def read_glm(
         counts = sampling.counts * np.nan_to_num(arrays["trials"]).round()
         binary, observations = split_trials(arrays.pop("response"), arrays.pop("trials"), sampling)
     design = ModelMatrix.of(model, working, sampling.index, counts)
-    terms, (matrix, shift) = design.names, design.observed
+    terms, matrix, shift = design.names, design.columns, design.columns.offset
     fitted = FittedDesign.of(design)
-    del design
     if shift is not None:
         arrays["offset"] = arrays.get("offset", 0) + shift
     if binary is not None:
         sampling = observations
         arrays = {name: np.repeat(x, 2) for name, x in arrays.items()} | {"response": binary}
-        matrix = np.repeat(matrix, 2, axis=0)
+        matrix = matrix.take(np.repeat(np.arange(matrix.count), 2))
     elif family == "binomial":
         warn_of_weighted_proportions(arrays["response"], sampling)
     columns = orthonormalize(matrix, terms, sampling.counts, "GLM")
     columns.report("GLM")
-    arrays["design"] = columns.apply(matrix)
     is_offset_given = offset is not None and not isinstance(offset, str)
     link = distribution.link.name
-    predictor = Predictor(fitted, columns, link, extras.get("offset"), is_offset_given)
+    predictor = Predictor(
+        fitted, replace(columns, within=None), link, extras.get("offset"), is_offset_given
+    )
     spec = replace(spec, has_offset="offset" in arrays)
-    return GlmRows(spec, arrays, sampling, columns, predictor)
+    return GlmRows(spec, arrays, matrix, sampling, columns, predictor)
 
 
 def glm(
@@ -249,7 +264,7 @@ def glm(
     distribution = read.spec.distribution
     path = ("beta",) if read.spec.estimates_dispersion else ()
     with using_jax():
-        traced = trace_equation(read.spec.equation(), None, as_table(read.arrays), read.names)
+        traced = trace_equation(read.spec.equation(), None, read.table, read.names)
         problem = join(traced, read.sampling, designs={path: read.columns.transform}, jit=jit)
         return GlmFit._of(
             _solve(problem, distribution, max_iterations),

@@ -61,7 +61,10 @@ def under(key: str, arm: int | None) -> str:
 
 @dataclass(frozen=True)
 class Stored:
-    """A value that the data hold ready: once, or if it has a `treatment`, under each arm."""
+    """A value that the data hold ready: once, or if it has a `treatment`, under each arm.
+
+    Unless they also hold it as observed, that is the value under the row's own arm.
+    """
 
     key: str
     treatment: Treatment | None = None
@@ -70,7 +73,7 @@ class Stored:
         treatment = self.treatment
         if treatment is None:
             return obs[self.key]
-        if arm is not None or treatment.is_dose:
+        if arm is not None or self.key in obs:
             return obs[under(self.key, arm)]
         return treatment.own(obs, [obs[under(self.key, arm)] for arm in treatment.arms])
 
