@@ -162,6 +162,16 @@ class Case:
     def changed(self, **fields):
         return replace(self, **fields)
 
+    def surveyed(self):
+        """The study in strata, and perhaps a finite population or a domain that empties a unit."""
+        rng, n = np.random.default_rng([SEED, self.plan.number, self.number, 1]), len(self.frame)
+        strata = rng.integers(3, size=n) if n > 100 else np.arange(n) % 2
+        is_emptied = self.frame["cluster"] == self.frame["cluster"].iloc[0]
+        columns = {"strata": strata, "fpc": 4 * n * (1 + strata)}
+        columns["subset"] = (rng.random(n) < 0.8) & ~is_emptied.to_numpy()
+        options = [name for name in columns if name == "strata" or rng.random() < 0.6]
+        return self.changed(frame=self.frame.assign(**columns), sampling=(*self.sampling, *options))
+
     def arguments(self):
         design, (name, options) = DESIGNS[self.plan.design], ESTIMATORS[self.plan.estimator]
         arguments = {"treatment": "a", "family": self.plan.family, "estimand": self.plan.estimand}
@@ -191,9 +201,11 @@ class Case:
             outcome=np.stack([matrix(design.outcome.columns(arm, x, g), n) for arm in range(2)]),
             propensity=design.propensity and matrix(design.propensity.columns(x, g), n),
             known=self.share and np.array([[1 - self.share], [self.share]]),
-            weights=sampling.get("weights", np.ones(n)),
+            weights=sampling.get("weights", np.ones(n)) * sampling.get("subset", 1),
             counts=sampling.get("frequency", np.ones(n)),
             clusters=sampling.get("cluster"),
+            strata=sampling.get("strata"),
+            populations=sampling.get("fpc"),
         )
 
     def expected(self):

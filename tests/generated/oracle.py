@@ -33,6 +33,8 @@ class Study:
     weights: np.ndarray
     counts: np.ndarray
     clusters: np.ndarray | None
+    strata: np.ndarray | None = None
+    populations: np.ndarray | None = None
 
 
 @dataclass
@@ -85,7 +87,24 @@ class Stack:
         return last @ scores(flat) * self.mass / np.maximum(self.study.counts, 1)
 
 
+def survey_covariance(study, influence):
+    total = 0
+    for stratum in np.unique(study.strata[study.counts > 0]):
+        rows = np.flatnonzero(study.strata == stratum)
+        rows = rows.repeat(study.counts[rows].astype(int))
+        units = influence[:, rows]
+        if study.clusters is not None:
+            labels = np.unique(study.clusters[rows], return_inverse=True)[1]
+            units = np.array([np.bincount(labels, x) for x in units])
+        sampled = units.shape[1]
+        share = 0 if study.populations is None else sampled / study.populations[rows[0]]
+        total += (1 - share) * sampled * np.cov(units)
+    return total
+
+
 def covariance(study, influence):
+    if study.strata is not None:
+        return survey_covariance(study, influence)
     if study.clusters is None:
         return influence * study.counts @ influence.T
     sums = np.array([np.bincount(study.clusters, x * study.counts) for x in influence])

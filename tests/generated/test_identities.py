@@ -56,6 +56,19 @@ def test_a_rewritten_study_gives_the_same_table(plan, rewrite):
 
 
 @pytest.mark.parametrize("plan", PLANS, ids=str)
+def test_cr2_is_the_same_for_a_rewritten_study(plan):
+    def table(case):
+        fit = case.fit(cluster="cluster")[0].with_variance("cr2")
+        return fit.summary().assign(df=fit.degrees_of_freedom)
+
+    case = sound_cases(plan, 4)[0]
+    case = case.changed(frame=case.frame.assign(cluster=case.frame["cluster"] % 10))
+    expected = table(case)
+    for rewrite in (repeated, rescaled, shuffled, relabelled):
+        np.testing.assert_allclose(table(rewrite(case)), expected, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("plan", PLANS, ids=str)
 def test_a_batch_equals_a_loop(plan):
     first = plan.case(0)
     sampling = tuple(option for option in first.sampling if option != "frequency")

@@ -48,7 +48,7 @@ def check(case):
 @pytest.mark.parametrize("plan", list(plans()), ids=str)
 def test_the_oracle_agrees(plan, both_ways):
     failures = []
-    for case in plan.cases():
+    for case in [*plan.cases(), *(x.surveyed() for x in plan.cases()[::3])]:
         try:
             check(case)
         except AssertionError as error:
