@@ -47,6 +47,11 @@ def sampling_options(arguments: Mapping[str, Any]) -> SamplingOptions:
 
 def read_subset(table: Table, subset: Any) -> np.ndarray:
     """1 for the rows in the domain, 0 for the others, and NaN where that is missing."""
+    if isinstance(subset, str) and subset not in table.named and set(subset) & set("<>="):
+        raise DataError(
+            f"subset takes a column's name or an array, not an expression such as {subset!r}. "
+            'Evaluate it first, as in subset=df["age"] >= 20, or store it in a column.'
+        )
     found = table.lookup(subset, "subset")
     values = found if isinstance(found, pd.Series) else pd.Series(np.asanyarray(found))
     if (marks := as_indicator(values)) is None:

@@ -107,6 +107,16 @@ def test_effects_and_ratios_have_the_freedom_of_their_transforms(weights):
     assert fit.with_variance("cr2", scores="influence").degrees_of_freedom["mu1"] < treated
 
 
+@pytest.mark.filterwarnings("ignore:.*(one cluster|cannot give)")
+def test_predictions_have_their_own_freedom():
+    frame = DATA.assign(own=1 * (DATA["clinic"] == 3))
+    fit = jm.glm(frame, "yc ~ x1 + own", cluster="clinic").with_variance("cr2")
+    found = whole_table(fit.predict({"x1": [2, 2], "own": [0, 1]}))
+    expected = whole_table(fit.transform(lambda beta: beta[0] + 2 * beta[1]))
+    assert_allclose(found.iloc[0], expected.iloc[0])
+    assert found.iloc[1, 1:].isna().all()
+
+
 def test_a_mean_of_equal_clusters_is_the_t_test_of_their_means():
     frame = DATA.assign(block=DATA.index % 10)
     fit = jm.mestimate(lambda mu, obs: obs["yc"] - mu, 0.0, frame, cluster="block")
@@ -184,24 +194,23 @@ def clinics(rng, by_clinic):
     return pd.DataFrame({"clinic": clinic, "x": x, "a": a, "y": y})
 
 
-def coverage(estimator, by_clinic, kinds, replicates=1000):
-    covers = []
-    for replicate in range(replicates):
-        frame = clinics(np.random.default_rng([0, replicate]), by_clinic)
-        if estimator == "aipw":
-            fit = jm.aipw(frame, outcome="y ~ a + x", propensity="a ~ x", cluster="clinic")
-        else:
-            fit = jm.glm(frame, "y ~ a + x", family="binomial", cluster="clinic")
-        row = "ate" if estimator == "aipw" else "a"
-        covers.append([fit.with_variance(x).summary().loc[row, "p_value"] > 0.05 for x in kinds])
-    return np.mean(covers, axis=0)
+def covers(estimator, frame):
+    """Whether the sandwich's interval holds the true effect of zero, and whether CR2's does."""
+    if estimator == "aipw":
+        fit = jm.aipw(frame, outcome="y ~ a + x", propensity="a ~ x", cluster="clinic")
+    else:
+        fit = jm.glm(frame, "y ~ a + x", family="binomial", cluster="clinic")
+    key, row = ("ate", "ate") if estimator == "aipw" else (1, "a")
+    reduced = fit.with_variance("cr2").summary().loc[row]
+    return abs(fit.theta[key]) < 1.96 * fit.se[key], reduced["lower"] < 0 < reduced["upper"]
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmest.PositivityWarning")
-@pytest.mark.parametrize("by_clinic", [False, True])
-@pytest.mark.parametrize("estimator", ["aipw", "logistic"])
+@pytest.mark.parametrize("estimator", ["logistic", "aipw"])
+@pytest.mark.parametrize("by_clinic", [True, False])
 def test_cr2_covers_with_twelve_unequal_clusters(estimator, by_clinic):
-    sandwich, cr2 = coverage(estimator, by_clinic, ["sandwich", "cr2"])
+    frames = (clinics(np.random.default_rng([0, at]), by_clinic) for at in range(1000))
+    sandwich, cr2 = np.mean([covers(estimator, frame) for frame in frames], axis=0)
     print(f"\n{estimator}, {by_clinic=}: sandwich {sandwich:.3f}, cr2 {cr2:.3f}")
     assert sandwich < 0.93 <= cr2 <= 0.97

@@ -233,6 +233,7 @@ def test_the_bootstraps_hold_with_two_units_in_a_stratum():
         (DATA, {"fpc": 0.1}, "is 0.1 in stratum .* sampling fraction"),
         (DATA, {"fpc": "id"}, "runs from"),
         (DATA, {"fpc": np.where(DATA["stratum"] == 2, np.nan, 50)}, "is nan in stratum 2"),
+        (DATA, {"subset": "x1 > 0"}, "Evaluate it first"),
         (DATA, {"subset": "a3"}, "true or false"),
         (DATA, {"subset": DATA["id"] < 0}, "true in no row"),
         (DATA, {"subset": DATA["domain"].where(DATA.index != 5)}, "subset is missing in row 5"),
@@ -246,7 +247,7 @@ def test_a_design_that_cannot_be_used_says_why(frame, options, message):
 
 def test_the_kinds_that_would_ignore_the_design_are_refused():
     fit = mean(LONELY, lonely="average")
-    for kind in ("sandwich", "hc3", "cr1", "cr3", "newey-west", "robust"):
+    for kind in ("sandwich", "hc3", "cr1", "cr2", "newey-west", "robust"):
         with pytest.raises(jm.DataError, match="ignore this survey's design"):
             fit.with_variance(kind)
     with pytest.raises(jm.DataError, match='Fit with lonely="adjust"'):
