@@ -209,6 +209,7 @@ def _matrix_names(data: Mapping[Any, Any]) -> Matrices:
 
 
 def _tree_table(data: Any, axes: int) -> Table:
+    known = data.matrices if isinstance(data, Observation) else {}
     data = dict(data) if isinstance(data, Mapping) else data
     data = jax.tree.map(_as_labelled, data, is_leaf=_is_column)
     leaves: Any = jax.tree.leaves(data, is_leaf=_is_column)
@@ -217,7 +218,7 @@ def _tree_table(data: Any, axes: int) -> Table:
             f"The data hold frames that differ in length: {lengths[0]:,} rows and {lengths[1]:,}. "
             f"ψ reads one row of all of them at a time. {_CONCATENATE}"
         )
-    matrices = _matrix_names(data) if isinstance(data, dict) else {}
+    matrices = {**known, **_matrix_names(data)} if isinstance(data, dict) else {}
     labelled = (x for x in leaves if isinstance(x, pd.Series | pd.DataFrame))
     index = next((x.index for x in labelled), None) if axes == 1 else None
     data = jax.tree.map(

@@ -148,6 +148,23 @@ def test_a_batch_equals_its_single_fits():
         np.testing.assert_allclose(batch.vcov[at], fitted(stack, frame).vcov, rtol=1e-7)
 
 
+@pytest.mark.parametrize("form", ["design"])
+def test_a_simulation_equals_its_single_fits(form):
+    def generate(rng, n):
+        frame = observational_study(n, rng.integers(1000))
+        if form == "labels":
+            return frame.assign(arm=np.where(frame["a"], "drug", "no"))
+        return {"X": jm.design(frame, "z"), "y": frame["y"].where(frame["a"] == 1), "a": frame["a"]}
+
+    model = eq.glm(design="X", response="y").where("a")
+    if form == "labels":
+        model = eq.glm(design=[1, "z"], response="y").where(lambda obs: obs["arm"] == "drug")
+    study = jm.simulate(generate, {"m": model}, n=100, replicates=4, random="numpy", progress=False)
+    fits = [fitted(model, generate(np.random.default_rng([0, at]), 100)) for at in range(4)]
+    np.testing.assert_allclose(study.results["estimate"], np.ravel([fit.theta for fit in fits]))
+    assert list(study.results["parameter"]) == ["Intercept", "z"] * 4
+
+
 def test_rows_outside_have_no_value_and_no_derivative(x64):
     def psi(theta, shift, obs):
         model = eq.tobit(design=[1, "z"], response=lambda obs: jnp.log(obs["y"]) * shift, lower=-9)
