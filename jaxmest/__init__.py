@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 from jaxmest import equations, plot
 from jaxmest.causal.api import aipw, drtmle, gcomp, ipw, longitudinal, tmle, wr_aipw
+from jaxmest.causal.cox import CoxFit, cox
 from jaxmest.causal.result import CausalFit, DoublyRobustFit, LongitudinalFit, PointFit
+from jaxmest.causal.risks import SurvivalFit, survival
 from jaxmest.data.design import DesignMatrix, design
 from jaxmest.errors import (
     ConvergenceError,
@@ -39,6 +41,7 @@ __all__ = [
     "BatchFit",
     "CausalFit",
     "ConvergenceError",
+    "CoxFit",
     "DataError",
     "DesignMatrix",
     "DoublyRobustFit",
@@ -57,8 +60,10 @@ __all__ = [
     "SampleSize",
     "SeparationError",
     "Study",
+    "SurvivalFit",
     "WaldTest",
     "aipw",
+    "cox",
     "design",
     "drtmle",
     "equations",
@@ -77,6 +82,7 @@ __all__ = [
     "sandwich",
     "simulate",
     "solve",
+    "survival",
     "tmle",
     "wr_aipw",
 ]

@@ -89,7 +89,10 @@ def _solve(
     sample: Sample, learned: Learned, blocks: Mapping[str, Block], held: Mapping[str, Held]
 ) -> Split:
     in_theta = {key: blocks[model] for key, model in sample.regressions.items()}
-    designs = {name: x for block in blocks.values() for name, x in block.stack_arrays.items()}
+    designs: dict[str, Any] = {}
+    for block in blocks.values():
+        # A large design is unpacked a row at a time, which equations of the whole sample are not.
+        designs |= block.arrays if learned.stack.is_of_sample else block.stack_arrays
     solved = replace(
         learned.stack,
         arrays={**learned.stack.arrays, **designs},

@@ -36,12 +36,12 @@ class _Arms(NamedTuple):
     levels: Levels | None = None
 
 
-def _is_formula(value: Any, frame: pd.DataFrame) -> bool:
+def is_formula(value: Any, frame: pd.DataFrame) -> bool:
     return isinstance(value, str) and "~" in value and value not in frame.columns
 
 
 def _outcome_formula(outcome: Any, frame: pd.DataFrame, is_modelled: bool) -> Formula:
-    if _is_formula(outcome, frame) == is_modelled and isinstance(outcome, str):
+    if is_formula(outcome, frame) == is_modelled and isinstance(outcome, str):
         name = f"`{outcome}`" if outcome in frame.columns else outcome
         return parse(outcome if is_modelled else f"{name} ~ 1", frame, "outcome", allow_offset=True)
     wanted = 'a formula such as "Y ~ X + Z"' if is_modelled else 'its column, such as "Y",'
@@ -59,7 +59,7 @@ def _observed_formula(text: Any, frame: pd.DataFrame, outcome: Formula) -> Formu
     return parse(text, frame, "observed")
 
 
-def _treatment_name(propensity: Formula | None, given: str | None) -> str:
+def treatment_name(propensity: Formula | None, given: str | None) -> str:
     named = None if propensity is None else propensity.response_name
     if propensity is not None and propensity.response is not None and named is None:
         raise DataError(
@@ -100,7 +100,7 @@ def _check_roles(treatment: str, formulas: Mapping[str, Formula], by: Any, estim
             )
 
 
-def _known_columns(frame: pd.DataFrame, propensity: Any) -> dict[Any, Any]:
+def known_columns(frame: pd.DataFrame, propensity: Any) -> dict[Any, Any]:
     """Known propensities by arm, or under None for the treated, each a number or a column."""
     is_by_arm = isinstance(propensity, Mapping | pd.DataFrame)
     known = {}
@@ -117,7 +117,7 @@ def _known_columns(frame: pd.DataFrame, propensity: Any) -> dict[Any, Any]:
     return known
 
 
-def _known_chances(known: Mapping[Any, pd.Series], arms: _Arms, sampling: Sampling) -> Means:
+def known_chances(known: Mapping[Any, pd.Series], arms: _Arms, sampling: Sampling) -> Means:
     if not all(map(number_kind, known.values())):
         raise DataError("Known propensities must be numbers.")
     chances = np.column_stack([as_numbers(values) for values in known.values()]).astype(float)
@@ -143,7 +143,7 @@ def _known_chances(known: Mapping[Any, pd.Series], arms: _Arms, sampling: Sampli
     return {None: chances if count > 2 else chances[:, 1]}
 
 
-def _two_arms(frame: pd.DataFrame, values: pd.Series, treated: Any, is_spelled: bool) -> _Arms:
+def two_arms(frame: pd.DataFrame, values: pd.Series, treated: Any, is_spelled: bool) -> _Arms:
     """A treatment of words is made numeric in `frame`, unless a formula spells them out."""
     try:
         found = read_treatment(values, treated)
@@ -164,7 +164,7 @@ def _two_arms(frame: pd.DataFrame, values: pd.Series, treated: Any, is_spelled: 
     return _Arms(Treatment("treatment"), (indicator == 0).astype(np.int8), held)
 
 
-def _several_arms(frame: pd.DataFrame, values: pd.Series, reference: Any) -> _Arms:
+def several_arms(frame: pd.DataFrame, values: pd.Series, reference: Any) -> _Arms:
     found = Levels.of(values, "treatment").starting_with(reference, "reference")
     frame[values.name] = pd.Categorical.from_codes(found.codes, found.levels)
     codes, labels = map(float, range(len(found.levels))), map(level_label, found.levels)
@@ -288,17 +288,17 @@ def read_point(
         raise DataError("observed_bounds bounds the chances of the observed= model. Give one.")
     frame, link = as_frame(data), propensity_family(propensity_link)
     formulas = {"outcome": _outcome_formula(outcome, frame, estimator != "ipw")}
-    if _is_formula(propensity, frame):
+    if is_formula(propensity, frame):
         formulas["propensity"] = parse(propensity, frame, "propensity")
     if observed is not None:
         formulas["observed"] = _observed_formula(observed, frame, formulas["outcome"])
-    name = _treatment_name(formulas.get("propensity"), treatment)
+    name = treatment_name(formulas.get("propensity"), treatment)
     column(frame, name, "the treatment")
     _check_roles(name, formulas, by, estimator)
 
     # Values given beside the frame join it, so that they leave with incomplete rows.
     is_known = propensity is not None and "propensity" not in formulas
-    known = _known_columns(frame, propensity) if is_known else {}
+    known = known_columns(frame, propensity) if is_known else {}
     known_names = {arm: "the known propensity" + f" of {arm}" * (arm is not None) for arm in known}
     beside = {known_names[arm]: values for arm, values in known.items()}
     folds = read_folds(frame, learning.folds)
@@ -321,9 +321,9 @@ def read_point(
     if at is not None:
         arms = _doses(working, frame[name], at, sampling)
     elif reference is not None:
-        arms = _several_arms(working, frame[name], reference)
+        arms = several_arms(working, frame[name], reference)
     else:
-        arms = _two_arms(working, frame[name], treated, spells_out(parsed, name))
+        arms = two_arms(working, frame[name], treated, spells_out(parsed, name))
     axis, subgroup = replace(arms.treatment, estimand=estimand, contrasts=contrasts), None
     if by is not None:
         groups = Levels.of(frame[by], "subgroup column")
@@ -344,7 +344,7 @@ def read_point(
     }
     if known:
         columns = {arm: frame[label] for arm, label in known_names.items()}
-        models["propensity"] = _known_chances(columns, arms, sampling)
+        models["propensity"] = known_chances(columns, arms, sampling)
     if "propensity" in learning.learners and known:
         raise DataError(
             "The propensity is known, so there is nothing for propensity_learner to learn. "

@@ -36,10 +36,14 @@ class Spec(Protocol):
 
 
 @lru_cache(maxsize=128)
-def _traced(spec: Spec, form: RowForm) -> TracedEquation:
-    """Tracing is most of a small fit, and is done once for each spec and width of the arrays."""
+def _traced(spec: Spec, form: RowForm, rows: int | None) -> TracedEquation:
+    """Tracing is most of a small fit, and is done once for each spec and width of the arrays.
+
+    Equations of the whole sample are traced for their number of `rows` too.
+    """
     table = form.empty_table()
-    traced = trace_equation(spec.equation(), None, table)
+    table = table if rows is None else replace(table, leading=(rows,))
+    traced = trace_equation(spec.equation(), None, table, of_sample=rows is not None)
     return replace(traced, start=trace(lambda: [np.zeros(traced.layout.size)], []))
 
 
@@ -68,6 +72,7 @@ class Stack:
         arrays: NumPy's, or for a design a `LargeDesign`.
         coefficients: For keys of θ that multiply an orthonormal design.
         start: Starting values for keys of θ, where they are not zero.
+        is_of_sample: Whether ψ reads all the rows at once.
         has_ridge: Whether the nuisances go straight to their limit, with no exact attempt first.
     """
 
@@ -76,6 +81,7 @@ class Stack:
     coefficients: Mapping[str, Coefficients] = field(default_factory=dict)
     start: Mapping[str, Any] = field(default_factory=dict)
     has_ridge: bool = False
+    is_of_sample: bool = False
 
     def solve(self, sampling: Sampling, jit: bool | None = None) -> SolvedProblem:
         """The root, with any nuisance that runs off to infinity taken to its limit."""
@@ -83,7 +89,7 @@ class Stack:
         labels = {(key,): own.names for key, own in self.coefficients.items()}
         designs = {(key,): own.transform for key, own in self.coefficients.items()}
         with using_jax():
-            traced = _traced(self.spec, data.form)
+            traced = _traced(self.spec, data.form, data.table.n if self.is_of_sample else None)
             layout = traced.layout
             names = flat_names(layout, {**traced.equation.labels, **labels})
             model, efficient = data.adopt(traced.model), traced.efficient

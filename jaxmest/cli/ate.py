@@ -1,6 +1,7 @@
 """`jaxmest ate FILE`: a causal effect from a data file."""
 
 import argparse
+import inspect
 import json
 import math
 import sys
@@ -10,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from jaxmest.causal import api
+from jaxmest.causal.risks import survival
 from jaxmest.cli.files.read import FileData, read_file
 from jaxmest.data.formulas import mentioned_names, subtracted_names
 from jaxmest.data.strata import LONELY
@@ -52,6 +54,14 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "folds": {"type": int, "help": "cross-fit the working models"},
         "repeats": {"type": int, "help": "repeat the cross-fitting"},
     },
+    "time-to-event": {
+        "time": {"metavar": "COLUMN", "help": "of the event, or of censoring"},
+        "event": {"metavar": "COLUMN", "help": "0/1 or no/yes; or codes, with --cause"},
+        "times": {"nargs": "+", "type": float, "metavar": "TIME", "help": "of the risks"},
+        "censoring": {"metavar": "FORMULA", "help": 'for aipw, such as "~ X + Z"'},
+        "cause": {"type": int, "metavar": "CODE", "help": "the other causes compete"},
+        "restricted-mean": {"type": float, "metavar": "TIME"},
+    },
     "variance": {
         "draws": {"type": int, "help": "for a bootstrap"},
         "interval": {"choices": ["wald", "percentile"], "help": "for a bootstrap"},
@@ -76,7 +86,9 @@ def add_to(commands: Any) -> None:
     about = "estimate the effect of a treatment from a data file"
     parser = commands.add_parser("ate", help=about, description=about)
     parser.add_argument("file", metavar="FILE", help="CSV, Excel, Parquet, Stata, SAS, SPSS or RDS")
-    parser.add_argument("--outcome", required=True, metavar="FORMULA", help='such as "Y ~ X + Z"')
+    parser.add_argument(
+        "--outcome", metavar="FORMULA", help='such as "Y ~ X + Z"; with --time, "~ X + Z"'
+    )
     parser.add_argument(
         "--propensity", metavar="FORMULA", help='such as "X ~ Z"; or a known probability or column'
     )
@@ -100,8 +112,32 @@ def _given(options: argparse.Namespace, group: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
+def _survival_models(options: argparse.Namespace) -> dict[str, Any]:
+    arguments = _given(options, "causal") | _given(options, "time-to-event")
+    if options.time is None or options.event is None:
+        raise DataError("The time to an event needs both --time and --event.")
+    if options.times is None and options.restricted_mean is None:
+        raise DataError("Say when the risks are wanted, as in --times 1 5.")
+    for name in arguments.keys() - inspect.signature(survival).parameters:
+        raise DataError(f"--{name.replace('_', '-')} does not apply to the time to an event.")
+    propensity = options.propensity and _number_or_text(options.propensity)
+    models = {"estimator": options.estimator, "outcome": options.outcome, "propensity": propensity}
+    return arguments | models
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _models(options: argparse.Namespace) -> dict[str, Any]:
     """The estimator's arguments. The same two formulas serve every estimator."""
+    if _given(options, "time-to-event"):
+        return _survival_models(options)
+    if options.outcome is None:
+        raise DataError('--outcome is required, such as "Y ~ X + Z"; or --time and --event.')
     arguments = {"outcome": options.outcome, **_given(options, "causal")}
     for name, estimator in _ONLY_FOR.items():
         if name in arguments and options.estimator != estimator:
@@ -112,10 +148,7 @@ def _models(options: argparse.Namespace) -> dict[str, Any]:
     elif options.propensity is None:
         raise DataError(f'--estimator {options.estimator} needs --propensity, such as "X ~ Z".')
     else:
-        try:
-            arguments["propensity"] = float(options.propensity)
-        except ValueError:
-            arguments["propensity"] = options.propensity
+        arguments["propensity"] = _number_or_text(options.propensity)
     if options.estimator == "ipw":
         arguments["outcome"] = options.outcome.partition("~")[0].strip()
     for name in {"outcome_learner", "propensity_learner"}.intersection(arguments):
@@ -133,7 +166,10 @@ def _read(options: argparse.Namespace, arguments: dict[str, Any]) -> FileData:
     named = ("treatment", "by", "weights", "frequency", "fpc", "subset")
     columns = [arguments[name] for name in named if name in arguments]
     labels = [*arguments.get("cluster", ()), *filter(None, [options.strata])]
-    texts = [arguments.get(name) for name in ("outcome", "propensity", "observed")]
+    texts = [arguments.get(name) for name in ("outcome", "propensity", "observed", "censoring")]
+    for text in filter(None, [options.time, options.event]):
+        is_expression = any(sign in text for sign in "=<>*/+")
+        texts.append(f"I({text})" if is_expression else f"`{text}`")
     mentions = {text: mentioned_names(text) for text in texts if isinstance(text, str)}
     columns += [name for names in mentions.values() for name in names if name != "."]
     subtracted = [{*subtracted_names(text)} for text, names in mentions.items() if "." in names]
@@ -170,7 +206,8 @@ def run(options: argparse.Namespace) -> None:
     if variance and options.variance is None:
         raise DataError(f"--{next(iter(variance))} needs --variance.")
     frame = _load(options, arguments)
-    fit = getattr(api, options.estimator)(frame, **arguments)
+    estimator = survival if options.time else getattr(api, options.estimator)
+    fit = estimator(frame, **arguments)
     if options.variance is not None:
         fit = fit.with_variance(options.variance, **variance)
     if options.save is not None:

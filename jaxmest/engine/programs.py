@@ -22,6 +22,7 @@ from jaxmest.engine.point import Point
 from jaxmest.engine.printing import print_rows
 from jaxmest.engine.rows import Rows
 from jaxmest.engine.threaded import ThreadedRows, threads_pay
+from jaxmest.engine.whole_sample import SampleStructure, is_of_sample
 
 _PASSES_OF_A_FIT, _LOOPS_OF_A_FALLBACK = 6, 10
 
@@ -54,6 +55,8 @@ def _starting_values(rows: Rows, start: Traced) -> jax.Array:
 def _sums(rows: Rows, model: Model, *settings: Hashable) -> Work:
     structure = model.structure
     program = (structure, model.columns, model.ridge is None, *settings)
+    if isinstance(structure, SampleStructure):
+        return structure.work(program)
     return Work(program, structure.graph, rows, width=structure.row_width)
 
 
@@ -71,8 +74,9 @@ def fit(
     jit: bool | None = None,
 ) -> solution.Solution:
     loops = len(model.structure.blocks) + _LOOPS_OF_A_FALLBACK * len(fallback)
+    work = _sums(rows, model, _fit, fallback)
     return either_way(
-        _sums(rows, model, _fit, fallback)._replace(passes=_PASSES_OF_A_FIT, loops=loops),
+        work._replace(passes=_PASSES_OF_A_FIT, loops=work.loops + loops),
         jit,
         lambda: solution.fit(
             _on_host(rows, model), model, _vector(start), max_iterations, fallback
@@ -84,7 +88,7 @@ def fit(
 def _compiled_fit(
     rows: Rows, model: Model, start: AnyArray, max_iterations: int, fallback: frozenset[int]
 ) -> solution.Solution:
-    if fallback or not threads_pay(rows, model):
+    if fallback or is_of_sample(model) or not threads_pay(rows, model):
         return _fit(rows, model, start, max_iterations, fallback)
     with np.errstate(all="ignore"):
         return solution.fit(ThreadedRows(rows), model, _vector(start), max_iterations)
@@ -109,7 +113,7 @@ def assess(
 
 
 def _compiled_assess(rows: Rows, model: Model, theta: AnyArray) -> solution.Solution:
-    if not threads_pay(rows, model):
+    if is_of_sample(model) or not threads_pay(rows, model):
         return _assess(rows, model, theta)
     with np.errstate(all="ignore"):
         return solution.assess(ThreadedRows(rows), model, Point.of(_vector(theta)))

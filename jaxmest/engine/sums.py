@@ -14,6 +14,7 @@ from jaxmest.engine.products import ChunkTerms, block_sums
 from jaxmest.engine.rows import Rows
 from jaxmest.engine.threaded import ThreadedRows, ThreadedTerms
 from jaxmest.engine.traced_terms import TracedTerms
+from jaxmest.engine.whole_sample import SampleSums, is_of_sample
 
 AnyRows = Rows | HostRows | ThreadedRows
 
@@ -43,6 +44,11 @@ def _summable(
     return _terms(model, block, point, rows)
 
 
+def _of_sample(model: Model, rows: AnyRows) -> SampleSums:
+    assert not isinstance(rows, ThreadedRows), "its rows cannot be divided among threads"
+    return SampleSums(model, rows)
+
+
 def _of_linearization(terms: ChunkTerms) -> tuple[list[AnyArray], ...]:
     chunk = terms.chunk
     return terms.totals(chunk.weight), terms.derivatives(), terms.totals(chunk.spread**2, 2)
@@ -58,6 +64,9 @@ def linearizer(
     model: Model, block: Block, point: Point, rows: AnyRows
 ) -> Callable[[AnyArray], Linearization]:
     """The block's linearization as a function of its own parameters, the others at `point`."""
+    if is_of_sample(model):
+        sample = _of_sample(model, rows)
+        return lambda x: Linearization(*sample.linearization(block, point.put(block.positions, x)))
     terms, dtype = _summable(model, block, point, rows), point.dtype
     sums, total = terms.sums, terms.summation()
 
@@ -71,6 +80,8 @@ def linearizer(
 
 def moments(model: Model, point: Point, rows: AnyRows) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Mean ψ, the bread, and the meat over n, for the free parameters."""
+    if is_of_sample(model):
+        return _of_sample(model, rows).moments(point)
     terms = _summable(model, model.structure.whole, point, rows)
     (residual, meat), derivatives = terms.summation()(point, _of_moments)
     return residual, -terms.sums.jacobian(derivatives, point.dtype), meat
@@ -78,6 +89,8 @@ def moments(model: Model, point: Point, rows: AnyRows) -> tuple[AnyArray, AnyArr
 
 def unit_scores(rows: Rows | HostRows, model: Model, theta: AnyArray, units: int) -> AnyArray:
     """Sums of weight × ψ within units, whose numbers are the last column of `rows`."""
+    if is_of_sample(model):
+        return _of_sample(model, rows).unit_scores(Point.of(theta), units)
     return _terms(model, model.structure.whole, Point.of(theta), rows).unit_scores(units)
 
 

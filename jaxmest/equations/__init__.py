@@ -20,6 +20,7 @@ from jaxmest.equations.regression.quantiles import (
 )
 from jaxmest.equations.regression.robust import robust_mean, robust_regression
 from jaxmest.equations.regression.shares import beta_regression, multinomial_regression
+from jaxmest.equations.sample import whole_sample
 from jaxmest.equations.survival.censored import aft, tobit
 from jaxmest.equations.survival.pooled import pooled_logistic
 
@@ -52,5 +53,6 @@ __all__ = [
     "tobit",
     "two_stage_least_squares",
     "variance",
+    "whole_sample",
     "wr_aipw",
 ]

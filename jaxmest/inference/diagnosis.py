@@ -11,6 +11,7 @@ from jaxmest.engine.basis import equilibrate
 from jaxmest.engine.model import Block
 from jaxmest.engine.solution import Solution
 from jaxmest.engine.verdict import Status
+from jaxmest.engine.whole_sample import SampleStructure, is_of_sample
 from jaxmest.equations.base import Requirement
 from jaxmest.errors import (
     ConvergenceError,
@@ -34,6 +35,11 @@ def check_equation(traced: TracedEquation) -> None:
     """Refuse a ψ whose bread is singular whatever the data."""
     structure, names = traced.model.structure, np.array(traced.names, dtype=object)
     is_free = np.bincount(structure.whole.positions, minlength=structure.size) > 0
+    if isinstance(structure, SampleStructure) and (unweighted := structure.unweighted):
+        raise DataError(
+            f"The equation of {listed(names[unweighted])} never reads its weights, from which its "
+            "variance comes. Take every sum or mean over rows with them, as in weights @ values."
+        )
     reads, smooth = structure.reads(), structure.reads(smooth=True)
     if (unread := is_free & ~reads.any(axis=0)).any():
         raise IdentificationError(
@@ -167,6 +173,8 @@ class Failure:
         A row that is predicted ever better never changes its pull. A curve passes through its data.
         """
         problem, own, basis = self.problem, self.block.positions, self.problem.basis
+        if is_of_sample(problem.model):
+            return False
         rows = np.flatnonzero(problem.sampling.weight)
         rows = np.random.default_rng(0).permutation(rows)[:_SAMPLED_ROWS]
         along = []
@@ -188,6 +196,15 @@ class Failure:
 
     def not_finite(self) -> DataError:
         problem, own = self.problem, self.block.positions
+        if is_of_sample(problem.model):
+            names = self._names(own >= 0)
+            for column in problem.host_columns():
+                for at in np.argwhere(~np.isfinite(column))[:1, 0]:
+                    return self._bad_row(at, "ψ", names)
+            return DataError(
+                f"The equations of {listed(names)} or their derivatives are not finite. Look for a "
+                "logarithm, root or division that is undefined at theta0, or for an empty sum."
+            )
         for rows, psi, bread in problem.row_derivatives(self.solution.theta):
             has_value = np.isfinite(psi[:, own])
             is_finite = has_value & np.isfinite(bread[:, own]).all(axis=2)

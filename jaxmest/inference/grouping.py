@@ -15,6 +15,7 @@ from jaxmest.data.table import Table, as_table
 from jaxmest.equations.base import Equation
 from jaxmest.equations.clusters import Cluster, OfCluster, OfClusteredRow, in_every_row
 from jaxmest.equations.earlier import NotInStackError
+from jaxmest.equations.sample import for_whole_sample, reads_whole_sample
 from jaxmest.equations.staged_starts import rough_root
 from jaxmest.errors import DataError
 from jaxmest.inference.problem import Problem, join
@@ -185,4 +186,7 @@ def prepare(
 ) -> Problem:
     """Check a user's inputs and join them into a problem."""
     psi, table, sampling = read_units(psi, data, jit, **design)
-    return join(trace_equation(psi, theta0, table, names, fixed), sampling, devices, jit=jit)
+    if of_sample := reads_whole_sample(psi):
+        psi = for_whole_sample(psi)
+    traced = trace_equation(psi, theta0, table, names, fixed, of_sample=of_sample)
+    return join(traced, sampling, devices, jit=jit)

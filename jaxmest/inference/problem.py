@@ -18,6 +18,7 @@ from jaxmest.engine.graph import trace
 from jaxmest.engine.model import Model
 from jaxmest.engine.rows import Rows, bucket, rows_from_host
 from jaxmest.engine.solution import Solution
+from jaxmest.engine.whole_sample import is_of_sample
 from jaxmest.errors import DataError
 from jaxmest.inference.tracing import TracedEquation
 from jaxmest.runtime import using_jax
@@ -106,6 +107,12 @@ class Problem:
         self, theta: np.ndarray, order: np.ndarray | None = None
     ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Slabs of the rows, or of those in `order`, with their unweighted internal ψ and bread."""
+        if is_of_sample(self.model):
+            raise DataError(
+                "Leverages need each row's own share of the bread, and in equations of the whole "
+                "sample, such as those of risk sets, the rows share their terms. For a variance "
+                'use "sandwich", "hc1", "cr1" or "bootstrap", and for single rows, influence().'
+            )
         order = np.arange(len(self.sampling.weight)) if order is None else order
         columns, n = self.host_columns(), len(order)
         width = max(len(theta) ** 2, self.model.structure.row_width)
@@ -148,7 +155,9 @@ def check_jit(jit: bool | None, devices: Sequence[Any] | None = None) -> None:
 def check_model(model: Model, rows: int, unit: str = "row") -> None:
     if not model.columns:
         raise DataError("ψ never reads the data. Use its second argument, obs, for one row.")
-    largest = max(len(block.positions) for block in model.structure.blocks)
+    # The points of a curve are solved side by side, but each from all the rows.
+    blocks = [x for x in model.structure.blocks if not (x.depth and is_of_sample(model))]
+    largest = max((len(block.positions) for block in blocks), default=1)
     if rows <= largest:
         raise DataError(
             f"There are too few {unit}s: {rows} with weight, for {largest} parameters that are "
@@ -175,7 +184,10 @@ def join(
     check_model(traced.model, int(sampling.counts.sum()), sampling.unit)
     check_jit(jit, devices)
     shared = chosen_devices(devices)
+    if devices is not None and is_of_sample(traced.model):
+        raise DataError("Equations of the whole sample keep all rows together. Leave out devices.")
     is_large = table.n >= _ROWS_WORTH_SHARDING and jit is not False
+    is_large = is_large and not is_of_sample(traced.model)
     is_sharded = devices is not None or (len(shared) > 1 and is_large)
     rows = rows_from_host(
         [table.load(at) for at in traced.used],

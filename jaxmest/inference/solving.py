@@ -10,6 +10,7 @@ from jaxmest.engine.cores import on_rows
 from jaxmest.engine.model import Block
 from jaxmest.engine.solution import MAX_ITERATIONS, Solution
 from jaxmest.engine.verdict import Status
+from jaxmest.engine.whole_sample import is_of_sample
 from jaxmest.errors import check_count
 from jaxmest.inference.diagnosis import Failure, check_equation
 from jaxmest.inference.limits import diverging, has_ridge, may_diverge, with_ridge
@@ -35,7 +36,7 @@ def _run(
 def _first_attempt(problem: Problem, max_iterations: int) -> Solution:
     rows, nothing = problem.rows, frozenset[int]()
     chunks = rows.used // _WARM_UP_SHARE
-    if chunks >= _WARM_UP_CHUNKS:
+    if chunks >= _WARM_UP_CHUNKS and not is_of_sample(problem.model):
         sample = replace(problem, rows=replace(rows, used=np.int32(chunks)))
         rough = _run(sample, problem.start, min(max_iterations, 30), nothing)
         if rough.status == Status.CONVERGED:
@@ -59,6 +60,8 @@ def _whitened(problem: Problem, solution: Solution, block: Block) -> Problem | N
     """The problem in coordinates that cure near collinearity, unless the collinearity is exact."""
     own = block.positions
     if not _ILL_CONDITIONED <= solution.inflation[own].max() < _NUMERICALLY_SINGULAR:
+        return None
+    if is_of_sample(problem.model):  # the cure is to transform each row before the sum
         return None
     inner = whitening(solution.bread, own)
     rebased = problem.rebased(inner, own)

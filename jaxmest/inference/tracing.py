@@ -19,8 +19,10 @@ from jaxmest.engine.layout import Layout, as_parameters, concatenate, written_le
 from jaxmest.engine.model import Model
 from jaxmest.engine.nested import CustomDerivative
 from jaxmest.engine.point import Point
+from jaxmest.engine.whole_sample import sample_model
 from jaxmest.equations.base import Equation, as_equation, check_length
 from jaxmest.equations.labels import resolved
+from jaxmest.equations.sample import AllRows
 from jaxmest.errors import DataError, JaxmestError
 from jaxmest.inference.names import fixed_positions, flat_names
 from jaxmest.runtime import refusals_as_errors
@@ -175,7 +177,9 @@ def _handwritten(psi: Any, layout: Layout, path: tuple[Any, ...] = ()) -> frozen
     return frozenset(layout.positions(path))
 
 
-def _trace(equation: Equation, table: Table, names: Any, fixed: Any) -> TracedEquation:
+def _trace(
+    equation: Equation, table: Table, names: Any, fixed: Any, of_sample: bool
+) -> TracedEquation:
     start, layout = _trace_start(equation, table, table.n)
     labels = flat_names(layout, resolved(equation.labels, table.matrices, layout), names)
     held = {at for path in equation.held for at in layout.positions(path)}
@@ -187,17 +191,25 @@ def _trace(equation: Equation, table: Table, names: Any, fixed: Any) -> TracedEq
 
     def flat_psi(flat: jax.Array, *row: jax.Array) -> list[list[jax.Array]]:
         theta = layout.unravel(flat)
-        values = [equation(theta, table.observation(row))]
+        obs = AllRows(table.observation(row[1:]), row[0]) if of_sample else table.observation(row)
+        values = [equation(theta, obs)]
         if equation.efficient:
-            replaced = equation.efficient(theta, table.observation(row))
+            replaced = equation.efficient(theta, obs)
             effects.update(at for key in replaced for at in layout.positions((key,)))
             values.append(values[0] | replaced)
         return [_leaves(value, theta) for value in values]
 
-    shapes = [jax.ShapeDtypeStruct((layout.size,), jnp.result_type(float)), *table.shapes()]
-    models = [Model.of_trace(x, held) for x in trace_several(flat_psi, shapes, keep=1)]
+    flat, weights = (
+        jax.ShapeDtypeStruct((x,), jnp.result_type(float)) for x in (layout.size, table.n)
+    )
+    if of_sample:
+        traces = trace_several(flat_psi, [flat, weights, *table.shapes(table.n)], keep=2)
+        models = [sample_model(x, frozenset(held)) for x in traces]
+    else:
+        traces = trace_several(flat_psi, [flat, *table.shapes()], keep=1)
+        models = [Model.of_trace(x, held) for x in traces]
+        _check_derivative(models[0], table.shapes())
     model, efficient = models[0], models[1] if equation.efficient else None
-    _check_derivative(model, table.shapes())
     if efficient:
         reads = efficient.structure.reads()
         for block in efficient.structure.blocks:
@@ -219,8 +231,12 @@ def trace_equation(
     fixed: Any = None,
     *,
     efficient: bool = True,
+    of_sample: bool = False,
 ) -> TracedEquation:
-    """Trace ψ, and with `efficient` also its influence function, if it has one."""
+    """Trace ψ, and with `efficient` also its influence function, if it has one.
+
+    With `of_sample`, ψ takes `AllRows` in place of one observation.
+    """
     if isinstance(theta0, pd.Series):
         names = list(map(str, theta0.index)) if names is None else names
         theta0 = np.asarray(theta0)
@@ -230,7 +246,7 @@ def trace_equation(
     with explained():
         for reading in table.readings():
             try:
-                traced = _trace(equation, reading, names, fixed)
+                traced = _trace(equation, reading, names, fixed, of_sample)
                 return replace(traced, handwritten=_handwritten(psi, traced.layout))
             except UncodedError as error:
                 # A column of labels is coded only if ψ reads it.
@@ -241,6 +257,11 @@ def trace_equation(
                 raise
             except (TypeError, LookupError, ValueError, AttributeError) as error:
                 failures.append(error)
+        if of_sample:
+            raise DataError(
+                f"ψ failed: {failures[-1]!r}\nAn equation of the whole sample is called as "
+                "psi(theta, data, weights), with whole columns as in data['column']."
+            ) from failures[-1]
         raise DataError(
             f"ψ failed on one observation: {failures[-1]!r}\nψ is called as psi(theta, obs) with a "
             "single row of the data, as in obs['column'], and theta shaped like theta0."

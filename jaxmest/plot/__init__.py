@@ -7,6 +7,7 @@ from jaxmest.plot.causal import balance, overlap
 from jaxmest.plot.fits import bread, estimates, influence, meat
 from jaxmest.plot.power_curves import power
 from jaxmest.plot.studies import coverage, variance_ratios
+from jaxmest.plot.survival import risk
 
 __all__ = [
     "balance",
@@ -17,5 +18,6 @@ __all__ = [
     "meat",
     "overlap",
     "power",
+    "risk",
     "variance_ratios",
 ]

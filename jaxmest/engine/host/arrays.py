@@ -170,6 +170,7 @@ VALUES: dict[str, Rule] = {
     "iota": _iota,
     "empty": lambda *, shape, dtype, **_: lifted(np.zeros(shape, dtype)),
     "device_put": lambda *values, **_: values,
+    "optimization_barrier": lambda *values: values,
     "bitcast_convert_type": _bitcast,
     "dot_general": _dot,
     "reduce_sum": partial(_reduce, np.add),

@@ -1,0 +1,288 @@
+"""`cox`: proportional hazards from a data frame, weighted by a propensity model if there is one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxmest.causal.event_times import (
+    EventColumns,
+    FollowUp,
+    centred,
+    efron_terms,
+    without_intercept,
+)
+from jaxmest.causal.nuisance import Block
+from jaxmest.causal.point import BOUNDED, PointSample
+from jaxmest.causal.point_reader import several_arms, treatment_name, two_arms
+from jaxmest.causal.reading import formula_features
+from jaxmest.causal.sample import Nuisances
+from jaxmest.causal.survival import weighting_concerns
+from jaxmest.data.complete import complete_rows
+from jaxmest.data.formulas import Formula, model_frame
+from jaxmest.data.frames import as_frame, column
+from jaxmest.data.model_matrix import ModelMatrix
+from jaxmest.data.orthonormal import orthonormalize
+from jaxmest.data.sampling import Sampling
+from jaxmest.data.sampling_options import sampling_options
+from jaxmest.data.table import as_table
+from jaxmest.data.types import Clusters, Column, Frame, Level
+from jaxmest.equations.causal.working_models import Bounds
+from jaxmest.equations.regression.families import LOGISTIC
+from jaxmest.equations.survival.hazards import cox_equation
+from jaxmest.errors import (
+    ConvergenceError,
+    DataError,
+    SeparationError,
+    check_choice,
+    listed,
+    warn,
+)
+from jaxmest.inference.fit import Fit
+from jaxmest.inference.problem import Problem, SolvedProblem, join
+from jaxmest.inference.solving import solve_problem
+from jaxmest.inference.storage import stored
+from jaxmest.inference.tracing import trace_equation
+from jaxmest.runtime import using_jax
+
+
+@stored
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CoxFit(Fit):
+    """A Cox regression, whose summary shows log hazard ratios.
+
+    `theta` is the array of coefficients. With a propensity model it has the keys "propensity" and
+    "beta".
+
+    Attributes:
+        n_events: How many events there were.
+        n_dropped: How many incomplete rows were left out.
+    """
+
+    n_events: int
+    n_dropped: int
+    _terms: int
+
+    def _shown(self, level: float) -> pd.DataFrame:
+        return self._table(level).iloc[-self._terms :]
+
+    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """A table of `hazard_ratio`, `lower`, `upper` and `p_value`."""
+        table = self.summary(level).drop(columns="se")
+        table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
+        return table.rename(columns={"estimate": "hazard_ratio"})
+
+    @property
+    def nuisance(self) -> dict[str, pd.DataFrame]:
+        """The propensity model's coefficients, if there is one."""
+        table = self._table(0.95).iloc[: -self._terms]
+        terms = [name.removeprefix("propensity[")[:-1] for name in table.index]
+        return {"propensity": table.set_axis(terms)} if terms else {}
+
+
+def _slots(follow_up: FollowUp, strata: np.ndarray) -> dict[str, np.ndarray]:
+    """Number the times of events within strata, and find each row's first and last."""
+    times, is_event = np.unique(follow_up.time[follow_up.cause == 1]), follow_up.cause == 1
+    first = strata * (len(times) + 1)
+    exits = first + _count_up_to(times, follow_up.time)
+    keys = np.unique(exits[is_event]) if strata.any() else None
+    places = {"exit": exits}
+    if follow_up.entry is not None:
+        places["entry"] = first + _count_up_to(times, follow_up.entry)
+    elif keys is not None:
+        places["entry"] = first
+    return {name: x if keys is None else _count_up_to(keys, x) for name, x in places.items()}
+
+
+def _count_up_to(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.searchsorted(ordered, values, side="right")
+
+
+def _weighting(
+    formula: Formula,
+    frame: pd.DataFrame,
+    working: pd.DataFrame,
+    sampling: Sampling,
+    reference: Level | None,
+    bounds: Bounds,
+) -> PointSample:
+    """The propensity model, as a study by weighting. `reference` makes a factor in `working`."""
+    name = treatment_name(formula, None)
+    if name in formula.covariates:
+        raise DataError(f"{name!r} is on both sides of {formula.text!r}. Remove it from the right.")
+    values = frame[name]
+    if reference is not None or values.nunique() == 2:
+        # The weights are the same whichever of two arms is called treated.
+        first = values.sort_values().iloc[0] if reference is None else reference
+        arms = several_arms(working.copy() if reference is None else working, values, first)
+    else:
+        arms = two_arms(working.copy(), values, None, False)
+    features = formula_features(formula, working, sampling, [{}])
+    return PointSample.of(
+        "ipw",
+        arms.treatment,
+        arms.arm,
+        np.zeros(len(frame)),
+        sampling,
+        {"propensity": features},
+        family=LOGISTIC,
+        propensity_bounds=bounds,
+    )
+
+
+def _infinite(terms: Sequence[str]) -> SeparationError:
+    return SeparationError(
+        f"The coefficients of {listed(terms)} run off to infinity, as when an arm or a category "
+        "has no events, or all its events come before any other. Merge that category, or remove "
+        "the term.",
+        terms,
+    )
+
+
+def _solve(problem: Problem, terms: Sequence[str]) -> SolvedProblem:
+    try:
+        return solve_problem(problem)
+    except ConvergenceError as error:
+        if infinite := [name for name in error.parameters if name in terms]:
+            raise _infinite(infinite) from error
+        raise
+
+
+def cox(
+    data: Frame,
+    formula: str,
+    *,
+    time: str,
+    event: str,
+    ties: str = "efron",
+    entry: str | None = None,
+    baseline_strata: str | Sequence[str] | None = None,
+    cause: int | None = None,
+    propensity: str | None = None,
+    reference: Level | None = None,
+    propensity_bounds: Bounds = None,
+    weights: Column | None = None,
+    frequency: Column | None = None,
+    cluster: Clusters | None = None,
+    strata: Column | None = None,
+    fpc: Column | None = None,
+    subset: Column | None = None,
+    lonely: str = "fail",
+    missing: str = "drop",
+    jit: bool | None = None,
+) -> CoxFit:
+    """Cox's proportional hazards regression, with robust standard errors.
+
+    The errors are those of Lin and Wei (1989), and allow for any propensity model. Someone who is
+    censored at the time of an event is at risk of it, and so is everyone at time zero.
+
+    Args:
+        data: A pandas, polars or Arrow frame.
+        formula: The covariates, such as "a + C(site)". It is evaluated as Python.
+        time: The column of the time of the event or of censoring, or an expression.
+        event: A column of 0/1, no/yes or booleans, or an expression such as "status == 2".
+        ties: "efron" or "breslow".
+        entry: When each row came under observation. It is at risk after that time. With several
+            rows for a person, give the person as `cluster`.
+        baseline_strata: One or more columns, whose levels each have a baseline hazard.
+        cause: Where `event` is 0 for censoring and a code for each cause, the one whose hazard is
+            modelled. The others count as censoring.
+        propensity: A formula such as "a ~ x1 + x2". Each row is weighted by one over the chance
+            of its arm. The "influence" variance takes those weights as known.
+        reference: With `propensity` and any number of arms, the level to compare with.
+        propensity_bounds: (low, high), to which propensities are clipped.
+        weights: Sampling weights, as a column's name or an array. Their scale does not matter.
+        frequency: How many observations each row stands for.
+        cluster: Labels, as a column's name or an array; a tuple of two for two-way clusters.
+        strata: With `fpc`, `subset` and `lonely`, a survey's design, as for `mestimate`.
+        missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
+        jit: As for `mestimate`.
+
+    Returns:
+        The log hazard ratios. `hazard_ratios()` exponentiates them.
+
+    Raises:
+        DataError: The data or an option cannot be used as given.
+        SeparationError: Some coefficients are infinite.
+    """
+    check_choice("ties", ties, ("efron", "breslow"))
+    if propensity is None and (reference is not None or propensity_bounds is not None):
+        raise DataError("reference and propensity_bounds are options of a propensity= model.")
+    frame = as_frame(data)
+    columns = EventColumns.of(frame, time, event, entry)
+    formulas = [columns.model(formula, frame, "Cox", allow_offset=True)]
+    if not formulas[0].factors or formulas[0].factors == ["1"]:
+        raise DataError(f"The formula {formula!r} has no covariate. For risks, use jm.survival.")
+    if propensity is not None:
+        formulas.append(columns.model(propensity, frame, "propensity"))
+    groups = [baseline_strata] if isinstance(baseline_strata, str) else baseline_strata
+    groups = [] if groups is None else list(groups)
+    groups = [column(frame, name, "baseline_strata").name for name in groups]
+    rows = complete_rows(
+        frame,
+        [*(name for x in (*columns.formulas, *formulas) for name in x.columns), *groups],
+        missing=missing,
+        **sampling_options(locals()),
+    )
+    frame, sampling, working = rows.frame, rows.sampling, model_frame(rows.frame, formulas)
+    follow_up, codes = columns.read(frame, sampling, cause), np.zeros(len(frame), dtype=int)
+    if groups:
+        codes = frame.groupby(groups, observed=True, sort=False).ngroup().to_numpy()
+    is_event = follow_up.cause == 1
+    arrays = _slots(follow_up, codes) | {"response": 1.0 * is_event}
+    room = efron_terms(arrays["exit"], is_event - 1, sampling) if ties == "efron" else 0
+    if room and sampling.frequency is not None:
+        arrays["copies"] = sampling.frequency
+    study = None
+    if propensity is not None:
+        study = _weighting(formulas[1], frame, working, sampling, reference, propensity_bounds)
+
+    design = ModelMatrix.of(formulas[0], working, sampling.index, sampling.frequency)
+    kept, (matrix, offset) = without_intercept(design.names), design.observed
+    if offset is not None:
+        arrays["offset"] = centred(offset[:, None], sampling.weight, codes)[:, 0]
+    matrix = centred(matrix[:, kept], sampling.weight, codes)
+    if not matrix.any():
+        within = " within the baseline strata" * bool(groups)
+        raise DataError(f"No term of {formula!r} varies{within}, so there is nothing to estimate.")
+    basis = orthonormalize(matrix, design.names[kept], sampling.counts, "Cox")
+    basis.report("Cox")
+    arrays["design"] = basis.apply(matrix)
+    del design, matrix
+
+    names, events = basis.names, int(sampling.counts @ is_event)
+    designs: dict[tuple[str, ...], np.ndarray] = {(): basis.transform}
+    remarks = {"Incomplete rows dropped": rows.dropped}
+    if study is not None:
+        block = Block(study.models["propensity"], sampling)
+        block.columns.report("propensity")
+        arrays |= block.arrays | {study.treatment.column: study.codes}
+        names = [*(f"propensity[{name}]" for name in block.coefficients.names), *names]
+        designs = {("propensity",): block.coefficients.transform, ("beta",): basis.transform}
+    with using_jax():
+        equation = cox_equation(room, None if study is None else study.spec)
+        traced = trace_equation(equation, None, as_table(arrays), names, of_sample=True)
+        problem = join(traced, sampling, designs=designs, jit=jit)
+        nuisances = frozenset(range(len(names) - len(basis.names)))
+        solved = _solve(replace(problem, nuisances=nuisances), basis.names)
+        if study is not None:
+            limits = {"propensity": [names[at] for at in solved.diverging]}
+            fitted = Nuisances(
+                study.learn({}, None), {"propensity": block}, solved.equation_theta, limits
+            )
+            overlap = study.overlap(fitted)
+            for concern in weighting_concerns(overlap, limits):
+                warn(*concern)
+            remarks[BOUNDED] = int(sampling.counts @ overlap.is_bounded)
+        return CoxFit._of(
+            solved,
+            title=f"{'Weighted ' * (study is not None)}Cox regression ({ties.title()} ties)",
+            remarks=[
+                f"Log hazard ratios, from {events:,} events. See hazard_ratios().",
+                *(f"{text}: {count:,}." for text, count in remarks.items() if count),
+            ],
+            n_events=events,
+            n_dropped=rows.dropped,
+            _terms=len(basis.names),
+        )

@@ -1,0 +1,210 @@
+"""A study of a treatment that is given once, and of the time to an event."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxmest.causal.diagnostics import Overlap, infinite_estimates
+from jaxmest.causal.event_times import FollowUp, cox_features, efron_terms
+from jaxmest.causal.nuisance import Features, Held, Nuisance
+from jaxmest.causal.point import BOUNDED, BOUNDED_SEEN, CLIPPED, PointSample
+from jaxmest.causal.sample import Concern, Learned, Nuisances, Split
+from jaxmest.engine.host.whole import run_whole
+from jaxmest.equations.causal.treatment import checked_levels, level_label
+from jaxmest.equations.causal.working_models import Regression, Stored
+from jaxmest.equations.inputs import POSITIVE, checked_number
+from jaxmest.equations.regression.families import POISSON
+from jaxmest.equations.survival.risks import SAME_TIME, Hazards, SurvivalSpec
+from jaxmest.errors import DataError, PositivityWarning
+from jaxmest.inference.problem import SolvedProblem
+from jaxmest.runtime import using_jax
+
+CAPPED = "Rows whose hazards of all causes passed 1 at some time, and were scaled down to it"
+MOST_TIMES = 200
+# Censoring is heavy if rows with so small a chance of escaping it stand for so large a share.
+_RARE, _TOLERATED_SHARE = 0.02, 0.02
+
+
+def weighting_concerns(overlap: Overlap, limits: Mapping[str, Sequence[str]]) -> Iterator[Concern]:
+    """The doubts about positivity, with the remedies that times to an event have."""
+    for message, category in overlap.concerns(limits):
+        finding, has_advice, _ = message.partition(" Consider ")
+        advice = " Consider propensity_bounds, or keep only the rows that could get any arm."
+        yield Concern(finding + advice * bool(has_advice), category)
+
+
+def _rounded_up(count: int) -> int:
+    """One of four sizes in each doubling, so that similar samples share a program."""
+    step = max(1 << max(count.bit_length() - 3, 0), 64)
+    return -(-count // step) * step
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurvivalSample(PointSample):
+    """The rows of one treatment. `y` is `FollowUp.cause`.
+
+    Attributes:
+        exit: The number of each row's time among the distinct times, from 1.
+        uncentred: The outcome model's features, as its formula gives them.
+        remarks: What a printed fit says of how the data were read.
+    """
+
+    spec: SurvivalSpec
+    time: np.ndarray
+    exit: np.ndarray
+    uncentred: Features | None
+    remarks: tuple[str, ...] = ()
+
+    @classmethod
+    def following(
+        cls, study: PointSample, follow_up: FollowUp, features: Mapping[str, Features]
+    ) -> Self:
+        """`study` has the arms and any propensity model, and `features` are for Cox models.
+
+        It has no times until `at` gives them.
+        """
+        sampling, treatment, models = study.sampling, study.treatment, dict(study.models)
+        has_weight = sampling.weight > 0
+        for role, own in features.items():
+            arms = tuple(treatment.arms) if role == "outcome" else (None,)
+            centred = cox_features(own, sampling)
+            models[role] = Nuisance(role, role, POISSON, centred, has_weight, arms, has_weight)
+        keys = ["outcome", *(f"cause_{code}" for code in follow_up.competing)]
+        causes = (Regression(key, Stored("outcome", treatment), POISSON) for key in keys)
+        censoring = Regression("censoring", Stored("censoring"), POISSON)
+        exit = np.zeros(len(has_weight), dtype=int)
+        exit[has_weight] = np.unique(follow_up.time[has_weight], return_inverse=True)[1] + 1
+        is_modelled = (follow_up.cause == 1) & (len(keys) == 1) & ("outcome" in features)
+        is_modelled |= (follow_up.cause == 0) & (exit < exit.max()) & (study.estimator == "aipw")
+        spec = SurvivalSpec(
+            **{x.name: getattr(study.spec, x.name) for x in fields(study.spec)},
+            times=(),
+            restricted_mean=None,
+            causes=tuple(causes) if "outcome" in features else (),
+            censoring=censoring if "censoring" in features else None,
+            slots=0,
+            censoring_slots=0,
+            efron_terms=efron_terms(exit, np.where(is_modelled, follow_up.cause, -1), sampling),
+        )
+        shared = {x.name: getattr(study, x.name) for x in fields(study)}
+        shared |= {"spec": spec, "models": models}
+        return cls(**shared, time=follow_up.time, exit=exit, uncentred=features.get("outcome"))
+
+    def at(self, times: Any, restricted_mean: float | None) -> Self:
+        """The same study, asked for the risks by other times."""
+        if times is None and restricted_mean is None:
+            raise DataError("Say when the risks are wanted, as in times=[1, 5].")
+        chosen = () if times is None else checked_levels("times", np.atleast_1d(times), 1)
+        if min(chosen, default=0) < 0 or len(chosen) > MOST_TIMES:
+            raise DataError(f"times must be at most {MOST_TIMES} numbers, none of them negative.")
+        asked = {"times": max(chosen, default=0)}
+        if restricted_mean is not None:
+            restricted_mean = checked_number("restricted_mean", restricted_mean, POSITIVE)
+            asked["restricted_mean"] = restricted_mean
+        for option, last in asked.items():
+            for arm in self.treatment.arms:
+                end = self.time[self.arm == arm].max()
+                if last > end * (1 + SAME_TIME):
+                    raise DataError(
+                        f"{option} has {level_label(last)}, but follow-up in {self.arm_name(arm)} "
+                        f"ends at {level_label(end)}, and the data say nothing of its risk after "
+                        "that. Choose an earlier time, in the units of the time column."
+                    )
+        is_needed = self.time <= max(asked.values()) * (1 + SAME_TIME)
+        slots = min(_rounded_up(int(self.exit[is_needed].max(initial=0)) + 1), len(self.time) + 1)
+        censored = len(np.unique(self.exit[is_needed & (self.y == 0)])) + 1
+        spec = replace(
+            self.spec,
+            times=chosen,
+            restricted_mean=restricted_mean,
+            slots=slots,
+            censoring_slots=_rounded_up(censored) if self.estimator == "aipw" else 0,
+        )
+        return replace(self, spec=spec)
+
+    def arm_name(self, arm: int) -> str:
+        labels = self.treatment.labels
+        return f"the arm {labels[arm]!r}" if labels else f"the {('treated', 'control')[arm]} arm"
+
+    @property
+    def regressions(self) -> Mapping[str, str]:
+        return {**super().regressions, **{model.name: "outcome" for model in self.spec.causes}}
+
+    def covariates(self) -> pd.DataFrame:
+        models = dict(self.models)
+        if self.uncentred is not None:
+            models["outcome"] = replace(models["outcome"], features=self.uncentred)
+        return PointSample.covariates(replace(self, models=models))
+
+    def refusal(self, kind: str) -> str:
+        return (
+            f"The {kind!r} variance is derived for regressions of an outcome, not for hazards. "
+            'Use "sandwich" or "bootstrap".'
+        )
+
+    def learn(self, held: Mapping[str, Held], folds: np.ndarray | None) -> Learned:
+        learned = super().learn(held, folds)
+        arrays = {**learned.stack.arrays, "time": self.time, "exit": self.exit}
+        if self.sampling.frequency is not None:
+            arrays["copies"] = self.sampling.frequency
+        return replace(learned, stack=replace(learned.stack, arrays=arrays, is_of_sample=True))
+
+    def _hazards(self, nuisances: Nuisances) -> Hazards:
+        arrays = dict(nuisances.learned.stack.arrays)
+        for block in nuisances.blocks.values():
+            arrays |= block.arrays
+        theta = {key: nuisances.theta[key] for key in nuisances.blocks}
+        with using_jax():
+            return run_whole(SurvivalSpec.hazards, self.spec, theta, arrays, self.sampling.weight)
+
+    def _uncensored(self, hazards: Hazards) -> np.ndarray:
+        """Each row's chance of escaping censoring for as long as it is followed and needed."""
+        spec = self.spec
+        horizon = max([*spec.times, spec.restricted_mean or 0])
+        before = self.exit[self.time < horizon].max(initial=0)
+        cumulative = hazards.censoring_baselines.cumsum(axis=1)
+        last = np.clip(self.exit - 1, 0, before)
+        return np.exp(-(hazards.censoring_rates * cumulative[:, last].T).sum(axis=1))
+
+    def _is_capped(self, hazards: Hazards) -> np.ndarray:
+        rates, is_capped = np.asarray(hazards.rates), np.zeros(len(self.time), dtype=bool)
+        horizon = max([*self.spec.times, self.spec.restricted_mean or 0]) * (1 + SAME_TIME)
+        baselines = hazards.baselines[:, : self.exit[self.time <= horizon].max(initial=0) + 1]
+        for slot in np.flatnonzero(rates.max(axis=(0, 1)) @ baselines > 1):
+            is_capped |= (rates @ baselines[:, slot] > 1 + 1e-9).any(axis=0)
+        return is_capped
+
+    def _heavy_censoring(self, uncensored: np.ndarray) -> Iterator[Concern]:
+        rare = (uncensored < _RARE) & (self.sampling.weight > 0)
+        if self.sampling.weight[rare] @ (1 / uncensored[rare]) > _TOLERATED_SHARE:
+            yield Concern(
+                f"Censoring is heavy: {self.sampling.counts @ rare:,.0f} rows had almost no chance "
+                f"of being followed as long as they were (as low as {uncensored[rare].min():.2g}), "
+                "so they weigh much and intervals may be too narrow. Choose earlier times, or a "
+                "simpler censoring model.",
+                PositivityWarning,
+            )
+
+    def inspect(self, solved: SolvedProblem, nuisances: Nuisances) -> Split:
+        overlap, counts, limits = self.overlap(nuisances), self.sampling.counts, nuisances.diverging
+        others = [name for key in limits if key != "propensity" for name in limits[key]]
+        concerns = [*weighting_concerns(overlap, limits), *infinite_estimates(others)]
+        found = {BOUNDED: int(counts @ overlap.is_bounded), BOUNDED_SEEN: 0, CLIPPED: 0}
+        columns = {}
+        if self.estimator == "aipw" or len(self.spec.causes) > 1:
+            hazards = self._hazards(nuisances)
+            if len(self.spec.causes) > 1:
+                found[CAPPED] = int(counts @ self._is_capped(hazards))
+            if self.estimator == "aipw":
+                columns["uncensored"] = np.where(counts > 0, self._uncensored(hazards), np.nan)
+                concerns += self._heavy_censoring(columns["uncensored"])
+
+        def predictions() -> pd.DataFrame:
+            if self.spec.propensity is None:
+                return self.prediction_table({})
+            return self._predictions(solved).assign(**columns)
+
+        return Split(solved=solved, predictions=predictions, counts=found, concerns=concerns)

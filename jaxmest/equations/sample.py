@@ -1,0 +1,90 @@
+"""Estimating equations that read every row at once."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmest.equations.base import Equation, Psi
+from jaxmest.errors import DataError
+
+SamplePsi = Callable[[Any, Any, jax.Array], Any]
+
+
+@dataclass(frozen=True)
+class AllRows:
+    """What stands in for `obs`: the data with rows first, and weights that sum to one."""
+
+    data: Any
+    weights: jax.Array
+
+    def mean(self, f: Callable[[Any], Any]) -> Any:
+        """The weighted mean of `f(obs)`."""
+        try:
+            # What is the same in every row must be seen to read no data.
+            return jax.vmap(f, out_axes=None)(self.data)
+        except ValueError:
+            values = jax.vmap(f)(self.data)
+        return jax.tree.map(lambda x: jnp.tensordot(self.weights, x.astype(float), 1), values)
+
+
+@dataclass(frozen=True)
+class OfSample:
+    """A function of θ, the data and the weights, where a ψ of one row would stand."""
+
+    function: SamplePsi
+
+    def __call__(self, theta: Any, rows: Any) -> Any:
+        if not isinstance(rows, AllRows):
+            raise DataError(
+                "An equation of the whole sample has no value for one row. Give it to mestimate "
+                "or sandwich, alone or in a stack with equations of one row."
+            )
+        return self.function(theta, rows.data, rows.weights)
+
+
+def whole_sample(psi: SamplePsi) -> Psi:
+    """An equation whose terms read other rows, as ranks, risk sets and pairs do.
+
+    The bread is −∂Ψ/∂θ and row i's score is wᵢ ∂Ψ/∂wᵢ, which makes the sandwich the infinitesimal
+    jackknife. Weights, counts, clusters, surveys and the bootstrap all act through `weights`, so
+    every sum over rows must use it. Corrections for leverage do not apply.
+
+    Args:
+        psi: A JAX function `psi(theta, data, weights)` that returns as many numbers as `theta`
+            has. `data` has whole columns where `obs` has one row, and `weights` sum to one. A row
+            of weight zero may hold a copy of another. In a stack, `theta` is the dict of the
+            parameters up to its own.
+
+    Returns:
+        An equation for `mestimate` or `sandwich`, alone or as a member of a stack.
+    """
+    if not callable(psi):
+        raise DataError(f"whole_sample takes a function psi(theta, data, weights), not {psi!r}.")
+    return OfSample(psi)
+
+
+def reads_whole_sample(psi: Any) -> bool:
+    """Whether any part of ψ does."""
+    if isinstance(psi, Mapping):
+        return any(map(reads_whole_sample, psi.values()))
+    return isinstance(psi.function if isinstance(psi, Equation) else psi, OfSample)
+
+
+def for_whole_sample(psi: Any) -> Any:
+    """Any form of ψ, with each equation of one row replaced by its weighted mean."""
+    if isinstance(psi, Mapping):
+        return {key: for_whole_sample(member) for key, member in psi.items()}
+    if isinstance(psi, Equation):
+        return replace(psi, function=for_whole_sample(psi.function))
+    if isinstance(psi, OfSample) or not callable(psi):
+        return psi
+
+    def mean(theta: Any, rows: Any) -> Any:
+        if not isinstance(rows, AllRows):  # a later member's start asks row by row
+            return psi(theta, rows)
+        return rows.mean(lambda obs: psi(theta, obs))
+
+    return mean

@@ -1,0 +1,78 @@
+"""Pictures of risks over time."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmest.causal.risks import SurvivalFit
+from jaxmest.errors import JaxmestWarning, check_choice
+from jaxmest.plot.style import COLORS, axes, legend, require
+
+_MOST_POINTS = 30
+
+
+def _refitted(fit: SurvivalFit, times: Any) -> SurvivalFit:
+    """The fit at other times, under its own kind of variance."""
+    variance, options = fit._variance, dict[str, Any]()
+    if variance.draws is not None:
+        interval = "percentile" if variance.is_percentile else "wald"
+        options = {"draws": len(variance.draws), "interval": interval}
+    with warnings.catch_warnings():
+        # Before an arm's first event its risk is zero and has no variance, as a curve's should.
+        warnings.filterwarnings("ignore", "The data cannot give the variance", JaxmestWarning)
+        curve = fit.at(times)
+        return (
+            curve
+            if curve.variance == fit.variance
+            else curve.with_variance(fit.variance, **options)
+        )
+
+
+def risk(
+    fit: SurvivalFit,
+    *,
+    bands: str | None = "pointwise",
+    level: float = 0.95,
+    times: Sequence[float] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Each arm's risk over time, with confidence bands.
+
+    Args:
+        fit: From `jm.survival`.
+        bands: "pointwise", or "simultaneous" to cover every point of all the curves, or None.
+        level: The bands' coverage.
+        times: Where to estimate the curves. By default at up to 30 times, as far as the fit's
+            last; a fit that was saved or pickled has only its own.
+        ax: The axes to draw on.
+    """
+    require(fit, SurvivalFit, "risk", "a fit from jm.survival")
+    if bands is not None:
+        check_choice("bands", bands, ("pointwise", "simultaneous"))
+    grid, are_steps = times, False
+    if times is None and fit._live is not None:
+        found, are_steps = fit._curve_times(_MOST_POINTS)
+        grid = found.tolist()
+    curve = fit if grid is None else _refitted(fit, grid)
+    table = curve.risks(level, simultaneous=bands == "simultaneous")
+    ax, handles = axes(ax), []
+    for at, arm in enumerate(curve._risks):
+        own, color = table.loc[arm].sort_index(), COLORS[at % len(COLORS)]
+        time, estimate, lower, upper = (
+            np.concatenate([[0.0], x])
+            for x in (own.index, own["estimate"], own["lower"], own["upper"])
+        )
+        style = "steps-post" if are_steps else "default"
+        handles += ax.plot(time, estimate, color=color, drawstyle=style)
+        if bands is not None:
+            step = "post" if are_steps else None
+            ax.fill_between(time, lower, upper, color=color, alpha=0.2, linewidth=0, step=step)
+    about = "" if bands is None else f", with {100 * level:g}% {bands} bands"
+    ax.set(xlabel="Time", ylabel=f"Risk{about}", xlim=(0, None))
+    ax.set_ylim(
+        min(table["estimate"].min(), 0), min(ax.get_ylim()[1], max(1, table["estimate"].max()))
+    )
+    legend(ax, handles, curve._risks)
+    return ax
