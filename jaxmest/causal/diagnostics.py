@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
@@ -192,6 +192,8 @@ class Overlap:
 
     def _rare_rows(self, *, of_arms: bool, of_seen: bool) -> Iterator[Concern]:
         """Rows with almost no chance of an arm, of being seen in it, or of the two together."""
+        if not of_seen and not (of_arms and any(x.min() < RARE for x in self.chances)):
+            return
         weight, counts, needed = self.sampling.weight, self.sampling.counts, self._needed_arms
         is_rare, dominates = np.zeros(len(weight), dtype=bool), False
         ranges: dict[str, float] = {}
@@ -203,8 +205,10 @@ class Overlap:
             if of_seen and self.chance_seen is not None:
                 factors["observed_bounds"], rows = self.chance_seen[arm], rows & self.is_seen
                 average *= weight @ rows / share
-            chance = np.prod(list(factors.values()), axis=0)
-            if not factors or not (rare := (chance < RARE * average) & (counts > 0)).any():
+            if not factors:
+                continue
+            chance = reduce(np.multiply, factors.values())
+            if not (rare := (chance < RARE * average) & (counts > 0)).any():
                 continue
             got = rare & rows
             scale = 1.0 if "propensity_bounds" in factors else share

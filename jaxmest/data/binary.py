@@ -26,8 +26,19 @@ def _meanings(levels: Any) -> list[int] | None:
     return None if pair is None else [pair[spelling] for spelling in spellings]
 
 
+def _zeros_and_ones(values: pd.Series) -> np.ndarray | None:
+    """Whether each value is a one, if all are the numbers 0 and 1. This needs no hashing."""
+    if not isinstance(values.dtype, np.dtype) or values.dtype.kind not in "biuf":
+        return None
+    numbers = values.to_numpy()
+    is_one = numbers == 1
+    return is_one if (is_one | (numbers == 0)).all() else None
+
+
 def as_indicator(values: pd.Series) -> np.ndarray | None:
     """0, 1 and NaN for a column of 0/1, booleans, no/yes or false/true; else None."""
+    if (is_one := _zeros_and_ones(values)) is not None:
+        return is_one.astype(float)
     if len(values.iloc[:1000].unique()) > 16:
         return None
     codes, levels = pd.factorize(values)
@@ -45,6 +56,10 @@ class Treatment:
 
 
 def read_treatment(values: pd.Series, treated: Any = None) -> Treatment:
+    is_one = _zeros_and_ones(values) if treated is None else None
+    if is_one is not None and is_one.any() and not is_one.all():
+        one, zero = values.to_numpy()[[is_one.argmax(), is_one.argmin()]].tolist()
+        return Treatment(is_one.astype(float), one, zero)
     codes, found = pd.factorize(values)
     levels, name = found.tolist(), values.name
     meanings = _meanings(levels)

@@ -33,6 +33,12 @@ def _rows_of(frame: pd.DataFrame) -> Table:
     return Table((), (), tuple, (len(frame),), frame.index, frame)
 
 
+def _array(values: pd.Series) -> np.ndarray | pd.api.extensions.ExtensionArray:
+    # Wrapped by pandas, plain numbers are searched for gaps each time that they are unwrapped.
+    is_plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+    return values.to_numpy() if is_plain else values.array
+
+
 def complete_rows(
     frame: pd.DataFrame,
     required: Sequence[str],
@@ -51,7 +57,8 @@ def complete_rows(
     if not len(frame):
         raise DataError("The data have no rows. Check the filter or the file they came from.")
     table = _rows_of(frame)
-    gaps = {name: column(frame, name).isna().to_numpy() for name in required}
+    arrays = {name: _array(column(frame, name)) for name in dict.fromkeys(required)}
+    gaps = {name: np.asarray(pd.isna(values)) for name, values in arrays.items()}
     asked: list[tuple[str, Any]] = [(x, design.get(x)) for x in ("weights", "frequency")]
     asked += [("cluster", way) for way in cluster_options(design.get("cluster"), len(frame))]
     for role, value in [*asked, ("strata", design.get("strata")), ("subset", design.get("subset"))]:
@@ -62,7 +69,8 @@ def complete_rows(
     wanted = np.ones(len(frame), dtype=bool)
     if (subset := design.get("subset")) is not None:
         wanted = read_subset(table, subset) != 0
-    gaps = {name: is_gap & wanted for name, is_gap in gaps.items() if is_gap.any(where=wanted)}
+    gaps = {name: is_gap & wanted for name, is_gap in gaps.items() if is_gap.any()}
+    gaps = {name: is_gap for name, is_gap in gaps.items() if is_gap.any()}
     is_incomplete = np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
     keep, dropped = wanted & ~is_incomplete, int(is_incomplete.sum())
     if gaps and missing == "raise":
@@ -80,9 +88,9 @@ def complete_rows(
     rows = slice(None) if keep.all() else np.flatnonzero(keep)
     if isinstance(rows, np.ndarray):
         sampling = sampling.take(rows)
-    names = dict.fromkeys([*required, *optional])
+    arrays |= {name: _array(column(frame, name)) for name in optional}
     kept = pd.DataFrame(
-        {name: column(frame, name).array[rows] for name in names}, frame.index[rows], copy=False
+        {name: x[rows] for name, x in arrays.items()}, frame.index[rows], copy=False
     )
     if gaps:
         counts = ", ".join(f"{name!r} in {is_gap.sum():,}" for name, is_gap in gaps.items())

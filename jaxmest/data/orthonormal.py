@@ -19,6 +19,7 @@ _MOST_INFLATION, _LEAST_SQUARES = 1e6, 1e-200
 _SURELY_INDEPENDENT = 1e16
 # With fewer levels or rows, a factor's indicators cost less than its codes.
 _FEWEST_LEVELS, _FEWEST_ROWS = 24, 10_000
+_NARROW = 16
 
 
 class WithinLevels(NamedTuple):
@@ -109,6 +110,11 @@ def _among(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return values if rows.all() else values.compress(rows, axis=-1)
 
 
+def _gram(values: np.ndarray) -> np.ndarray:
+    # NumPy sends x @ x.T to a routine that is slow for a few columns. A copy avoids it.
+    return values @ (values.copy() if len(values) <= _NARROW else values).T
+
+
 def _inflation(inverse: np.ndarray, squares: np.ndarray) -> float:
     return float(((inverse * np.sqrt(squares)[:, None]) ** 2).sum(axis=1).max(initial=0))
 
@@ -179,7 +185,7 @@ def _within_levels(columns: Columns, names: Sequence[str], rows: np.ndarray) -> 
     def products(at: slice) -> np.ndarray:
         values, among = _among(rest.block(at), rows[at]), _among(codes[at], rows[at])
         totals = sums_by_code(values, np.ones(len(among)), among, levels)
-        return np.vstack([totals, values @ values.T])
+        return np.vstack([totals, _gram(values)])
 
     totals, gram = np.split(over_slabs(products, rest.shape, np.add), [levels])
     means, squares = totals / sizes[:, None], np.diagonal(gram)
@@ -220,7 +226,7 @@ def orthonormalize(
     def block(at: slice) -> np.ndarray:
         return _among(_block(matrix, at), rows[at])
 
-    gram = over_slabs(lambda at: (values := block(at)) @ values.T, matrix.shape, np.add)
+    gram = over_slabs(lambda at: _gram(block(at)), matrix.shape, np.add)
     if width and (triangle := _cholesky(gram, np.diagonal(gram))) is not None:
         inverse, nothing = np.linalg.inv(triangle), np.zeros((width, 0))
         basis = Orthonormal(tuple(names), np.arange(width), inverse, nothing)
