@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmest as jm
-from benchmarks import birth_weight, harness, peers
+from benchmarks import birth_weight, harness, limit, peers
 from jaxmest.studies import dr_variance
 
 N, REPLICATES, PEER_REPLICATES = 800, 1000, 50
@@ -71,6 +71,8 @@ def main():
     harness.describe_machine()
     data = birth_weight.draw(N, REPLICATES)
     peer = batches(data)
+    if limit.source():
+        limit.compare(limit.source(), data)
     bootstrap(data)
     whole_study(peer)
     peaks = [harness.in_new_process("benchmarks.replicates", count) for count in (5000, 50_000)]

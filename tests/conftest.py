@@ -5,7 +5,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxmest.engine import choice
+from jaxmest.engine import choice, devices, program_cache
 from tests import support
 
 settings.register_profile(
@@ -29,9 +29,10 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
-    # Every compiled program holds memory maps, of which a process has a limited number.
+    # The tests' own programs hold memory maps too, of which a process has a limited number.
     yield
     jax.clear_caches()
+    program_cache.programs.clear()
     choice.ledger.clear()
 
 
@@ -39,6 +40,19 @@ def release_compiled_programs():
 def both_ways(request, monkeypatch):
     """Run a test twice, with every choice that is left to the engine made one way."""
     monkeypatch.setattr(choice, "compiling_pays", lambda work: request.param == "compiled")
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Treat the CPU as an accelerator."""
+    monkeypatch.setattr(devices, "is_accelerator", lambda device: True)
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def both_branches(request):
+    """Run a test twice: one replicate at a time, and all of a chunk at once."""
+    if request.param == "accelerator":
+        request.getfixturevalue("accelerator")
 
 
 @pytest.fixture

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxmest.causal.sample import Regressions
 from jaxmest.engine.devices import compiled
+from jaxmest.engine.replicates import each
 from jaxmest.engine.rows import power_of_two
 from jaxmest.equations.causal.regimen_effects import in_own_units
 from jaxmest.inference.api import solve
@@ -62,17 +62,17 @@ def _fluctuate(weights: Any, followers: _Followers, later: Any) -> jax.Array:
         y = jnp.where(jnp.isnan(followers.known), followers.later(epsilon), followers.known)
         return followers.own.fit(y, weight[followers.rows] * followers.weight)
 
-    return lax.map(one, (weights, later))
+    return each(one, (weights, later))
 
 
 @compiled()
 def _means(weights: Any, first: _Submodel, epsilon: Any) -> jax.Array:
-    return lax.map(lambda draw: first(draw[1]) @ draw[0], (weights, epsilon))
+    return each(lambda draw: first(draw[1]) @ draw[0], (weights, epsilon))
 
 
 @compiled()
 def _project(model: _Submodel, means: Any, weight: Any) -> jax.Array:
-    return lax.map(lambda y: model.fit(y, weight), means)
+    return each(lambda y: model.fit(y, weight), means)
 
 
 def draws_at_once(rows: int, draws: int) -> int:

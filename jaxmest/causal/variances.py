@@ -8,12 +8,12 @@ that is rare under d counts even if nobody who has it followed d.
 """
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
 
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxmest.causal.nuisance import Arm, Block, for_arm
 from jaxmest.causal.pipeline import SolvedEffect, estimate
@@ -21,7 +21,9 @@ from jaxmest.causal.regressions import expit, logistic_coefficients
 from jaxmest.causal.retargeting import Retargeting, draws_at_once
 from jaxmest.causal.sample import Regressions
 from jaxmest.data.model_matrix import Matrix
-from jaxmest.engine.devices import usable_cores
+from jaxmest.engine.devices import default_devices, local_devices
+from jaxmest.engine.dispatch import dispatch
+from jaxmest.engine.packing import Packed
 from jaxmest.equations.causal.regimen_effects import in_own_units
 from jaxmest.errors import DataError, check_choice, check_count, warn
 from jaxmest.inference.problem import SolvedProblem
@@ -186,30 +188,40 @@ def convex(solved: SolvedProblem, *, method: str = "tmle") -> Variance:
     return Variance("convex", _whole(effect, covariances), notes=notes)
 
 
-def _retargeted(solved: SolvedEffect, fits: Regressions, draws: int, seed: int) -> np.ndarray:
+def _retargeted(
+    solved: SolvedEffect, fits: Regressions, draws: int, seed: int, chunk: int | None
+) -> np.ndarray:
     sampling = solved.sample.sampling
     retargeting, size = Retargeting(fits), draws_at_once(len(sampling.weight), draws)
     contrasts = solved.sample.spec.effects.contrast_matrix
 
-    def batch(number: int) -> np.ndarray:
-        weights = sampling.resampled_weights(np.random.default_rng([seed, number]), size)
-        return retargeting.effects(weights) @ contrasts.T
+    # Weights are drawn in fixed groups, so that they do not depend on the chunks.
+    @lru_cache(maxsize=2)
+    def group(number: int) -> np.ndarray:
+        return sampling.resampled_weights(np.random.default_rng([seed, number]), size)
 
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        return np.concatenate(list(pool.map(batch, range(-(-draws // size)))))[:draws]
+    def program(numbers: np.ndarray, mesh: Mesh | None) -> Packed:
+        groups, places = np.divmod(numbers, size)
+        weights = np.concatenate([group(at)[places[groups == at]] for at in np.unique(groups)])
+        return Packed.of_replicates(retargeting.effects(weights) @ contrasts.T)
+
+    device = local_devices(default_devices())[:1]
+    return dispatch(program, np.arange(draws), min(chunk or size, draws), device).results
 
 
 @register("targeting-bootstrap")
-def targeting_bootstrap(solved: SolvedProblem, *, draws: int = 1000, seed: int = 0) -> Variance:
-    """Resample units, and repeat the targeting step alone."""
-    check_draws(draws)
+def targeting_bootstrap(
+    solved: SolvedProblem, *, draws: int = 1000, seed: int = 0, chunk: int | None = None
+) -> Variance:
+    """Resample units, and repeat the targeting step alone, for at most `chunk` draws at a time."""
+    check_draws(draws, chunk)
     check_count("seed", seed, least=0)
     effect = _checked(solved, "targeting-bootstrap")
     fits = effect.regressions()
     if (untargeted := effect.sample.untargeted()) is not None:
         steps = zip(fits[0].steps, estimate(untargeted).regressions()[0].steps, strict=True)
         fits = [fits[0]._replace(steps=[x._replace(initial=y.initial) for x, y in steps])]
-    found = [_retargeted(effect, own, draws, seed) for own in fits]
+    found = [_retargeted(effect, own, draws, seed, chunk) for own in fits]
     has_root = np.isfinite(np.sum(found, axis=(0, 2)))
     notes = failure_notes(has_root, 'Set propensity_bounds, or use the "robust" variance.')
     table = np.tile(effect.theta, (draws, 1))

@@ -14,12 +14,13 @@ from collections.abc import Callable, Hashable
 from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
-import jax
 import numpy as np
 
+from jaxmest.engine.devices import on_accelerator
 from jaxmest.engine.graph import Graph
 from jaxmest.engine.host.interpreter import NotInterpretedError
 from jaxmest.engine.nested import Loop, Scan
+from jaxmest.engine.program_cache import labelled, programs
 from jaxmest.engine.rows import Rows
 
 Result = TypeVar("Result")
@@ -106,7 +107,7 @@ class Work(NamedTuple):
 
 
 class _Ledger:
-    """The time that recent programs have lost to the interpreter. It is infinite once compiled."""
+    """The time that recent programs have lost to the interpreter since they were last compiled."""
 
     def __init__(self) -> None:
         self._lost: OrderedDict[Hashable, float] = OrderedDict()
@@ -119,7 +120,13 @@ class _Ledger:
                 self._lost.popitem(last=False)
         return lost
 
+    def settle(self, key: Hashable) -> None:
+        with self._lock:
+            self._lost.pop(key, None)
+
     def clear(self) -> None:
+        """Choose from now on as a new process would."""
+        programs.forget_labels()
         with self._lock:
             self._lost.clear()
 
@@ -129,7 +136,7 @@ ledger = _Ledger()
 
 def compiling_pays(work: Work) -> bool:
     """Whether to compile when the caller has no wish. It counts the call as if interpreted."""
-    if jax.default_backend() != "cpu":
+    if on_accelerator() or programs.holds(work.key):
         return True
     wait = work.compiling()
     is_large = work.length >= _MANY_ROWS and wait < _SHORT_WAIT
@@ -156,6 +163,8 @@ def either_way(
             if jit is None and seconds > _MISJUDGED * max(work.interpreting(), 0.05):
                 ledger.add(work.key, seconds)
             return result
-    if not is_shared:
-        ledger.add(work.key, math.inf)
-    return compiled()
+    if is_shared:
+        return compiled()
+    ledger.settle(work.key)
+    with labelled(work.key):
+        return compiled()

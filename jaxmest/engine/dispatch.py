@@ -1,7 +1,8 @@
 """Run a program over replicates, a chunk at a time, on every core, device and process."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +10,20 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxmest.engine.arithmetic import standard_arithmetic
-from jaxmest.engine.devices import mesh_of, usable_cores
+from jaxmest.engine.devices import (
+    default_devices,
+    local_devices,
+    memory_budget,
+    mesh_of,
+    on_accelerator,
+    usable_cores,
+)
 from jaxmest.engine.packing import Packed
+from jaxmest.engine.program_cache import OverBudgetError, memory_limit
 from jaxmest.engine.rows import power_of_two
 
 # A CPU chunk takes some milliseconds: long enough to hide its dispatch, short enough to share out.
 _CPU_ROWS, _CPU_REPLICATES = 2**16, 128
-_ACCELERATOR_NUMBERS = 2**27
 
 Program = Callable[[np.ndarray, Mesh | None], Packed]
 
@@ -27,11 +35,33 @@ class Finished(NamedTuple):
     results: Any
 
 
-def chunk_size(replicates: int, n: int, width: int, *, is_slow: bool = False) -> int:
-    """Replicates for one device at a time. On a CPU it does not depend on their number."""
-    if jax.default_backend() == "cpu":
-        return 1 if is_slow else int(np.clip(_CPU_ROWS // n, 1, _CPU_REPLICATES))
-    return int(np.clip(_ACCELERATOR_NUMBERS // (n * width), 1, power_of_two(replicates)))
+def chunk_size(
+    replicates: int,
+    n: int,
+    width: int,
+    *,
+    is_slow: bool = False,
+    devices: Sequence[Any] | None = None,
+    chunk: int | None = None,
+) -> int:
+    """The most replicates for one device at a time: `chunk`, or else as many as suit it.
+
+    On a CPU those do not depend on the number of replicates. On an accelerator they are a first
+    guess, which `dispatch` corrects.
+    """
+    devices = devices or default_devices()
+    local, share = local_devices(devices), power_of_two(-(-replicates // len(devices)))
+    if on_accelerator(mesh_of(local)):
+        guess = memory_budget(local[0]) // (np.dtype(float).itemsize * n * width)
+        return min(chunk or _rounded_down(guess), share)
+    if is_slow:
+        return 1
+    return min(chunk, share) if chunk else int(np.clip(_CPU_ROWS // n, 1, _CPU_REPLICATES))
+
+
+def _rounded_down(count: float) -> int:
+    """To a power of two, so that like calls share a program."""
+    return 1 << (max(int(count), 1).bit_length() - 1)
 
 
 def _concatenate(parts: Sequence[Any]) -> Any:
@@ -48,6 +78,66 @@ def _gather(mine: Finished) -> Finished:
     return jax.tree.map(lambda x: x[first], everyone)
 
 
+def _in_chunks(
+    program: Program, replicates: np.ndarray, each: int, local: Sequence[Any]
+) -> Generator[Finished, None, None]:
+    """The results in order, with `each` replicates on each device at a time."""
+    is_cpu, size = not on_accelerator(mesh_of(local)), each * len(local)
+    mesh = None if local == local_devices(default_devices())[:1] else mesh_of(local)
+    chunks = [replicates[first : first + size] for first in range(0, len(replicates), size)]
+
+    def launch(chunk: np.ndarray) -> Packed:
+        # The default device tells the program's trace which kind of device it is for.
+        with standard_arithmetic(), jax.default_device(local[0]):
+            # A short chunk repeats its last replicate, so that one program serves them all.
+            return program(np.take(chunk, np.arange(size), mode="clip"), mesh)
+
+    def run(chunk: np.ndarray, launched: Packed | None = None) -> Finished:
+        results = launched or launch(chunk)
+        return Finished(chunk, jax.tree.map(lambda x: np.array(x)[: len(chunk)], results))
+
+    # A CPU holds one replicate's work at a time, whatever the chunk.
+    with memory_limit(None if is_cpu or each == 1 else min(map(memory_budget, local))):
+        first = launch(chunks[0])  # compiles, before any thread could do so again
+    # A program keeps about one core busy. One more thread prepares the next chunk meanwhile.
+    pool = ThreadPoolExecutor(1 + (max(usable_cores() // len(local), 1) if is_cpu else 1))
+    try:
+        futures = [pool.submit(run, chunks[0], first)]
+        futures += [pool.submit(run, chunk) for chunk in chunks[1:]]
+        for future in futures:
+            yield future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    text = str(error).lower()
+    return isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text
+
+
+def _within_memory(
+    program: Program, replicates: np.ndarray, size: int, local: Sequence[Any]
+) -> Generator[Finished, None, None]:
+    """The results in order, from chunks that shrink until they fit."""
+    while len(replicates):
+        try:
+            with closing(_in_chunks(program, replicates, size, local)) as parts:
+                for part in parts:
+                    replicates = replicates[len(part.replicates) :]
+                    yield part
+        except OverBudgetError as error:
+            size = _rounded_down(size / error.excess)
+        except (jax.errors.JaxRuntimeError, MemoryError, ValueError) as error:
+            if not _is_out_of_memory(error):
+                raise
+            if size == 1:
+                raise MemoryError(
+                    f"A single replicate does not fit in the memory of {local[0]}. Use fewer rows "
+                    "or a smaller model, or a device with more memory."
+                ) from error
+            size //= 2
+
+
 def dispatch(
     program: Program,
     replicates: np.ndarray,
@@ -57,44 +147,26 @@ def dispatch(
     on_progress: Callable[[int], Any] = lambda count: None,
     keep_on_interrupt: bool = False,
 ) -> Finished:
-    """Call `program(chunk, mesh)` until all of `replicates`, an ascending array, are done."""
-    local = [device for device in devices if device.process_index == jax.process_index()]
+    """Call `program(chunk, mesh)` until all of `replicates`, an ascending array, are done.
+
+    A device takes `size` of them at a time, or fewer if its memory will not hold so many.
+    """
+    local = local_devices(devices)
     is_shared = len(local) < len(devices)
-    is_default = local == jax.local_devices()[:1]
-    mesh = None if is_default else mesh_of(local)
     if is_shared:
         share = -(-len(replicates) // jax.process_count())
         mine = np.take(replicates, share * jax.process_index() + np.arange(share), mode="clip")
     else:
         mine = replicates
-    size *= len(local)
-    chunks = [mine[first : first + size] for first in range(0, len(mine), size)]
-
-    def launch(chunk: np.ndarray) -> Packed:
-        with standard_arithmetic():
-            # A short chunk repeats its last replicate, so that one program serves them all.
-            return program(np.take(chunk, np.arange(size), mode="clip"), mesh)
-
-    def run(chunk: np.ndarray, launched: Packed | None = None) -> Finished:
-        results = launched or launch(chunk)
-        return Finished(chunk, jax.tree.map(lambda x: np.array(x)[: len(chunk)], results))
-
-    # A program keeps about one core busy. One more thread prepares the next chunk meanwhile.
-    workers = 1 + (max(usable_cores() // len(local), 1) if local[0].platform == "cpu" else 1)
-    first = launch(chunks[0])  # compiles, before any thread could do so again
-    done = []
-    with ThreadPoolExecutor(workers) as pool:
-        futures = [pool.submit(run, chunks[0], first)]
-        try:
-            futures += [pool.submit(run, chunk) for chunk in chunks[1:]]
-            for future in futures:
-                done.append(future.result())
-                on_progress(len(done[-1].replicates))
-        except KeyboardInterrupt:
-            if is_shared or not keep_on_interrupt or not done:
-                raise
-        finally:
-            pool.shutdown(cancel_futures=True)
+    done, size = [], min(size, power_of_two(len(mine), _CPU_REPLICATES))
+    try:
+        with closing(_within_memory(program, mine, size, local)) as parts:
+            for part in parts:
+                done.append(part)
+                on_progress(len(part.replicates))
+    except KeyboardInterrupt:
+        if is_shared or not keep_on_interrupt or not done:
+            raise
     finished = _concatenate(done)
     finished = _gather(finished) if is_shared else finished
     return finished._replace(results=finished.results.unpack())

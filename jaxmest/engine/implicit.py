@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmest.engine import solution
 from jaxmest.engine.arithmetic import standard_promotion
+from jaxmest.engine.devices import compiled
 from jaxmest.engine.graph import Traced
 from jaxmest.engine.linalg import invert
 from jaxmest.engine.model import Model
@@ -100,7 +101,7 @@ def _move_of_root(n: int, values: Any, moves: Any) -> tuple[jax.Array, jax.Array
         return root, -invert(jax.jacfwd(_mean_psi)(root, values[1], n)) @ change
 
 
-@partial(jax.jit, static_argnames=("n", "fallback"))
+@compiled("n", "fallback", is_inner=True)
 def differentiable_root(
     model: Model,
     start: Traced,

@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmest.engine import elimination
+from jaxmest.engine import elimination, kernel
 from jaxmest.engine.backend import AnyArray, namespace
 
 _TINY_PIVOT = 1e-30
 
 
-def cross(left: AnyArray, right: AnyArray) -> AnyArray:
-    """left @ right.T, for two wide matrices."""
+def cross(left: AnyArray, right: AnyArray, *, is_symmetric: bool = False) -> AnyArray:
+    """left @ right.T, for two wide matrices. Half of a symmetric product may be spared."""
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
         return left @ right.T
+    if kernel.is_tracing():
+        return kernel.cross(left, right, is_symmetric or left is right)
     return lax.dot_general(left, right, (((1,), (1,)), ((), ())))
 
 
@@ -50,6 +52,9 @@ def invert(matrix: AnyArray, *, stay_finite: bool = False) -> AnyArray:
         # LAPACK takes the same steps, unless it meets a pivot of zero.
         with suppress(np.linalg.LinAlgError):
             return (np.linalg.inv((matrix * scale).T) * scale).T
+    elif kernel.is_tracing():
+        zero_pivot = _TINY_PIVOT if stay_finite else 0.0
+        return kernel.solve((matrix * scale[None]).T, identity * scale[None], zero_pivot).T
     routines: Any = elimination if xp is np else lax.linalg
     factors, _, order = routines.lu((matrix * scale[None]).T)
     if stay_finite:

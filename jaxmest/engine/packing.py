@@ -24,6 +24,11 @@ class Packed:
         numbers = jnp.concatenate([leaf.ravel().astype(float) for leaf in leaves])
         return cls(numbers, treedef, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
+    @classmethod
+    def of_replicates(cls, table: np.ndarray) -> "Packed":
+        """Results that are one vector for each replicate already."""
+        return cls(table, jax.tree.structure(table), ((table.shape[1:], table.dtype),))
+
     def unpack(self) -> Any:
         """The pytree on the host, with replicates first."""
         ends = np.cumsum([math.prod(shape) for shape, _ in self.leaves])

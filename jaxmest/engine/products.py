@@ -244,7 +244,9 @@ class ChunkTerms(NamedTuple):
         instrument, scaled = self._instrument(first), chunk.weigh(slopes[0], chunk.weight)
         if design is not None and group.design in chunk.rows_first:
             return instrument @ (design.T * scaled.T)
-        return cross(instrument, scaled if design is None else scaled * design)
+        if design is None:
+            return cross(instrument, scaled)
+        return cross(instrument, scaled * design, is_symmetric=first.value == group.design)
 
     def _derivative_by_code(
         self, group: SourceGroup, first: Term, slopes: AnyArray, levels: int | None

@@ -7,12 +7,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxmest.engine.devices import AXIS, compiled
+from jaxmest.engine import kernel
+from jaxmest.engine.backend import AnyArray
+from jaxmest.engine.choice import Work
+from jaxmest.engine.devices import AXIS, compiled, on_accelerator
 from jaxmest.engine.fingerprint import array_key
 from jaxmest.engine.graph import Traced
+from jaxmest.engine.host.rows import HostRows
 from jaxmest.engine.linalg import covariance
 from jaxmest.engine.model import Model
 from jaxmest.engine.packing import Packed
@@ -30,6 +35,11 @@ from jaxmest.engine.solution import (
 )
 from jaxmest.engine.sums import unit_scores
 from jaxmest.engine.verdict import Verdict, judge_all
+
+Stage = Callable[[Any, Any], Any]
+
+# On average. A draw with no root takes dozens of steps, and so does the path of a ridge.
+_PASSES_OF_A_DRAW, _PASSES_WITH_A_RIDGE = 24, 36
 
 
 @jax.tree_util.register_dataclass
@@ -90,13 +100,19 @@ def _cluster_codes(clusters: Sequence[jax.Array], n: int) -> list[tuple[int, jax
     return codes if len(codes) < 2 else [*codes, (-1, number(codes[0][1] * n + codes[1][1]))]
 
 
-def _roots(jobs: Sequence[Job], data: Data, rows: Rows, fallback: bool) -> list[tuple[Point, Any]]:
+def _starts(jobs: Jobs, data: Data) -> list[jax.Array]:
+    inputs = flat_inputs(data.columns, data.weights, len(data.columns[0]))
+    return [jnp.asarray(job.start(inputs)[0]) for job in jobs.unpack()]
+
+
+def _roots(
+    jobs: Sequence[Job], starts: Sequence[jax.Array], rows: Rows, fallback: bool
+) -> list[tuple[Point, Any]]:
     """Each job's root and iterations. A block that several have in common is solved once."""
     signatures, roots = Signatures(), []
     solved: dict[int, tuple[jax.Array, Any]] = {}
-    inputs = flat_inputs(data.columns, data.weights, len(data.columns[0]))
     for owner, job in enumerate(jobs):
-        model, point = job.model, Point.of(jnp.asarray(job.start(inputs)[0]))
+        model, point = job.model, Point.of(starts[owner])
         keys = signatures.of_blocks(model, job.origins, owner)
         for block, key in zip(model.structure.blocks, keys, strict=True):
             if key not in solved:
@@ -106,7 +122,9 @@ def _roots(jobs: Sequence[Job], data: Data, rows: Rows, fallback: bool) -> list[
     return roots
 
 
-def fit_jobs(jobs: Jobs, data: Data, fallback: bool, *, whole_vcov: bool) -> list[Outcome]:
+def fit_jobs(
+    jobs: Jobs, data: Data, starts: Sequence[jax.Array], fallback: bool, *, whole_vcov: bool
+) -> list[Outcome]:
     """Fit every job to one data set. Without `whole_vcov`, only the variances are returned."""
     n, unpacked = len(data.columns[0]), jobs.unpack()
     width = max(job.model.structure.row_width for job in unpacked)
@@ -115,7 +133,7 @@ def fit_jobs(jobs: Jobs, data: Data, fallback: bool, *, whole_vcov: bool) -> lis
         (sign, rows_from_traced([*data.columns, codes], data.weights, n, width))
         for sign, codes in _cluster_codes(data.clusters, n)
     ]
-    roots = _roots(unpacked, data, rows, fallback)
+    roots = _roots(unpacked, starts, rows, fallback)
     systems = {
         (at, is_efficient): system_at(rows, model, roots[at][0])
         for at, job in enumerate(unpacked)
@@ -152,22 +170,24 @@ def fit_jobs(jobs: Jobs, data: Data, fallback: bool, *, whole_vcov: bool) -> lis
     return outcomes
 
 
-def _each(function: Callable[[Any], Any], inputs: Any) -> Any:
-    if jax.default_backend() == "cpu":
-        # One replicate at a time stays in cache, and a slow one does not hold up the others.
-        return lax.map(function, inputs)
-    return jax.vmap(function)(inputs)
+def each(function: Callable[[Any], Any], inputs: Any) -> Any:
+    """`function` of every replicate, in the way that suits the device in use."""
+    if on_accelerator():
+        return jax.vmap(function)(inputs)
+    # One replicate at a time stays in cache, and a slow one does not hold up the others.
+    return lax.map(function, inputs)
 
 
-def _map(
-    stages: Sequence[Callable[[Any, Any], Any]], shared: Any, inputs: Any, mesh: Mesh | None
-) -> Packed:
+def _map(stages: Sequence[Stage], shared: Any, inputs: Any, mesh: Mesh | None) -> Packed:
     """Pass each replicate x through `stage(shared, x)` in turn, dividing them among the mesh."""
+
+    def last_stage(shared: Any, inputs: Any) -> Packed:
+        return each(lambda x: Packed.of(stages[-1](shared, x)), inputs)
 
     def on_one_device(shared: Any, inputs: Any) -> Packed:
         for stage in stages[:-1]:
-            inputs = _each(partial(stage, shared), inputs)
-        return _each(lambda x: Packed.of(stages[-1](shared, x)), inputs)
+            inputs = each(partial(stage, shared), inputs)
+        return kernel.call(last_stage, shared, inputs)
 
     if mesh is None:
         return on_one_device(shared, inputs)
@@ -177,12 +197,44 @@ def _map(
     )(shared, inputs)
 
 
-@compiled("mesh", "fallback")
+def _fitting(jobs: Jobs, fallback: bool, *, whole_vcov: bool) -> list[Stage]:
+    """The stages from a data set to its outcomes. What they share begins with the jobs."""
+
+    def start(shared: Any, data: Data) -> tuple[Data, list[jax.Array]]:
+        return data, _starts(shared[0], data)
+
+    def solve(shared: Any, started: tuple[Data, list[jax.Array]]) -> list[Outcome]:
+        return fit_jobs(shared[0], *started, fallback, whole_vcov=whole_vcov)
+
+    # A start may sort, or solve least squares, which a kernel cannot.
+    if kernel.is_tracing() and not all(kernel.admits(job.start.graph) for job in jobs.unpack()):
+        return [start, solve]
+    return [lambda shared, data: solve(shared, start(shared, data))]
+
+
+def _suits_kernel(model: Model) -> bool:
+    return model.structure.size <= kernel.MOST_PARAMETERS and kernel.admits(model.structure.graph)
+
+
+def _jobs_suit_kernel(jobs: Jobs, fallback: bool) -> bool:
+    models = (model for job in jobs.unpack() for model in (job.model, job.efficient) if model)
+    return not fallback and all(map(_suits_kernel, models))
+
+
+def _given_suit_kernel(jobs: Jobs, data: Data, *, fallback: bool, **_: Any) -> bool:
+    return not data.clusters and _jobs_suit_kernel(jobs, fallback)
+
+
+@compiled("mesh", "fallback", as_kernel=_given_suit_kernel)
 def fit_given(jobs: Jobs, data: Data, *, mesh: Mesh | None, fallback: bool) -> Packed:
-    return _map([partial(fit_jobs, fallback=fallback, whole_vcov=True)], jobs, data, mesh)
+    return _map(_fitting(jobs, fallback, whole_vcov=True), (jobs,), data, mesh)
 
 
-@compiled("mesh", "fallback", "has_weights", "ways")
+def _generated_suit_kernel(jobs: Jobs, *_: Any, ways: int, fallback: bool, **__: Any) -> bool:
+    return not ways and _jobs_suit_kernel(jobs, fallback)
+
+
+@compiled("mesh", "fallback", "has_weights", "ways", as_kernel=_generated_suit_kernel)
 def fit_generated(
     jobs: Jobs,
     generate: Traced,
@@ -203,11 +255,10 @@ def fit_generated(
             arrays[ways + has_weights :], arrays[ways] if has_weights else None, arrays[:ways]
         )
 
-    def estimate(shared: Any, data: Data) -> list[Outcome]:
-        return fit_jobs(shared[0], data, fallback, whole_vcov=False)
-
     # In one stage, XLA would compute the random numbers again in each kernel that reads them.
-    return _map([draw, estimate], (jobs, generate, key), replicates, mesh)
+    return _map(
+        [draw, *_fitting(jobs, fallback, whole_vcov=False)], (jobs, generate, key), replicates, mesh
+    )
 
 
 @compiled()
@@ -220,21 +271,44 @@ def replicate_values(function: Traced, thetas: Any, columns: Sequence[Any]) -> l
     return jax.vmap(of_replicate)(thetas, columns)
 
 
-@compiled("mesh")
+def work_of_draws(rows: Rows, model: Model, draws: int) -> Work:
+    structure = model.structure
+    program = (fit_reweighted, structure, model.columns, model.ridge is None)
+    passes = draws * (_PASSES_OF_A_DRAW if model.ridge is None else _PASSES_WITH_A_RIDGE)
+    return Work(program, structure.graph, rows, passes, structure.row_width, len(structure.blocks))
+
+
+def fit_draw(
+    rows: Rows,
+    model: Model,
+    theta: AnyArray,
+    counts: AnyArray,
+    pulls: AnyArray | None,
+    *,
+    on_host: bool = False,
+) -> tuple[AnyArray, AnyArray, AnyArray | None]:
+    """The estimate and status with each unit's weight multiplied by its count.
+
+    The last column of `rows` numbers the units. With `pulls`, columns of changes in the mean of
+    ψ, it also gives the changes that they would make in θ.
+    """
+    xp = np if on_host else jnp
+    weight = xp.asarray(rows.weight) * counts[xp.asarray(rows.columns[-1])]
+    drawn = replace(rows, weight=weight / weight.sum(), spread=None)
+    read = HostRows(drawn, model.structure.row_width) if on_host else drawn
+    solution = fit(read, model, xp.array(theta))
+    moves = None if pulls is None else solution.inverse_bread @ pulls
+    return solution.theta, solution.status, moves
+
+
+@compiled("mesh", as_kernel=lambda rows, model, *_, **__: _suits_kernel(model))
 def fit_reweighted(
     rows: Rows, model: Model, theta: Any, counts: Any, pulls: Any, *, mesh: Mesh | None
 ) -> Packed:
-    """Estimates and statuses with each unit's weight multiplied by its count in a draw.
-
-    The last column of `rows` numbers the units. With `pulls`, columns of changes in the mean of
-    ψ, each draw also gives the changes that they would make in θ.
-    """
+    """`fit_draw` for each row of `counts`."""
 
     def one(shared: Any, drawn: jax.Array) -> tuple[Any, ...]:
         rows, model, theta, pulls = shared
-        weight = rows.weight * drawn[rows.columns[-1]]
-        solution = fit(replace(rows, weight=weight / weight.sum(), spread=None), model, theta)
-        moves = None if pulls is None else solution.inverse_bread @ pulls
-        return solution.theta, solution.status, moves
+        return fit_draw(rows, model, theta, drawn, pulls)
 
     return _map([one], (rows, model, theta, pulls), counts, mesh)

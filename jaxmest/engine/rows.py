@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmest.engine.devices import AXIS
+from jaxmest.engine.devices import AXIS, on_accelerator
 from jaxmest.engine.sharing import Signatures
 
 _CACHE_NUMBERS = 2**17  # a megabyte
@@ -137,9 +137,9 @@ def flat_inputs(columns: Sequence[jax.Array], weights: jax.Array | None, n: int)
     return [weights / weights.sum(), *(_repeat_real_row(x, weights) for x in columns)]
 
 
-def _chunk_sizes(width: int) -> tuple[int, int]:
+def _chunk_sizes(width: int, mesh: Mesh | None = None) -> tuple[int, int]:
     """The rows in a chunk, and the most rows that are better left as one chunk."""
-    if jax.default_backend() == "cpu":
+    if not on_accelerator(mesh):
         rows = min(max(_CACHE_NUMBERS // width, 256), 4096, _MOST_NUMBERS // width)
     else:
         rows = min(_ACCELERATOR_NUMBERS // width, 2**20)
@@ -157,9 +157,10 @@ def bucket(count: int) -> int:
     return power_of_two(count, 1024 if count <= 1024 else 4096)
 
 
-def padded_shape(n: int, width: int, devices: int = 1) -> tuple[int, int]:
+def padded_shape(n: int, width: int, mesh: Mesh | None = None) -> tuple[int, int]:
     """How many chunks of how many rows will hold `n` rows."""
-    rows, most = _chunk_sizes(width)
+    rows, most = _chunk_sizes(width, mesh)
+    devices = 1 if mesh is None else mesh.size
     share = -(-n // devices)
     if share <= most:
         return 1, min(bucket(share), most) * devices
@@ -210,7 +211,7 @@ def rows_from_host(
     mesh: Mesh | None,
 ) -> Rows:
     """Copy (array, dtype) pairs into padded chunks on the devices."""
-    shape = padded_shape(len(weight), width, 1 if mesh is None else mesh.size)
+    shape = padded_shape(len(weight), width, mesh)
     weightless = np.flatnonzero(weight == 0)
     real = int(np.argmax(weight))
 

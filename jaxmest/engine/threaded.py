@@ -14,7 +14,7 @@ import numpy as np
 from jaxmest.engine.arithmetic import standard_arithmetic
 from jaxmest.engine.backend import AnyArray
 from jaxmest.engine.cores import on_cores, on_rows, shares
-from jaxmest.engine.devices import compiled
+from jaxmest.engine.devices import compiled, on_accelerator
 from jaxmest.engine.model import Block, Model
 from jaxmest.engine.point import Point
 from jaxmest.engine.products import BlockSums, ChunkTerms, block_sums
@@ -29,7 +29,7 @@ _SHARE_NUMBERS, _FEWEST_SHARES = 2**21, 8
 
 def threads_pay(rows: Rows, model: Model) -> bool:
     structure = model.structure
-    if rows.mesh is not None or structure.graph.effects or jax.default_backend() != "cpu":
+    if rows.mesh is not None or structure.graph.effects or on_accelerator():
         return False
     is_large = rows.weight.size * structure.row_width >= _FEWEST_SHARES * _SHARE_NUMBERS
     return is_large and len(rows.weight) >= _FEWEST_SHARES

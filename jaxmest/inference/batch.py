@@ -15,7 +15,7 @@ from jaxmest.engine.dispatch import Finished, chunk_size, dispatch
 from jaxmest.engine.layout import Layout
 from jaxmest.engine.replicates import Data, Job, Jobs, Outcome, fit_given
 from jaxmest.engine.verdict import Status
-from jaxmest.errors import listed, warn
+from jaxmest.errors import check_count, listed, warn
 from jaxmest.inference.cautions import batch_cautions
 from jaxmest.inference.cluster_batch import fit_one_by_one
 from jaxmest.inference.diagnosis import check_equation
@@ -138,21 +138,28 @@ class BatchFit(Saveable):
 
 
 def _fit_together(
-    traced: TracedEquation, weights: Any, clusters: list[Any], fallback: bool, devices: list[Any]
+    traced: TracedEquation,
+    weights: Any,
+    clusters: list[Any],
+    fallback: bool,
+    chunk: int | None,
+    devices: list[Any],
 ) -> Outcome:
     table, jobs = traced.table, Jobs.of([job_of(traced)])
     arrays, dtypes = zip(*map(table.load, traced.used), strict=True)
     everything = Data([np.asarray(array) for array in arrays], weights, clusters)
 
     def run(replicates: np.ndarray, fallback: bool) -> Finished:
-        def program(chunk: np.ndarray, mesh: Any) -> Any:
-            rows = slice(chunk[0], chunk[-1] + 1) if (np.diff(chunk) == 1).all() else chunk
+        def program(numbers: np.ndarray, mesh: Any) -> Any:
+            rows = slice(numbers[0], numbers[-1] + 1) if (np.diff(numbers) == 1).all() else numbers
             part = jax.tree.map(lambda array: array[rows], everything)
             typed = list(map(np.asarray, part.columns, dtypes))
             return fit_given(jobs, part._replace(columns=typed), mesh=mesh, fallback=fallback)
 
         width = traced.model.structure.row_width
-        size = chunk_size(len(replicates), table.n, width, is_slow=fallback)
+        size = chunk_size(
+            len(replicates), table.n, width, is_slow=fallback, devices=devices, chunk=chunk
+        )
         return dispatch(program, replicates, size, devices)
 
     outcome = run_with_fallback(run, table.leading[0], fallback).results[0]
@@ -176,6 +183,7 @@ def mestimate_batch(
     names: Sequence[str] | None = None,
     fixed: Sequence[str] | str | None = None,
     fallback: bool = True,
+    chunk: int | None = None,
     devices: Sequence[Any] | None = None,
 ) -> BatchFit:
     """`mestimate` for many data sets of one size, on every core and device.
@@ -193,8 +201,10 @@ def mestimate_batch(
         fixed: As for `mestimate`.
         fallback: Try L-BFGS on replicates where Newton's method finds no root. It is compiled
             only if there are any.
+        chunk: The most replicates that a device takes at a time. By default, as many as suit it.
         devices: The JAX devices to use. By default all of them, in every process.
     """
+    check_count("chunk", 1 if chunk is None else chunk)
     table = as_table(data, batched=True)
     if weights is not None:
         weights = checked_weights(table.lookup(weights, "weights"), "weights")
@@ -209,7 +219,8 @@ def mestimate_batch(
             outcome, traced = fit_one_by_one(psi, theta0, table, weights, clusters, **options)
         else:
             traced = trace_equation(psi, theta0, table, names, fixed, efficient=False)
-            outcome = _fit_together(traced, weights, clusters, fallback, chosen_devices(devices))
+            shared = chosen_devices(devices)
+            outcome = _fit_together(traced, weights, clusters, fallback, chunk, shared)
             for message in batch_cautions(traced, outcome, weights):
                 warn(message)
     if failures := count_failures(outcome.status):

@@ -192,8 +192,8 @@ class Fit(Estimates):
             scores: What a correction is applied to: "stack", or "influence" for the efficient
                 influence function. By default the stack, unless a model was learned.
             **options: The kind's own: `lags` for "newey-west", `b` for "fay-graubard", `lonely`
-                for "survey", `draws` and `seed` for the bootstraps, `interval` ("wald" or
-                "percentile") for "bootstrap", and `method` ("tmle" or "ipw") for "robust" and
+                for "survey", `draws`, `seed` and `chunk` for the bootstraps, `interval` ("wald"
+                or "percentile") for "bootstrap", and `method` ("tmle" or "ipw") for "robust" and
                 "convex".
         """
         variance = variance_of(self._solved("with_variance"), kind, scores=scores, **options)

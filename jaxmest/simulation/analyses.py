@@ -209,7 +209,7 @@ class EquationAnalysis(Analysis):
             list(map(np.array, ways)),
         )
         work = replace(traced, table=table), jobs, [data], [np.arange(len(samplings))]
-        future = engine.executor.submit(solve_together, *work, engine.devices)
+        future = engine.executor.submit(solve_together, *work, engine)
         return self._served(np.array(list(samplings)), data, future)
 
     def _served(self, members: np.ndarray, data: Data, future: Future[Solved]) -> Served:

@@ -125,6 +125,7 @@ class Engine(NamedTuple):
 
     executor: Executor
     devices: Sequence[Any]
+    chunk: int | None
 
 
 Reader = Callable[[Sequence[Draw]], Reading]
@@ -187,7 +188,7 @@ def solve_together(
     jobs: Jobs,
     parts: Sequence[Data],
     chosen: Sequence[np.ndarray],
-    devices: Sequence[Any],
+    engine: Engine,
 ) -> Solved:
     """Newton's method on the `chosen` replicates of each part, which holds what `traced` uses."""
     places = np.array([(number, at) for number, own in enumerate(chosen) for at in own])
@@ -198,7 +199,8 @@ def solve_together(
             columns = list(map(np.asarray, data.columns, dtypes))
             return fit_given(jobs, data._replace(columns=columns), mesh=mesh, fallback=False)
 
-        size = chunk_size(len(places), traced.table.n, traced.model.structure.row_width)
+        n, width, devices = traced.table.n, traced.model.structure.row_width, engine.devices
+        size = chunk_size(len(places), n, width, devices=devices, chunk=engine.chunk)
         return dispatch(program, np.arange(len(places)), size, devices).results[0]
 
     with using_jax():
@@ -226,7 +228,7 @@ def _submit(
     """Start to solve some replicates of each of several like batches."""
     traced, names, jobs = _job(batches[0].spec, batches[0].shapes)
     parts = [Data([x.arrays[name] for name in names], x.weights, x.clusters) for x in batches]
-    return engine.executor.submit(solve_together, traced, jobs, parts, chosen, engine.devices)
+    return engine.executor.submit(solve_together, traced, jobs, parts, chosen, engine)
 
 
 def _quietly(read: Reader, draws: Sequence[Draw]) -> Reading | None:

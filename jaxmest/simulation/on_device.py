@@ -126,7 +126,14 @@ class DeviceStudy:
                     fallback=fallback,
                 )
 
-            size = options.chunk or chunk_size(len(numbers), self._n, width, is_slow=fallback)
+            size = chunk_size(
+                len(numbers),
+                self._n,
+                width,
+                is_slow=fallback,
+                devices=options.devices,
+                chunk=options.chunk,
+            )
             return dispatch(
                 program,
                 numbers,

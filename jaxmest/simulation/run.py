@@ -153,7 +153,7 @@ def simulate(
         weights: The column of sampling weights, for every estimator that names none itself.
         cluster: Likewise, the column of cluster labels, or a tuple of two.
         fallback: Try harder on replicates where Newton's method finds no root of an equation.
-        chunk: Replicates that are held at a time. By default, as many as suit the device.
+        chunk: The most replicates that are held at a time. By default, as many as suit the device.
         devices: The JAX devices to use. By default all of them, in every process.
         progress: Show a progress bar on standard error once a run proves long.
 

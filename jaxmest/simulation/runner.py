@@ -175,7 +175,8 @@ class Runner:
         """They begin at fixed replicates, so that a study that resumes reads the same ones."""
         size, opening = (self._options.chunk or 1) if is_batched else 1, [0]
         if is_batched and self._options.chunk is None:
-            size = _ENGINE_CHUNKS * chunk_size(self.replicates, n, _USUAL_WIDTH)
+            devices = self._options.devices
+            size = _ENGINE_CHUNKS * chunk_size(self.replicates, n, _USUAL_WIDTH, devices=devices)
             opening += [first for first in _OPENING_CHUNKS if first < min(size, self.replicates)]
         firsts = chain(opening[:-1], range(opening[-1], self.replicates, size), [self.replicates])
         return starmap(np.arange, pairwise(firsts))
@@ -188,7 +189,7 @@ class Runner:
         # A chunk is finished once the next has been read, unless a kill must lose the least.
         ahead = int(is_batched and self._file is None)
         begun: deque[_Chunk] = deque()
-        engine = Engine(ThreadPoolExecutor(1), self._options.devices)
+        engine = Engine(ThreadPoolExecutor(1), self._options.devices, self._options.chunk)
         try:
             for numbers in self._chunks(source.n, is_batched):
                 if (left := pending[:, numbers]).any():

@@ -15,13 +15,13 @@ from numpy.testing import assert_allclose
 
 import jaxmest as jm
 from jaxmest.data.table import as_table
-from jaxmest.engine import dispatch, replicates, solution
+from jaxmest.engine import replicates, solution
 from jaxmest.inference.batch import job_of
 from jaxmest.inference.grouping import prepare
 from jaxmest.inference.tracing import trace_equation
 from jaxmest.studies import dr_variance
 from tests.engine.device_worker import results
-from tests.support import ROOT, birth_weights, logistic_psi, regression_data
+from tests.support import ROOT, birth_weights
 
 
 def run_workers(*argument_lists):
@@ -59,17 +59,8 @@ def test_two_processes():
         assert_one_device_answer(found, devices=2)
 
 
-def test_the_accelerator_layout_gives_the_same_answer(monkeypatch):
-    sets = [regression_data(200, seed, binary=True) for seed in range(5)]
-    batch = jax.tree.map(lambda *arrays: np.stack(arrays), *sets)
-    expected = jm.mestimate(logistic_psi, np.zeros(3), sets[4])
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert dispatch.chunk_size(5, 200, 20) == 8
-    assert_allclose(jm.mestimate_batch(logistic_psi, np.zeros(3), batch).vcov[4], expected.vcov)
-
-
 @pytest.mark.parametrize("program", ["fit", "batch"])
-def test_programs_export_for_cuda_with_no_host_callback(program, x64, monkeypatch):
+def test_programs_export_for_cuda_with_no_host_callback(program, x64, accelerator):
     g, h = dr_variance.SCENARIOS["CS"]
     psi, data = (
         jm.equations.tmle(propensity=g, outcome=h, treatment="X", response="Y"),
@@ -79,7 +70,6 @@ def test_programs_export_for_cuda_with_no_host_callback(program, x64, monkeypatc
         problem = prepare(psi, None, data)
         function, arguments = solution.fit, (problem.rows, problem.model, problem.start)
     else:
-        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
         table = as_table({name: np.stack([x] * 4) for name, x in data.items()}, batched=True)
         traced = trace_equation(psi, None, table)
         function = partial(replicates.fit_given.__wrapped__, mesh=None, fallback=False)

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import jaxmest as jm
 from tests.support import logistic_psi, mean_psi, outside_file, regression_data
 
+pytestmark = pytest.mark.usefixtures("both_branches")
+
 ZEROS = np.zeros(3)
 SETS = [regression_data(seed=seed, binary=True) for seed in range(130)]
 BATCH = jax.tree.map(lambda *arrays: np.stack(arrays), *SETS)

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import jaxmest as jm
 
+pytestmark = pytest.mark.usefixtures("both_branches")
+
 
 def resampled(frame, draws):
     """The rows of each draw, which depend on the seed and the draw's number alone."""
@@ -71,3 +73,15 @@ def test_draws_that_leave_the_effect_open_are_counted_as_a_bias(study):
 def test_draws_have_a_limit(study, kind):
     with pytest.raises(jm.DataError, match="limited to 1,000,000"):
         jm.tmle(study, outcome="y ~ a", propensity="a ~ z").with_variance(kind, draws=10**12)
+
+
+def test_interpreted_draws_are_the_compiled_ones(study, compiles):
+    study["level"] = np.arange(len(study)) < 2
+    draws = []
+    for jit in (False, True):
+        fit = jm.glm(study, "y ~ z + level", jit=jit)
+        with pytest.warns(jm.JaxmestWarning, match="no estimate of"):
+            draws.append(fit.with_variance("bootstrap", draws=30).draws)
+        assert bool(compiles) == jit
+    assert draws[0].isna().any(axis=None)
+    assert_allclose(*draws, rtol=1e-7)

@@ -152,7 +152,7 @@ def test_nearly_collinear_columns_get_the_single_fits_basis():
     check_against_single_fits(study, estimator, frames_of(generate, 3))
 
 
-def test_a_jax_generator_serves_formulas_and_equations_alike():
+def test_a_jax_generator_serves_formulas_and_equations_alike(both_branches):
     def draw(key, n):
         x, noise, u = jax.random.normal(key, (3, n))
         return {"x": x, "a": x / 2 + u > 0, "y": x + noise}

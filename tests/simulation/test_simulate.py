@@ -14,6 +14,8 @@ from jaxmest.simulation import on_device
 from jaxmest.studies import dr_variance
 from tests.support import mean_psi
 
+pytestmark = pytest.mark.usefixtures("both_branches")
+
 
 def normal(key, n):
     return 3 + 2 * jax.random.normal(key, (n,))
@@ -118,7 +120,7 @@ def test_ctrl_c_keeps_the_finished_replicates(monkeypatch):
     complete = means().results
     monkeypatch.setattr(on_device, "fit_generated", interrupted)
     with pytest.warns(jm.JaxmestWarning, match="256 of 300"):
-        study = means()
+        study = means(chunk=128)
     assert study.interrupted
     pd.testing.assert_frame_equal(study.results, complete[:256])
 

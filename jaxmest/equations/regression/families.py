@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -95,7 +95,7 @@ def _negative_binomial(link: Link, dispersion: float) -> _Parts:
     return NOT_NEGATIVE, lambda mean: mean + dispersion * mean**2, quasi_likelihood
 
 
-@cache
+@lru_cache(maxsize=512)
 def _family(name: str, link: Link, shape: float) -> Family:
     if name == "gaussian":
         domain, variance, quasi_likelihood = _gaussian(link)

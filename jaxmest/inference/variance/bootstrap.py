@@ -6,9 +6,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxmest.engine.choice import either_way
+from jaxmest.engine.devices import default_devices
 from jaxmest.engine.dispatch import chunk_size, dispatch
 from jaxmest.engine.packing import Packed
-from jaxmest.engine.replicates import fit_reweighted
+from jaxmest.engine.replicates import fit_draw, fit_reweighted, work_of_draws
 from jaxmest.engine.rows import Rows, bucket
 from jaxmest.engine.verdict import Status
 from jaxmest.errors import ConvergenceError, DataError, check_choice, check_count, listed, warn
@@ -22,7 +24,8 @@ MAX_DRAWS = 1_000_000
 _HARMLESS_SHARE = 0.01
 
 
-def check_draws(draws: int) -> None:
+def check_draws(draws: int, chunk: int | None = None) -> None:
+    check_count("chunk", 1 if chunk is None else chunk)
     check_count("draws", draws, least=2)
     if draws > MAX_DRAWS:
         raise DataError(
@@ -54,30 +57,54 @@ def _whole(rows: Rows) -> Rows:
 
 
 def _refit(
-    problem: Problem, start: np.ndarray, numbers: np.ndarray, seed: int, pulls: np.ndarray | None
+    problem: Problem,
+    start: np.ndarray,
+    numbers: np.ndarray,
+    seed: int,
+    chunk: int | None,
+    pulls: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Some draws' estimates, NaN where there is no root, and how far `pulls` on ψ move them."""
     sampling, to_user = problem.sampling, problem.basis.parameters
     with using_jax():
-        rows = _whole(problem.rows.with_column(sampling.units.astype(np.int32)))
-    count = int(sampling.units.max()) + 1
+        rows = problem.rows.with_column(sampling.units.astype(np.int32))
+    count, whole, model = int(sampling.units.max()) + 1, _whole(rows), problem.model
 
-    def program(chunk: np.ndarray, mesh: Mesh | None) -> Packed:
-        multipliers = np.zeros((len(chunk), bucket(count)))
-        for row, number in zip(multipliers, chunk, strict=True):
+    def counts(part: np.ndarray) -> np.ndarray:
+        multipliers = np.zeros((len(part), bucket(count)))
+        for row, number in zip(multipliers, part, strict=True):
             # A draw depends on its own number alone, however the draws are divided.
             row[:count] = sampling.resample(np.random.default_rng([seed, number]), 1)[0]
-        return fit_reweighted(rows, problem.model, start, multipliers, pulls, mesh=mesh)
+        return multipliers
 
-    size = chunk_size(len(numbers), rows.weight.size, problem.model.structure.row_width)
-    with progress_bar(len(numbers), "bootstrap") as bar:
-        finished = dispatch(program, numbers, size, jax.devices(), on_progress=bar.update)
-    thetas, statuses, moves = finished.results
+    def interpreted() -> tuple[np.ndarray, ...]:
+        found = []
+        for part in numbers[:, None]:
+            found.append(fit_draw(rows, model, start, counts(part)[0], pulls, on_host=True))
+            bar.update(1)
+        return jax.tree.map(lambda *values: np.array(values), *found)
+
+    def program(part: np.ndarray, mesh: Mesh | None) -> Packed:
+        return fit_reweighted(whole, model, start, counts(part), pulls, mesh=mesh)
+
+    def compiled() -> tuple[np.ndarray, ...]:
+        devices = default_devices() if rows.mesh is None else list(rows.mesh.devices.flat)
+        width = model.structure.row_width
+        size = chunk_size(len(numbers), rows.weight.size, width, devices=devices, chunk=chunk)
+        return dispatch(program, numbers, size, devices, on_progress=bar.update).results
+
+    # Processes share the draws, so none may choose for itself.
+    jit = True if problem.jit is None and jax.process_count() > 1 else problem.jit
+    with progress_bar(len(numbers), "bootstrap") as bar, using_jax():
+        work = work_of_draws(rows, model, len(numbers))
+        thetas, statuses, moves = either_way(work, jit, interpreted, compiled)
     thetas = np.where((statuses == Status.CONVERGED)[:, None], thetas @ to_user.T, np.nan)
     return thetas, moves if pulls is None else to_user @ moves
 
 
-def _rescued(solved: SolvedProblem, numbers: np.ndarray, seed: int) -> np.ndarray:
+def _rescued(
+    solved: SolvedProblem, numbers: np.ndarray, seed: int, chunk: int | None
+) -> np.ndarray:
     """Draws that separate or lack a level, at their limit. What they do not determine is NaN."""
     problem, solution = solved.problem, solved.solution
     limited = with_ridge(problem, problem.nuisances | problem.designs)
@@ -85,7 +112,7 @@ def _rescued(solved: SolvedProblem, numbers: np.ndarray, seed: int) -> np.ndarra
     errors = np.sqrt(np.abs(np.diag(solution.vcov)))
     signs = np.random.default_rng(0).normal(size=(len(errors), 2))
     pulls = signs * (limited.model.ridge * errors)[:, None]
-    thetas, moves = _refit(limited, solution.theta, numbers, seed, pulls)
+    thetas, moves = _refit(limited, solution.theta, numbers, seed, chunk, pulls)
     to_user = problem.basis.parameters
     tolerated = 1e-3 * np.sqrt(np.abs((to_user @ solution.vcov * to_user).sum(axis=1)))
     if solved.diverging:
@@ -110,7 +137,12 @@ def _covariance(thetas: np.ndarray) -> np.ndarray:
 
 
 def bootstrap(
-    solved: SolvedProblem, *, draws: int = 1000, seed: int = 0, interval: str = "wald"
+    solved: SolvedProblem,
+    *,
+    draws: int = 1000,
+    seed: int = 0,
+    interval: str = "wald",
+    chunk: int | None = None,
 ) -> Variance:
     """Resample rows, or clusters if there are any, and solve again from the estimate.
 
@@ -119,15 +151,16 @@ def bootstrap(
         draws: How many resamples.
         seed: Seeds the resampling.
         interval: "wald" for estimate ± z × SE, or "percentile".
+        chunk: The most draws that a device takes at a time. By default, as many as suit it.
     """
-    check_draws(draws)
+    check_draws(draws, chunk)
     check_count("seed", seed, least=0)
     check_choice("interval", interval, ("wald", "percentile"))
     problem = solved.problem
-    thetas = _refit(problem, solved.solution.theta, np.arange(draws), seed, None)[0]
+    thetas = _refit(problem, solved.solution.theta, np.arange(draws), seed, chunk)[0]
     failed = np.flatnonzero(np.isnan(thetas).all(axis=1))
     if len(failed) and (problem.nuisances or problem.designs):
-        thetas[failed] = _rescued(solved, failed, seed)
+        thetas[failed] = _rescued(solved, failed, seed, chunk)
     has_root = ~np.isnan(thetas).all(axis=1)
     cause = "A rare category that a draw misses or separates is the usual cause."
     notes = failure_notes(has_root, f"{cause} Simplify the model, or use the sandwich.")
