@@ -172,6 +172,12 @@ def test_a_printed_fit_with_few_clusters_says_which_kind_to_use():
         two_way.with_variance("cr2")
 
 
+def test_a_cox_model_is_advised_a_kind_that_it_has():
+    fit = jm.cox(DATA, "a + x1", time="time", event="event", cluster="clinic")
+    assert 'use the "cr1" variance' in repr(fit)
+    assert "may still be too narrow" in repr(fit.with_variance("cr1"))
+
+
 def test_a_file_does_not_grow_with_the_clusters(tmp_path):
     for count in (100, 600):
         fit = jm.mestimate(OLS, None, DATA, cluster=DATA.index % count).with_variance("cr2")

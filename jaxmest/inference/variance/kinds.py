@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
+from jaxmest.engine.whole_sample import is_of_sample
 from jaxmest.errors import DataError, check_choice, listed
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.variance import Variance, corrections
@@ -78,6 +79,11 @@ def _advice(solved: SolvedProblem, kind: str) -> tuple[str, ...]:
     if (count := min(map(sampling.cluster_count, sampling.clusters))) >= _FEW_CLUSTERS:
         return ()
     better = "cr2" if len(sampling.clusters) == 1 else "cr3"
+    if is_of_sample(solved.problem.model):
+        # These equations have no leverages to correct by.
+        better = "cr1"
+    if kind == better:
+        return (f"With {count} clusters, intervals may still be too narrow.",)
     return (f'With {count} clusters, intervals may be too narrow: use the "{better}" variance.',)
 
 
