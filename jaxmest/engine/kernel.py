@@ -41,6 +41,7 @@ _OPERATIONS = {
     *("sign", "sin", "sinh", "sqrt", "square", "sub", "tan", "tanh", "xor", "zeta"),
     *("broadcast_in_dim", "concatenate", "convert_element_type", "copy", "dynamic_slice", "gather"),
     *("dynamic_update_slice", "iota", "pad", "reshape", "rev", "slice", "split", "squeeze"),
+    *("bitcast_convert_type", "one_minus_square", "polynomial"),
     *("stack", "stop_gradient", "tile", "transpose", "unstack"),
     *("argmax", "argmin", "dot_general", "reduce_and", "reduce_max", "reduce_min", "reduce_or"),
     *("reduce", "reduce_sum", "cond", "custom_jvp_call", "jit", "platform_index", "scan", "while"),

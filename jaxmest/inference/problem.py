@@ -13,7 +13,7 @@ import pandas as pd
 from jaxmest.data.sampling import Sampling
 from jaxmest.engine import programs
 from jaxmest.engine.basis import Basis, rebase
-from jaxmest.engine.devices import mesh_of
+from jaxmest.engine.devices import default_devices, mesh_of
 from jaxmest.engine.graph import trace
 from jaxmest.engine.model import Model
 from jaxmest.engine.rows import Rows, bucket, rows_from_host
@@ -137,7 +137,7 @@ def to_host(array: Any) -> np.ndarray:
 
 def chosen_devices(devices: Sequence[Any] | None) -> list[Any]:
     if devices is None:
-        return jax.devices()
+        return default_devices()
     if not isinstance(devices, Sequence) or not devices or isinstance(devices, str):
         raise DataError("devices must be a list of JAX devices, such as jax.devices()[:1].")
     return list(devices)
