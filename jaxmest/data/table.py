@@ -1,6 +1,6 @@
 """A user's data as numbered columns, and one row of it as the `obs` that ψ receives."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.frames import align, as_frame, as_numbers, column, is_frame, number_kind
-from jaxmest.data.text_columns import Label, UncodedError, is_text, label_codes
+from jaxmest.data.text_columns import Label, UncodedError, codes_among, is_text, label_codes
 from jaxmest.errors import DataError, suggestion
 
 Matrices = Mapping[Any, tuple[str, ...]]
@@ -70,6 +70,7 @@ class Table:
         named: Every top-level column, numeric or not, for options that name one.
         kinds: The kinds of number, "i" and "b", that reach ψ as they are and not as floats.
         matrices: The names of the columns of each top-level labelled matrix.
+        codings: The labels of each column of labels, whose codes are the last arrays.
         recoded: For a table made from another, how it is made again with a column's labels.
     """
 
@@ -81,6 +82,7 @@ class Table:
     named: Any
     kinds: str = ""
     matrices: Matrices = field(default_factory=dict)
+    codings: Mapping[Any, tuple[Hashable, ...]] = field(default_factory=dict)
     recoded: Callable[[Any], "Table | None"] | None = None
 
     @property
@@ -116,9 +118,15 @@ class Table:
         return replace(
             self,
             arrays=(*self.arrays, codes),
+            codings={**self.codings, name: labels},
             labels=(*self.labels, f"the code of {name!r}"),
             observation=lambda row: observation(row[:-1]) | {name: Label(row[-1], name, labels)},
         )
+
+    def arrays_like(self, traced: "Table") -> tuple[Any, ...]:
+        """The arrays, with labels coded as in a table of the same columns that ψ was traced on."""
+        coded = (codes_among(self.named[name], x) for name, x in traced.codings.items())
+        return (*self.arrays, *coded)
 
     def load(self, at: int) -> tuple[Any, Any]:
         return as_numbers(self.arrays[at]), self.dtype(at)

@@ -36,6 +36,13 @@ def label_codes(values: Any) -> tuple[np.ndarray, tuple[Hashable, ...]] | None:
     return codes.reshape(values.shape).astype(float), tuple(labels)
 
 
+def codes_among(values: Any, labels: tuple[Hashable, ...]) -> np.ndarray:
+    """The codes of values under the labels of other data. Any new label has a code beyond them."""
+    objects = np.asarray(values, dtype=object)
+    codes = pd.Index(labels, dtype=object).get_indexer(objects)
+    return np.where((codes < 0) & ~pd.isna(objects), len(labels), codes).astype(float)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Label:

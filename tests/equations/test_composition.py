@@ -148,7 +148,7 @@ def test_a_batch_equals_its_single_fits():
         np.testing.assert_allclose(batch.vcov[at], fitted(stack, frame).vcov, rtol=1e-7)
 
 
-@pytest.mark.parametrize("form", ["design"])
+@pytest.mark.parametrize("form", ["labels", "design"])
 def test_a_simulation_equals_its_single_fits(form):
     def generate(rng, n):
         frame = observational_study(n, rng.integers(1000))
@@ -162,6 +162,7 @@ def test_a_simulation_equals_its_single_fits(form):
     study = jm.simulate(generate, {"m": model}, n=100, replicates=4, random="numpy", progress=False)
     fits = [fitted(model, generate(np.random.default_rng([0, at]), 100)) for at in range(4)]
     np.testing.assert_allclose(study.results["estimate"], np.ravel([fit.theta for fit in fits]))
+    assert study.fits.loc["m", "alone"] == 0
     assert list(study.results["parameter"]) == ["Intercept", "z"] * 4
 
 
