@@ -198,7 +198,8 @@ class EquationAnalysis(Analysis):
                 traced = trace_equation(*self.pair, tables[0])
                 self._traces[shapes[0]] = traced, Jobs.of([job_of(traced)])
         traced, jobs = self._traces[shapes[0]]
-        columns = zip(*(map(as_numbers, tables[at].arrays) for at in samplings), strict=True)
+        arrays = (tables[at].arrays_like(traced.table) for at in samplings)
+        columns = zip(*(map(as_numbers, own) for own in arrays), strict=True)
         leading = len(samplings), traced.table.n
         table = replace(traced.table, arrays=tuple(map(np.array, columns)), leading=leading)
         weights = [sampling.given_weight for sampling in samplings.values()]
