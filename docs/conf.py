@@ -5,6 +5,7 @@ import re
 import shutil
 
 import jaxmest as jm
+from jaxmest.equations import base
 
 project, release = "jaxmest", jm.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -37,7 +38,7 @@ def entries(module, names):
         if inspect.isclass(item):
             # Members that come from a base which is not listed itself, such as `save`, show here.
             own = [x for x in item.__bases__ if x.__module__.startswith("jaxmest")]
-            inherits = any(base.__name__ not in dir(jm) for base in own)
+            inherits = any(parent.__name__ not in dir(jm) for parent in own)
             yield f".. autoclass:: {module.__name__}.{name}\n   :members:"
             yield "   :inherited-members:" if inherits else "   :show-inheritance:"
         else:
@@ -56,7 +57,10 @@ def reference():
         elif inspect.isclass(item):
             sections["Learners" if hasattr(item, "get_params") else "Results"].append(name)
     listed = {title: entries(jm, names) for title, names in sections.items()}
-    listed["Equations"] = entries(jm.equations, jm.equations.__all__)
+    listed["Equations"] = [
+        *entries(jm.equations, jm.equations.__all__),
+        *entries(base, ["Equation"]),
+    ]
     listed["Pictures"] = entries(jm.plot, jm.plot.__all__)
     for title, lines in listed.items():
         yield "\n".join([f"\n## {title}\n", "```{eval-rst}", *lines, "```\n"])

@@ -18,6 +18,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# The suite's workers already fill the cores, and scikit-learn's threads would spin for them.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 # Most of the suite's time is compilation, and many tests compile the same programs.
 os.environ.setdefault(
     "JAX_COMPILATION_CACHE_DIR", os.path.join(tempfile.gettempdir(), "jaxmest-test-cache")

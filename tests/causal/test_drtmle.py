@@ -142,7 +142,8 @@ def test_a_trial_with_no_covariates_gives_the_difference_in_means(study):
 
 def test_an_arm_with_no_events_has_no_risk(study):
     study["y"] = study.event * study.a
-    fit = jm.drtmle(study, **MODELS, outcome_learner=LogisticRegression())
+    with pytest.warns(jm.JaxmestWarning, match="cannot give the variance of 'mu0'"):
+        fit = jm.drtmle(study, **MODELS, outcome_learner=LogisticRegression())
     assert (fit.theta["mu0"], fit.se["mu0"], fit.converged) == (0, 0, True)
 
 
