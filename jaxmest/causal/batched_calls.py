@@ -13,8 +13,10 @@ from jaxmest.causal.cohort_reader import read_cohort
 from jaxmest.causal.nuisance import Learning
 from jaxmest.causal.point_reader import read_point
 from jaxmest.causal.replicated import ReplicatedCohort, ReplicatedPoint
+from jaxmest.data.row_wise import is_row_wise
 from jaxmest.simulation.analyses import BATCHINGS, Batching
 from jaxmest.simulation.batches import Reading
+from jaxmest.simulation.draws import Draw
 
 
 def _with_learning(options: dict[str, Any]) -> dict[str, Any]:
@@ -25,7 +27,8 @@ def _with_learning(options: dict[str, Any]) -> dict[str, Any]:
 def _read_point(
     estimator: str, frame: pd.DataFrame, count: int, options: dict[str, Any]
 ) -> Reading:
-    replicated = ReplicatedPoint(read_point(estimator, frame, **_with_learning(options)), count)
+    sample = read_point(estimator, frame, replicates=count, **_with_learning(options))
+    replicated = ReplicatedPoint(sample, count)
     doses = options.get("at")
     return replicated.reading(doses is None or replicated.spans(np.atleast_1d(doses).tolist()))
 
@@ -34,14 +37,14 @@ def _read_cohort(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Re
     return ReplicatedCohort(read_cohort(frame, **_with_learning(options)), count).reading()
 
 
-def _formulas(options: Mapping[str, Any]) -> list[str] | None:
-    regimens = options.get("regimens")
+def _is_cohort_joint(options: Mapping[str, Any], example: Draw) -> bool:
+    regimens, frame = options["regimens"], example.own_copy()
     # A rule is the user's own code, which may look at other rows.
     if isinstance(regimens, Mapping) and any(map(callable, regimens.values())):
-        return None
-    given = [options.get(role) for role in ("outcome", "propensity", "observed", "censoring")]
+        return False
+    given = [options[role] for role in ("outcome", "propensity", "censoring")]
     texts = (x for each in given for x in (each if isinstance(each, list | tuple) else [each]))
-    return [text for text in texts if isinstance(text, str) and "~" in text]
+    return all(is_row_wise(text, frame) for text in texts if isinstance(text, str) and "~" in text)
 
 
 def _has_one_stack(options: Mapping[str, Any]) -> bool:
@@ -50,5 +53,5 @@ def _has_one_stack(options: Mapping[str, Any]) -> bool:
 
 
 for _function in (api.aipw, api.wr_aipw, api.tmle, api.ipw, api.gcomp):
-    BATCHINGS[_function] = Batching(partial(_read_point, _function.__name__), _formulas)
-BATCHINGS[api.longitudinal] = Batching(_read_cohort, _formulas, _has_one_stack)
+    BATCHINGS[_function] = Batching(partial(_read_point, _function.__name__))
+BATCHINGS[api.longitudinal] = Batching(_read_cohort, _is_cohort_joint, _has_one_stack)

@@ -16,6 +16,7 @@ from jaxmest.data.complete import complete_rows
 from jaxmest.data.formulas import Formula, model_frame, parse, response_values
 from jaxmest.data.frames import align, as_frame, as_numbers, column, number_kind
 from jaxmest.data.levels import Levels
+from jaxmest.data.replicated_terms import in_replicates
 from jaxmest.data.sampling import Sampling
 from jaxmest.data.sampling_options import sampling_options
 from jaxmest.equations.causal.treatment import Treatment, checked_levels, level_label
@@ -272,11 +273,13 @@ def read_point(
     missing: str = "drop",
     learning: Learning,
     jit: bool | None = None,
+    replicates: int = 1,
     **options: Any,
 ) -> PointSample:
     """Check and code everything that an estimator reads.
 
-    `options` are those of the sampling, and those of its `PointSpec`.
+    `options` are those of the sampling, and those of its `PointSpec`. `data` may hold several
+    `replicates` end to end, each of which gets its own knots and centres.
     """
     design = sampling_options(options)
     options = {name: value for name, value in options.items() if name not in design}
@@ -292,6 +295,7 @@ def read_point(
         formulas["propensity"] = parse(propensity, frame, "propensity")
     if observed is not None:
         formulas["observed"] = _observed_formula(observed, frame, formulas["outcome"])
+    formulas = {role: in_replicates(formula, replicates) for role, formula in formulas.items()}
     name = treatment_name(formulas.get("propensity"), treatment)
     column(frame, name, "the treatment")
     _check_roles(name, formulas, by, estimator)

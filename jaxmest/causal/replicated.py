@@ -201,11 +201,20 @@ class Replicated:
         """The replicates that the diagnostics must look at."""
         return np.ones(len(positions), dtype=bool)
 
+    @cached_property
+    def _undescribed(self) -> Sample:
+        """The sample without the columns that only a warning needs, which are slow to cut."""
+        models = {
+            key: replace(model, features=replace(model.features, covariates=None))
+            for key, model in self.sample.models.items()
+        }
+        return replace(self.sample, models=models)
+
     def _own_sample(self, at: int) -> Sample:
         rows, whole = slice(at * self.n, (at + 1) * self.n), self.sample.sampling
         weight = whole.weight[rows]
         clusters = tuple(codes[rows] for codes in whole.clusters)
-        return self.sample.take(
+        return self._undescribed.take(
             cast(np.ndarray, rows), Sampling(weight / weight.sum(), None, clusters)
         )
 

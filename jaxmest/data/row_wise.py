@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.formula_code import COUNTED, alias
-from jaxmest.data.formulas import Formula, mentioned_names, parse
+from jaxmest.data.formulas import Formula, parse
 from jaxmest.errors import DataError
 
 _FUNCTIONS = {
@@ -25,7 +25,7 @@ _OF_NUMPY = (np.where, np.clip, np.round)
 _METHODS = {"astype", "between", "clip", "abs", "round", "eq", "ne", "lt", "le", "gt", "ge"}
 
 
-class _Judge:
+class Judge:
     """Looks over the code of a formula's terms."""
 
     def __init__(self, formula: Formula) -> None:
@@ -94,12 +94,9 @@ def is_row_wise(text: str, frame: pd.DataFrame) -> bool:
             formula = parse(
                 f"~{right}" if left.strip().isidentifier() else text, frame, "", allow_offset=True
             )
-            # A "." leaves out a column of row numbers, which those of several data sets are not.
-            if "index" in frame.columns and "." in mentioned_names(text):
-                return False
         except DataError:
             return False
-    judge = _Judge(formula)
+    judge = Judge(formula)
     return all(
         judge.is_row_wise(ast.parse(code.source, mode="eval").body)
         for expression, code in formula.code.items()

@@ -17,6 +17,7 @@ from jaxmest.data.frames import align, as_frame, as_numbers, number_kind
 from jaxmest.data.large_designs import StackData, on_basis
 from jaxmest.data.model_matrix import ModelMatrix
 from jaxmest.data.orthonormal import Orthonormal, orthonormalize
+from jaxmest.data.replicated_terms import in_replicates
 from jaxmest.data.sampling import Sampling
 from jaxmest.data.sampling_options import sampling_options
 from jaxmest.data.table import Table
@@ -157,9 +158,19 @@ class GlmRows:
 
 
 def read_glm(
-    data: Any, formula: str, spec: GlmSpec, *, offset: Any, trials: Any, **design_options: Any
+    data: Any,
+    formula: str,
+    spec: GlmSpec,
+    *,
+    offset: Any,
+    trials: Any,
+    replicates: int = 1,
+    **design_options: Any,
 ) -> GlmRows:
-    """Check and code what a GLM reads. `design_options` go to `complete_rows`."""
+    """Check and code what a GLM reads. `design_options` go to `complete_rows`.
+
+    `data` may hold several `replicates` end to end, each of which gets its own knots and centres.
+    """
     family, distribution = spec.family, spec.distribution
     if trials is not None and family != "binomial":
         raise DataError(f'trials is an option of family="binomial", not of {family!r}.')
@@ -168,6 +179,8 @@ def read_glm(
     for option, value in (("offset", offset), ("trials", trials)):
         if value is not None:
             frame, extras[option] = _with_column(frame, value, option)
+    model = in_replicates(model, replicates)
+    extras = {option: in_replicates(extra, replicates) for option, extra in extras.items()}
     formulas = [model, *extras.values()]
     used = [name for each in formulas for name in each.columns]
     rows = complete_rows(frame, used, **design_options)

@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.frames import as_numbers
-from jaxmest.data.row_wise import is_row_wise
 from jaxmest.data.sampling_options import read_sampling
 from jaxmest.data.table import as_table
 from jaxmest.engine.replicates import Data, Jobs
@@ -117,13 +116,12 @@ class Batching:
 
     Attributes:
         read: Takes a long frame, how many replicates it holds, and all the call's options.
-        formulas: Takes the options, and lists the formulas. It gives None if anything else
-            keeps replicates from being read together.
+        is_joint: Takes the options and a data set, and says if `read` can take several at once.
         is_batched: Whether a call with these options can be a batch at all.
     """
 
     read: Callable[[pd.DataFrame, int, dict[str, Any]], Reading]
-    formulas: Callable[[Mapping[str, Any]], Sequence[str] | None]
+    is_joint: Callable[[Mapping[str, Any], Draw], bool] = lambda options, example: True
     is_batched: Callable[[Mapping[str, Any]], bool] = lambda options: True
 
 
@@ -152,8 +150,8 @@ class FormulaCall(Analysis):
     def fit_together(self, draws: Sequence[Draw], engine: Engine) -> Served:
         if not all(draw.is_frame for draw in draws):
             return iter(())
-        formulas, example = self._batching.formulas(self._options), draws[0].own_copy()
-        is_joint = formulas is not None and all(is_row_wise(x, example) for x in formulas)
+        # A "." leaves out a column of row numbers, which those of several data sets are not.
+        is_joint = "index" not in draws[0].data and self._batching.is_joint(self._options, draws[0])
         # Values that are given beside the frame are for the rows of one replicate.
         is_joint &= not any(hasattr(x, "shape") and len(x.shape) for x in self._columns_beside())
 

@@ -81,11 +81,12 @@ def long_frame(draws: Sequence[Draw]) -> pd.DataFrame:
 
 
 def _frame_columns(frame: pd.DataFrame) -> dict[Any, Any]:
-    if not frame.columns.is_unique:
+    names = frame.columns.tolist()
+    if len(set(names)) < len(names):
         raise DataError("two of its columns have one name. Rename or drop one.")
     # A Series for each column would cost as much as fitting the replicate does.
     arrays = getattr(frame, "_iter_column_arrays", lambda: (x.array for _, x in frame.items()))
-    return {name: x.copy() for name, x in zip(frame.columns.tolist(), arrays(), strict=True)}
+    return {name: x.copy() for name, x in zip(names, arrays(), strict=True)}
 
 
 def _as_draw(data: Any) -> tuple[Draw, int]:

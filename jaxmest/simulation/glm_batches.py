@@ -1,6 +1,6 @@
 """`glm` on many replicates at once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ _CANCELLED = 1e-6
 def _read(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Reading:
     spec = GlmSpec(*(options[name] for name in ("family", "link", "power", "dispersion")))
     passed = {x: options[x] for x in ("offset", "trials", "missing")} | sampling_options(options)
-    read = read_glm(frame, options["formula"], spec, **passed)
+    read = read_glm(frame, options["formula"], spec, replicates=count, **passed)
     batch = Batch.of(read.spec, read.arrays, read.sampling, count)
     design, width = batch.arrays["design"], len(read.columns.names)
     is_served = has_full_rank(design, by_replicate(read.sampling.weight > 0, count), read.columns)
@@ -58,11 +58,4 @@ def _read(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Reading:
     return Reading([batch], is_served, report)
 
 
-def _formulas(options: Mapping[str, Any]) -> list[str]:
-    offset = options["offset"]
-    return [options["formula"], *([f"~ I({offset})"] if isinstance(offset, str) else [])]
-
-
-BATCHINGS[glm] = Batching(
-    _read, _formulas, lambda options: options["max_iterations"] == MAX_ITERATIONS
-)
+BATCHINGS[glm] = Batching(_read, is_batched=lambda x: x["max_iterations"] == MAX_ITERATIONS)

@@ -12,6 +12,7 @@ from scipy.special import expit
 
 import jaxmest as jm
 from jaxmest.data.row_wise import is_row_wise
+from jaxmest.simulation import analyses
 
 N = 200
 MODELS = {"outcome": "y ~ a + x", "propensity": "a ~ x"}
@@ -144,6 +145,30 @@ def test_counts_that_take_two_values_in_some_replicates_are_binary_there():
     ratios = study.summary().loc[("e", "risk_ratio")]
     assert 0 < ratios["replicates"] < 8 and ratios["failures"] == 8 - ratios["replicates"]
     check_against_single_fits(study, estimator, frames_of(counts, 8))
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        partial(jm.glm, formula="y ~ bs(x, df=4)"),
+        partial(jm.glm, formula="scale(y) ~ poly(x, 2) + center(l):a + C(x > x.median())"),
+        partial(jm.glm, formula="y ~ a + centred(x) + offset(w / w.mean())"),
+        partial(jm.glm, formula="y ~ pd.qcut(x, 3, labels=['low', 'mid', 'high'])"),
+        partial(jm.gcomp, outcome="y ~ scale(x) + l", treatment="x", at=[0, 1]),
+    ],
+)
+def test_terms_that_read_other_rows_see_only_their_own_replicate(estimator, monkeypatch):
+    joined, long_frame = [], analyses.long_frame
+    monkeypatch.setattr(analyses, "long_frame", lambda x: joined.append(len(x)) or long_frame(x))
+    study = quiet_study(generate, estimator, replicates=3)
+    assert joined == [3] and study.fits.loc["e", "batched"] == 3
+    check_against_single_fits(study, estimator, frames_of(generate, 3))
+
+
+def test_levels_that_each_replicate_names_for_itself():
+    estimator = partial(jm.glm, formula="y ~ pd.qcut(x, 3)")
+    study = quiet_study(generate, estimator, replicates=3)
+    check_against_single_fits(study, estimator, frames_of(generate, 3))
 
 
 def test_nearly_collinear_columns_get_the_single_fits_basis():
