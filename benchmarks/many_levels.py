@@ -84,7 +84,7 @@ def targeted(frame):
 
     first, best, table = harness.first_and_best(fit, 7)
     harness.check_equal(table.loc["ate", "estimate"], tmle_from_glum(frame))
-    design = np.ascontiguousarray(jm.design(frame, RIGHT).values)
+    design = np.ascontiguousarray(jm.design(frame, RIGHT))
     product, _ = harness.best_of(lambda: design.T @ design, 9)
     rows = [
         ["One dense XᵀX in NumPy", "", f"{product:.3f} s", "1"],

@@ -163,7 +163,10 @@ class CausalFit(Fit):
         return LogRatios(Estimates(flat, Layout.of(flat), names, variance), len(self._ratios))
 
     def _shown(self, level: float) -> pd.DataFrame:
-        return self._with_ratios(level).loc[list(self._rows)]
+        table = self._with_ratios(level)
+        # Looking labels up with `loc` would take longer than the table did.
+        places = {name: at for at, name in enumerate(table.index.tolist())}
+        return table.take([places[name] for name in self._rows])
 
 
 @stored

@@ -174,6 +174,12 @@ def _along_rows(vector: AnyArray, like: AnyArray) -> AnyArray:
     return lax.broadcast_in_dim(vector, (*like.shape[:-1], len(vector)), (like.ndim - 1,))
 
 
+def _picked(values: AnyArray, order: np.ndarray) -> AnyArray:
+    """values[order], for an order of a few long runs, which XLA copies faster than it gathers."""
+    runs = np.split(order, np.flatnonzero(np.diff(order) != 1) + 1)
+    return namespace(values).concatenate([values[run[0] : run[-1] + 1] for run in runs])
+
+
 def _raised(values: AnyArray, power: int) -> AnyArray:
     return values if power == 1 else values**power
 
@@ -307,4 +313,5 @@ class ChunkTerms(NamedTuple):
         together = [dense, *coded]
         sizes = [x.levels if isinstance(x, Indicators) else len(x) for x in parts]
         order = np.argsort(np.argsort(np.repeat(is_coded, sizes), kind="stable"))[self.sums.is_free]
-        return [totals[order], cross_pieces(together, together)[order][:, order]]
+        meat = cross_pieces(together, together)
+        return [_picked(totals, order), _picked(_picked(meat, order).T, order)]

@@ -23,8 +23,8 @@ from jaxmest.engine.traced_terms import TracedTerms
 
 Summand = Callable[[ChunkTerms], Any]
 
-# A share takes some milliseconds, which hides its dispatch. A fit needs several to gain.
-_SHARE_NUMBERS, _FEWEST_SHARES = 2**21, 8
+# A share takes ten milliseconds or so, which hides its dispatch.
+_SHARE_NUMBERS, _FEWEST_SHARES = 2**23, 2
 
 
 def threads_pay(rows: Rows, model: Model) -> bool:

@@ -213,7 +213,8 @@ class Estimates(Saveable):
         if variance.is_empty is not None:
             p_value = np.where(variance.is_empty, np.nan, p_value)
         columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-        return pd.DataFrame(columns | {"p_value": p_value} | own_df, index=self.names)
+        columns |= {"p_value": p_value} | own_df
+        return pd.DataFrame(np.array(list(columns.values())).T, self.names, list(columns))
 
     @property
     def _jit(self) -> bool | None:

@@ -48,7 +48,7 @@ IN_PIECES = [
     (design_columns, "_SLAB_NUMBERS", 0),
     (design_columns, "_FEWEST_ROWS", 170),
     (host_rows, "_MOST_ROWS", 400),
-    (rows, "_chunk_sizes", lambda width: (128, 128)),
+    (rows, "_chunk_sizes", lambda *_: (128, 128)),
     (threaded, "_SHARE_NUMBERS", 1),
 ]
 
