@@ -53,7 +53,7 @@ class CheckpointFile:
 
     def resume(self) -> bool:
         """Fill the tallies from the file, if there is one."""
-        if not self._path.exists():
+        if not self._path.exists() or (self._path.is_file() and not self._path.stat().st_size):
             Checkpoint(VERSION, self._identity, self._records()).save(self._path)
             return False
         try:

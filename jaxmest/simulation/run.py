@@ -80,6 +80,11 @@ def _finished(runner: Runner) -> list[Setting]:
         if count := int(is_pending.argmax()) if is_pending.any() else runner.replicates:
             records = dict(zip(runner.analyses, (x.record(count) for x in tallies), strict=True))
             settings.append(Setting(source.scenario, source.n, records))
+    named = {key: x for setting in settings for key, x in setting.records.items() if x.names}
+    for at, setting in enumerate(settings):
+        failed = (key for key, record in setting.records.items() if not record.names)
+        filled = {key: setting.records[key].without_estimates(named.get(key)) for key in failed}
+        settings[at] = setting._replace(records={**setting.records, **filled})
     return settings
 
 

@@ -26,6 +26,8 @@ from jaxmest.simulation.tally import Tally
 _FAILURES_OF_A_MISTAKE = 20
 # The host reads this many of the engine's chunks at a time, to share out the cost of a reading.
 _ENGINE_CHUNKS, _USUAL_WIDTH = 2, 64
+# An accelerator would take more rows at a time than the host should hold as designs.
+_MOST_ROWS = 2**20
 _ON_DEVICE_BETWEEN_SAVES = 2048
 # Short chunks come first, so that mistakes show early and a checkpoint soon holds something.
 _OPENING_CHUNKS = (8, 32, 128)
@@ -177,6 +179,7 @@ class Runner:
         if is_batched and self._options.chunk is None:
             devices = self._options.devices
             size = _ENGINE_CHUNKS * chunk_size(self.replicates, n, _USUAL_WIDTH, devices=devices)
+            size = min(size, max(_MOST_ROWS // n, _ENGINE_CHUNKS))
             opening += [first for first in _OPENING_CHUNKS if first < min(size, self.replicates)]
         firsts = chain(opening[:-1], range(opening[-1], self.replicates, size), [self.replicates])
         return starmap(np.arange, pairwise(firsts))

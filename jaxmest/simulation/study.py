@@ -16,6 +16,8 @@ from jaxmest.simulation.intervals import Intervals, are_ratios, at_level, wald
 from jaxmest.simulation.metrics import accuracy, calibration, rmse, share
 
 _ABSENT = "the fit to this replicate has no estimate of this parameter"
+# The one parameter of an estimator that never gave any, so that its failures still have rows.
+UNKNOWN = "(no fit)"
 
 
 @stored
@@ -46,6 +48,13 @@ class Record(NamedTuple):
         if name is None:
             return list(self.estimated)
         return [self.names.index(name)] if name in self.names else self.layout.positions((name,))
+
+    def without_estimates(self, like: "Record | None") -> "Record":
+        """Fits that all failed, with the parameters that the estimator has elsewhere."""
+        named = (Layout.of(np.zeros(1)), (UNKNOWN,), (0,)) if like is None else like[:3]
+        nothing = np.full((len(self.status), len(named[1])), np.nan)
+        parts = dict(zip(self._fields, (*named, nothing, nothing, nothing), strict=False))
+        return self._replace(**parts)  # type: ignore[arg-type]
 
     @property
     def reasons(self) -> np.ndarray:
@@ -120,6 +129,9 @@ class Setting(NamedTuple):
 
 
 def _targets(record: Record, truth: Mapping[Any, Any]) -> Iterator[tuple[int, float]]:
+    if record.names == (UNKNOWN,):
+        yield 0, np.nan
+        return
     for name, value in truth.items():
         try:
             positions, values = record.positions(name), np.ravel(np.asarray(value, dtype=float))
@@ -247,8 +259,8 @@ class Study(Saveable):
             x if isinstance(x, Mapping) else {None: np.nan if x is None else x} for x in truths
         ]
         for name in {name for values in named for name in values}:
-            if name is not None and not is_parameter(name):
-                known = [name for record in records for name in record.names]
+            known = [name for record in records for name in record.names if name != UNKNOWN]
+            if name is not None and known and not is_parameter(name):
                 raise DataError(f"No estimator has a parameter {name!r}. {suggestion(name, known)}")
         return named
 

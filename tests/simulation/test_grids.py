@@ -10,6 +10,8 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -132,6 +134,30 @@ def failing(rng, n, effect):
 def test_misuse(options, message):
     with pytest.raises(jm.DataError, match=message):
         grid(**options)
+
+
+def test_an_estimator_that_always_fails_keeps_its_rows():
+    def fails_below(least, frame):
+        if len(frame) < least:
+            raise jm.ConvergenceError("No root.")
+        return difference(frame)
+
+    estimators = {"small": partial(fails_below, 50), "never": partial(fails_below, 100)}
+    with pytest.warns(jm.JaxmestWarning, match="9 where No root"):
+        study = grid(estimators=estimators, scenarios=None, replicates=3)
+    assert study.summary({"a": 0})["failures"].to_dict() == {
+        (40, "small", "a"): 3,
+        (40, "never", "(no fit)"): 3,
+        (80, "small", "a"): 0,
+        (80, "never", "(no fit)"): 3,
+    }
+    assert (study.results["reason"] == "No root.").sum() == 9
+
+
+@given(st.integers(0, 2**32), st.integers(1, 12))
+def test_a_replicate_does_not_depend_on_its_neighbours(seed, replicates):
+    few, many = (grid(n=40, scenarios=None, seed=seed, replicates=x) for x in (replicates, 20))
+    pd.testing.assert_frame_equal(few.results, many.results[: 2 * replicates], rtol=1e-10)
 
 
 def test_truth_must_cover_each_scenario():
