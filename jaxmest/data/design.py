@@ -49,7 +49,7 @@ class FittedDesign:
             if _is_factor(name, formula, frame[name])
         }
         rows = np.arange(0, len(frame), -(-len(frame) // _WITNESSES))
-        few = frame[list(formula.covariates)].iloc[rows].reset_index(drop=True)
+        few = frame.take(rows)[list(formula.covariates)].reset_index(drop=True)
         return cls(ModelMatrix(model.fitted, few, None, model.columns.take(rows)), levels)
 
     @property
