@@ -24,7 +24,7 @@ from jaxmest.engine.fingerprint import open_jaxpr
 from jaxmest.engine.operations import Graph, Node
 
 # These settings are not part of XLA's public interface, so they are kept to the versions tested.
-IS_SUPPORTED = jax.__version_info__ < (0, 13)
+IS_SUPPORTED = False
 COMPILER_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _AS_ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
