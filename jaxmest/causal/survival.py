@@ -37,8 +37,8 @@ def weighting_concerns(overlap: Overlap, limits: Mapping[str, Sequence[str]]) ->
 
 
 def _rounded_up(count: int) -> int:
-    """One of four sizes in each doubling, so that similar samples share a program."""
-    step = max(1 << max(count.bit_length() - 3, 0), 64)
+    """One of a few sizes, so that similar samples share a program."""
+    step = max(1 << max(count.bit_length() - 3, 0), 64 if count > 32 else 8)
     return -(-count // step) * step
 
 
