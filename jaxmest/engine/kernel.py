@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import wraps
 from itertools import compress, product
 from typing import Any
 
@@ -24,7 +25,7 @@ from jaxmest.engine.fingerprint import open_jaxpr
 from jaxmest.engine.operations import Graph, Node
 
 # These settings are not part of XLA's public interface, so they are kept to the versions tested.
-IS_SUPPORTED = False
+IS_SUPPORTED = jax.__version_info__ < (0, 13)
 COMPILER_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _AS_ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
@@ -93,13 +94,20 @@ def _operations(value: Any) -> Iterator[str]:
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, as one kernel if the program is meant to be and can be."""
-    if not is_tracing():
+    if not is_tracing() or not all(x.size for x in jax.tree.leaves(arguments)):
         return function(*arguments)
-    jitted = jax.jit(function)
+
+    # XLA aborts on a kernel with an argument that it has optimised away, so each is read.
+    @jax.jit
+    @wraps(function)
+    def reading_all(*arguments: Any) -> tuple[Any, list[jax.Array]]:
+        return function(*arguments), [x.ravel()[:1] for x in jax.tree.leaves(arguments)]
+
+    results = reading_all(*arguments)
     # The derivative of an operation that is admitted may hold one that is not.
-    if not _OPERATIONS.issuperset(_operations(jitted.trace(*arguments).jaxpr)):
-        return jitted(*arguments)
-    return set_xla_metadata(jitted(*arguments), **_AS_ONE_KERNEL)
+    if _OPERATIONS.issuperset(_operations(reading_all.trace(*arguments).jaxpr)):
+        results = set_xla_metadata(results, **_AS_ONE_KERNEL)
+    return lax.optimization_barrier(results)[0]
 
 
 def _sums_of_products(pairs: Sequence[tuple[jax.Array, jax.Array]]) -> jax.Array:

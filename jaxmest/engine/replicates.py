@@ -217,8 +217,9 @@ def _suits_kernel(model: Model) -> bool:
 
 
 def _jobs_suit_kernel(jobs: Jobs, fallback: bool) -> bool:
-    models = (model for job in jobs.unpack() for model in (job.model, job.efficient) if model)
-    return not fallback and all(map(_suits_kernel, models))
+    first, *others = jobs.unpack()
+    models = filter(None, (first.model, first.efficient))
+    return not fallback and not others and all(map(_suits_kernel, models))
 
 
 def _given_suit_kernel(jobs: Jobs, data: Data, *, fallback: bool, **_: Any) -> bool:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
-from jaxmest.engine import kernel, linalg, program_cache
+from jaxmest.engine import devices, kernel, linalg, program_cache
 from tests.support import logistic_psi, regression_data
 
 pytestmark = pytest.mark.skipif(not kernel.IS_SUPPORTED, reason="this JAX compiles no kernels")
@@ -123,3 +123,24 @@ def test_a_start_that_needs_one_is_found_before_the_kernel(kernels):
     fits = jm.mestimate_batch(psi, None, BATCH)
     assert kernels == [True]
     assert_allclose(fits.vcov[4], jm.mestimate(psi, None, SETS[4]).vcov, rtol=1e-8)
+
+
+def test_an_argument_that_the_compiler_finds_unused(kernels):
+    def last_stage(x, unused):
+        return jax.lax.map(jnp.exp, jnp.concatenate([x, unused])[:3])
+
+    @devices.compiled(as_kernel=lambda *_: True)
+    def program(*arguments):
+        return kernel.call(last_stage, *arguments)
+
+    assert_allclose(program(np.arange(3.0), np.ones(2)), np.exp(np.arange(3)), rtol=1e-6)
+    assert kernels == [True]
+
+
+def test_a_simulation_of_one_estimator_is_a_kernel(kernels):
+    def generate(key, n):
+        return jnp.arange(n) + 0 * jax.random.uniform(key)
+
+    study = jm.simulate(generate, {"mean": (lambda t, y: y - t, 0)}, n=11, replicates=2)
+    assert kernels == [True]
+    assert_allclose(study.results["estimate"], 5)
