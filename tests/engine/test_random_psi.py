@@ -87,3 +87,13 @@ def test_the_derivative_of_the_root_in_the_weights(seed, x64):
     slopes, scores = plain_rows(seed, theta, data)
     expected = -np.linalg.solve(np.tensordot(weights, slopes, 1), scores.T)
     assert_allclose(jacobian, expected, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(max(CASES // 40, 1)))
+def test_a_batch_equals_a_loop(seed):
+    rng, psi = np.random.default_rng(seed), random_psi.psi(seed, [0, 0, 1])
+    sets = [random_psi.data(rng) for _ in range(2)]
+    batch = jm.mestimate_batch(psi, START, jax.tree.map(lambda *x: np.stack(x), *sets))
+    for at, data in enumerate(sets):
+        fit = jm.mestimate(psi, START, data)
+        assert_allclose([batch.theta[at], batch.se[at]], [fit.theta, fit.se], rtol=1e-7, atol=1e-9)
