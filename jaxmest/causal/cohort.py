@@ -15,7 +15,7 @@ from jaxmest.causal.diagnostics import (
     positivity_table,
 )
 from jaxmest.causal.nuisance import Arm, Features, Held, Learning, Means, Nuisance, for_arm
-from jaxmest.causal.point import least_chance
+from jaxmest.causal.point import least_probability
 from jaxmest.causal.regressions import expit, logistic_coefficients, logit
 from jaxmest.causal.sample import (
     Concern,
@@ -140,7 +140,7 @@ class Cohort(Sample):
         modelled = tuple(tuple(x.key for x in time if x.key in models) for time in decisions)
         if learning.is_used and options.get("propensity_bounds") is None:
             shares = [(x.follows @ weight).min() / (x.at_risk @ weight) for x in periods]
-            options["propensity_bounds"] = (least_chance(min(shares)), 1.0)
+            options["propensity_bounds"] = (least_probability(min(shares)), 1.0)
         is_stacked = not learning.is_used and options.get("estimator") != "gcomp"
         spec = LongitudinalSpec(
             StoredVisits(modelled if is_stacked else ((),) * len(periods)),
@@ -204,7 +204,7 @@ class Cohort(Sample):
         """The treatments and censorings that took one value, and so have no model."""
         return [x.column for time in self.decisions for x in time if x.key not in self.models]
 
-    def _chance(self, time: int, decision: Decision, means: Mapping[str, Means]) -> np.ndarray:
+    def _probability(self, time: int, decision: Decision, means: Mapping[str, Means]) -> np.ndarray:
         """For each regimen, the chance of its treatment, or of staying uncensored."""
         period, is_treatment = self.periods[time], decision.role == "propensity"
         was_on = self.periods[time - 1].assigned & bool(self.stays_on and time and is_treatment)
@@ -224,7 +224,7 @@ class Cohort(Sample):
         factors = np.ones((len(self.periods), *self.periods[0].assigned.shape))
         for time, decisions in enumerate(self.decisions):
             for decision in decisions:
-                factors[time] *= self._chance(time, decision, means)
+                factors[time] *= self._probability(time, decision, means)
         return factors
 
     def _bounded(self, probability: np.ndarray) -> np.ndarray:
@@ -367,13 +367,16 @@ class Cohort(Sample):
         censorings: list[str] = []
         for time, decisions in enumerate(self.decisions):
             for decision in (x for x in decisions if x.key in diverging):
-                terms, chance = others.pop(decision.key), self._chance(time, decision, means)
+                terms, probability = (
+                    others.pop(decision.key),
+                    self._probability(time, decision, means),
+                )
                 if decision.role == "propensity" and not time:
-                    is_settled = np.minimum(chance[0], 1 - chance[0]) < IMPOSSIBLE
+                    is_settled = np.minimum(probability[0], 1 - probability[0]) < IMPOSSIBLE
                     check_not_determined(weight @ is_settled, terms)
                 if decision.role == "propensity":
                     treatments += terms
-                elif (chance[:, weight > 0] < IMPOSSIBLE).any():
+                elif (probability[:, weight > 0] < IMPOSSIBLE).any():
                     censorings += terms
         if treatments:
             yield Concern(

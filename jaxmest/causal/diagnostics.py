@@ -69,7 +69,7 @@ class Overlap:
 
     Attributes:
         propensity: The treated arm's chance, or for three or more arms a column for each.
-        chance_seen: For each arm, the chance that the outcome is seen in it.
+        probability_seen: For each arm, the probability that the outcome is seen in it.
     """
 
     spec: PointSpec
@@ -78,7 +78,7 @@ class Overlap:
     arm: np.ndarray
     is_seen: np.ndarray
     propensity: np.ndarray | None
-    chance_seen: np.ndarray | None
+    probability_seen: np.ndarray | None
     has_default_bounds: bool
 
     def by_arm(self, propensity: np.ndarray) -> list[np.ndarray]:
@@ -88,11 +88,11 @@ class Overlap:
         return [propensity if at == treatment.treated else 1 - propensity for at in treatment.arms]
 
     @cached_property
-    def chances(self) -> list[np.ndarray]:
+    def probabilities(self) -> list[np.ndarray]:
         return [] if self.propensity is None else self.by_arm(self.propensity)
 
     @property
-    def bounded_chances(self) -> list[np.ndarray]:
+    def bounded_probabilities(self) -> list[np.ndarray]:
         assert self.propensity is not None
         return self.by_arm(np.clip(self.propensity, *self.spec.propensity_bounds or (0, 1)))
 
@@ -100,13 +100,13 @@ class Overlap:
     def is_bounded(self) -> np.ndarray:
         if self.propensity is None or self.spec.propensity_bounds is None:
             return np.zeros(len(self.arm), dtype=bool)
-        return np.any(np.not_equal(self.chances, self.bounded_chances), axis=0)
+        return np.any(np.not_equal(self.probabilities, self.bounded_probabilities), axis=0)
 
     @property
     def is_bounded_seen(self) -> np.ndarray:
-        if self.chance_seen is None or self.spec.observed_bounds is None:
+        if self.probability_seen is None or self.spec.observed_bounds is None:
             return np.zeros(len(self.arm), dtype=bool)
-        own = np.take_along_axis(self.chance_seen, self.arm[None], axis=0)[0]
+        own = np.take_along_axis(self.probability_seen, self.arm[None], axis=0)[0]
         return own != np.clip(own, *self.spec.observed_bounds)
 
     @property
@@ -114,12 +114,12 @@ class Overlap:
         """The arms that everyone in the target population must have a chance of."""
         treatment = self.spec.treatment
         needed = {"att": [treatment.reference], "atc": [treatment.treated], "ato": []}
-        return needed.get(treatment.estimand, list(treatment.arms)) if self.chances else []
+        return needed.get(treatment.estimand, list(treatment.arms)) if self.probabilities else []
 
     @cached_property
     def _target(self) -> np.ndarray:
         """How much rows like each one count in the target population."""
-        treatment, e = self.spec.treatment, self.chances
+        treatment, e = self.spec.treatment, self.probabilities
         if treatment.estimand == "ate":
             return np.ones(len(self.arm))
         if treatment.estimand == "ato":
@@ -133,7 +133,7 @@ class Overlap:
 
     def concerns(self, diverging: Mapping[str, Sequence[str]]) -> list[Concern]:
         """What is wrong with positivity, in the rows and arms that the estimand needs."""
-        if self.propensity is None and self.chance_seen is None:
+        if self.propensity is None and self.probability_seen is None:
             return []
         concerns = list(self._impossible_arms(diverging.get("propensity", ())))
         has_limit = bool(concerns)
@@ -141,7 +141,9 @@ class Overlap:
             concerns += self._default_bounds()
         unseen = list(self._never_seen(diverging.get("observed", ())))
         arms = not has_limit and self.spec.propensity_bounds is None
-        seen = not unseen and self.chance_seen is not None and self.spec.observed_bounds is None
+        seen = (
+            not unseen and self.probability_seen is not None and self.spec.observed_bounds is None
+        )
         return [*concerns, *unseen, *self._rare_rows(of_arms=arms, of_seen=seen)]
 
     def _impossible_arms(self, terms: Sequence[str]) -> Iterator[Concern]:
@@ -149,7 +151,7 @@ class Overlap:
             return
         weight, target = self.sampling.weight, self._target
         impossible = {
-            at: (self.chances[at] < IMPOSSIBLE) & (weight > 0) for at in self._needed_arms
+            at: (self.probabilities[at] < IMPOSSIBLE) & (weight > 0) for at in self._needed_arms
         }
         rows = np.any([np.zeros(len(weight), dtype=bool), *impossible.values()], axis=0)
         size = weight @ target
@@ -166,10 +168,10 @@ class Overlap:
             )
 
     def _never_seen(self, terms: Sequence[str]) -> Iterator[Concern]:
-        if not terms or self.chance_seen is None:
+        if not terms or self.probability_seen is None:
             return
         matters = (self.sampling.weight > 0) & (self._target > IMPOSSIBLE)
-        if (rows := matters & (self.chance_seen < IMPOSSIBLE).any(axis=0)).any():
+        if (rows := matters & (self.probability_seen < IMPOSSIBLE).any(axis=0)).any():
             where = _described(rows, matters, self.models["observed"].features, terms)
             yield Concern(
                 f"Positivity may fail: in the rows {where}, no outcome was seen in some arm. The "
@@ -179,8 +181,8 @@ class Overlap:
 
     def _default_bounds(self) -> Iterator[Concern]:
         assert self.spec.propensity_bounds is not None
-        (low, high), bounded = self.spec.propensity_bounds, self.bounded_chances
-        raised = [bounded[at] > self.chances[at] for at in self._needed_arms]
+        (low, high), bounded = self.spec.propensity_bounds, self.bounded_probabilities
+        raised = [bounded[at] > self.probabilities[at] for at in self._needed_arms]
         if raised and (share := self.sampling.weight @ np.any(raised, axis=0)) > _TOLERATED_SHARE:
             yield Concern(
                 f"Overlap is poor, or the propensity model overfits: {share:.1%} of the "
@@ -192,27 +194,29 @@ class Overlap:
 
     def _rare_rows(self, *, of_arms: bool, of_seen: bool) -> Iterator[Concern]:
         """Rows with almost no chance of an arm, of being seen in it, or of the two together."""
-        if not of_seen and not (of_arms and any(x.min() < RARE for x in self.chances)):
+        if not of_seen and not (of_arms and any(x.min() < RARE for x in self.probabilities)):
             return
         weight, counts, needed = self.sampling.weight, self.sampling.counts, self._needed_arms
         is_rare, dominates = np.zeros(len(weight), dtype=bool), False
         ranges: dict[str, float] = {}
-        for arm in range(len(self.chances if self.chance_seen is None else self.chance_seen)):
+        for arm in range(
+            len(self.probabilities if self.probability_seen is None else self.probability_seen)
+        ):
             rows, factors = self.arm == arm, {}
             share, average = weight @ rows, 1.0
             if of_arms and arm in needed:
-                factors["propensity_bounds"], average = self.chances[arm], share
-            if of_seen and self.chance_seen is not None:
-                factors["observed_bounds"], rows = self.chance_seen[arm], rows & self.is_seen
+                factors["propensity_bounds"], average = self.probabilities[arm], share
+            if of_seen and self.probability_seen is not None:
+                factors["observed_bounds"], rows = self.probability_seen[arm], rows & self.is_seen
                 average *= weight @ rows / share
             if not factors:
                 continue
-            chance = reduce(np.multiply, factors.values())
-            if not (rare := (chance < RARE * average) & (counts > 0)).any():
+            probability = reduce(np.multiply, factors.values())
+            if not (rare := (probability < RARE * average) & (counts > 0)).any():
                 continue
             got = rare & rows
             scale = 1.0 if "propensity_bounds" in factors else share
-            dominates |= bool((weight[got] / counts[got] > RARE * scale * chance[got]).any())
+            dominates |= bool((weight[got] / counts[got] > RARE * scale * probability[got]).any())
             is_rare |= rare
             for option, values in factors.items():
                 ranges[option] = min(ranges.get(option, 1.0), values[rare].min())
@@ -266,18 +270,18 @@ def positivity_table(
     counts, weight, squares, rows = sampling.counts, sampling.weight, sampling.meat_weight**2, {}
     for at, regimen in enumerate(regimens):
         for time, period in enumerate(periods):
-            at_risk, chance = period.at_risk & (counts > 0), raw[time, at]
+            at_risk, probability = period.at_risk & (counts > 0), raw[time, at]
             share = weight * at_risk / (weight @ at_risk)
             clever = period.follows[at] / bounded[time, at]
             # A history is rare if fewer than 5 of n people like it would follow the regimen, or
             # if it is a hundredth as likely to as the average one. A chance of 2% is never rare.
-            rare = min(max(5 / sampling.n, 0.01 * (share @ chance)), 0.02)
+            rare = min(max(5 / sampling.n, 0.01 * (share @ probability)), 0.02)
             rows[regimen, time] = {
                 "at_risk": int(counts @ at_risk),
                 "followers": int(counts @ period.follows[at]),
-                "min_probability": chance[at_risk].min(),
-                "share_bounded": share @ (chance != bounded[time, at]),
-                "share_rare": share @ (chance < rare),
+                "min_probability": probability[at_risk].min(),
+                "share_bounded": share @ (probability != bounded[time, at]),
+                "share_rare": share @ (probability < rare),
                 "effective_size": (weight @ clever) ** 2 / (squares @ clever**2),
             }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["regimen", "time"])

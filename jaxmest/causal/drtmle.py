@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmest.causal.nuisance import Held, learner_sampling
-from jaxmest.causal.point import SMALLEST_MEAN, PointSample, least_chance
+from jaxmest.causal.point import SMALLEST_MEAN, PointSample, least_probability
 from jaxmest.causal.regressions import fit_glm, fluctuate
 from jaxmest.causal.sample import Learned, Nuisances, Split
 from jaxmest.causal.spec import Stack
@@ -228,7 +228,7 @@ class CorrectedSample(PointSample):
         low, high = self.spec.propensity_bounds or (0.0, 1.0)
         is_complement = len(self.treatment.values) == 2 and arm == self.treatment.reference
         bound = 1 - high if is_complement else low
-        return bound if bound > 0 else least_chance(self.sampling.weight @ (self.arm == arm))
+        return bound if bound > 0 else least_probability(self.sampling.weight @ (self.arm == arm))
 
     def learn(self, held: Mapping[str, Held], folds: np.ndarray | None) -> Learned:
         """Each arm is corrected on [0, 1], and returned in the outcome's units."""
@@ -236,8 +236,10 @@ class CorrectedSample(PointSample):
         initial = Nuisances(learned, {}, {}, {})
         overlap, (low, high) = self.overlap(initial), self.outcome_range
         span, is_risk, n = high - low, spec.family is LOGISTIC, len(self.y)
-        y, e = np.where(self.is_counted, (self.y - low) / span, 0), overlap.bounded_chances
-        seen = np.ones((len(e), n)) if overlap.chance_seen is None else overlap.chance_seen
+        y, e = np.where(self.is_counted, (self.y - low) / span, 0), overlap.bounded_probabilities
+        seen = (
+            np.ones((len(e), n)) if overlap.probability_seen is None else overlap.probability_seen
+        )
         seen = seen.clip(*spec.observed_bounds or (0, 1))
         arms, arrays, is_clipped = [], {}, np.zeros(n, dtype=bool)
         for (at, _), name in zip(self.treatment.cells, spec.effects.means, strict=True):

@@ -51,7 +51,7 @@ class _Population:
     """A fit's rows, each with its chances and its means under every arm.
 
     Attributes:
-        chances: Rows × arms. None for doses, which stay with their rows.
+        probabilities: Rows × arms. None for doses, which stay with their rows.
         means: By arm, and for doses also as received: the outcome's mean, or a risk.
         seen: Likewise, the chance that the outcome is seen.
     """
@@ -65,7 +65,7 @@ class _Population:
         y = (sample.y - self._low) / (self._high - self._low)
         self.means = self._fitted("outcome", y) if spec.outcome else self._means_by_arm(y)
         self.seen = self._fitted("observed", 1.0 * ~np.isnan(y)) if spec.observed else None
-        self.chances = self._chances()
+        self.probabilities = self._probabilities()
         self._residuals = self._centred_residuals(y) if spec.family is GAUSSIAN else []
 
     def _fitted(self, role: str, response: np.ndarray) -> Means:
@@ -85,7 +85,7 @@ class _Population:
             means[arm] = fit_glm(sample.spec.family, *data, names, "outcome").predict(data[0])
         return means
 
-    def _chances(self) -> np.ndarray | None:
+    def _probabilities(self) -> np.ndarray | None:
         sample, treatment = self.sample, self.sample.treatment
         if treatment.is_dose:
             return None
@@ -98,7 +98,7 @@ class _Population:
 
     def _own(self, values: Means, rows: np.ndarray, arm: np.ndarray) -> np.ndarray:
         """Each row's value in the arm that it has."""
-        if self.chances is None or 0 not in values:
+        if self.probabilities is None or 0 not in values:
             return values[None][rows]
         return np.stack([values[at][rows] for at in self.sample.treatment.arms])[
             arm, np.arange(len(rows))
@@ -106,7 +106,7 @@ class _Population:
 
     def _groups(self, arm: np.ndarray) -> list[np.ndarray]:
         """The rows that share a pool of residuals: each arm's, or for doses everyone."""
-        if self.chances is None:
+        if self.probabilities is None:
             return [np.ones(len(arm), dtype=bool)]
         return [arm == at for at in self.sample.treatment.arms]
 
@@ -118,7 +118,7 @@ class _Population:
         return [pool - pool.mean() for pool in pools]
 
     def truth(self) -> dict[str, float]:
-        sample, treatment, e = self.sample, self.sample.treatment, self.chances
+        sample, treatment, e = self.sample, self.sample.treatment, self.probabilities
         target = sample.sampling.weight
         if e is not None and treatment.estimand == "ato":
             target = target / (1 / np.maximum(e, 1e-300)).sum(axis=1)
@@ -142,8 +142,8 @@ class _Population:
         if self._ends[-1] != len(self._ends) or self.sample.sampling.frequency is not None:
             rows = np.searchsorted(self._ends, rows, side="right")
         arm = self.sample.arm[rows]
-        if self.chances is not None:
-            arm = (self.chances[rows, :-1].cumsum(axis=1) <= rng.random((n, 1))).sum(axis=1)
+        if self.probabilities is not None:
+            arm = (self.probabilities[rows, :-1].cumsum(axis=1) <= rng.random((n, 1))).sum(axis=1)
         y = self._own(self.means, rows, arm)
         if self.sample.spec.family is LOGISTIC:
             y = np.where(rng.random(n) < y, self._high, self._low)
@@ -159,7 +159,7 @@ class _Population:
     def _features(self, role: str, rows: np.ndarray, arm: np.ndarray) -> Features:
         features, (names, matrices) = self.sample.models[role].features, self._designs[role]
         taken = {key: matrix.take(rows) for key, matrix in matrices.items()}
-        if features.varies and self.chances is not None:
+        if features.varies and self.probabilities is not None:
             for at, group in enumerate(self._groups(arm)):
                 for observed, own in zip(taken[None], taken[at], strict=True):
                     if observed is not None and own is not None:

@@ -48,13 +48,13 @@ CLIPPED = "Rows with an initial prediction clipped to the outcome's range"
 SMALLEST_MEAN = 1e-6
 
 
-def least_chance(share: float) -> float:
+def least_probability(share: float) -> float:
     """The default floor of a learned chance: 0.01, or less where that would catch ordinary rows."""
     return min(0.01, float(share) / 10)
 
 
 def _default_bounds(treatment: Treatment, arm: np.ndarray, sampling: Sampling) -> Bounds:
-    floors = [least_chance(sampling.weight @ (arm == at)) for at in treatment.arms]
+    floors = [least_probability(sampling.weight @ (arm == at)) for at in treatment.arms]
     if len(floors) > 2:
         return min(floors), 1.0
     return floors[treatment.treated], 1 - floors[treatment.reference]
@@ -360,7 +360,7 @@ class PointSample(Sample):
             if spec.propensity is not None:
                 values |= {"propensity": jnp.stack(unit.e), "weight": unit.weight}
             if spec.observed is not None:
-                values["observed"] = spec.chance_seen(theta, obs)
+                values["observed"] = spec.probability_seen(theta, obs)
             if spec.outcome is not None:
                 values["y"] = jnp.stack(spec.fitted(theta, obs)[:arms])
             return values
@@ -389,8 +389,11 @@ class PointSample(Sample):
             np.ones_like(is_seen), is_seen, None, assigned, is_seen & (arms == self.arm)
         )
         residual = is_seen * (y - np.take_along_axis(fitted, self.arm[None], axis=0))
-        chance, residual = np.maximum(1 / weight, LEAST_PROBABILITY), residual.repeat(len(arms), 0)
-        step = Step(period, chance, logit(initial), fitted, residual)
+        probability, residual = (
+            np.maximum(1 / weight, LEAST_PROBABILITY),
+            residual.repeat(len(arms), 0),
+        )
+        step = Step(period, probability, logit(initial), fitted, residual)
         return Regressions([step], [self.models["outcome"]], y, (low, high))
 
 

@@ -118,30 +118,34 @@ def known_columns(frame: pd.DataFrame, propensity: Any) -> dict[Any, Any]:
     return known
 
 
-def known_chances(known: Mapping[Any, pd.Series], arms: _Arms, sampling: Sampling) -> Means:
+def known_propensities(known: Mapping[Any, pd.Series], arms: _Arms, sampling: Sampling) -> Means:
     if not all(map(number_kind, known.values())):
         raise DataError("Known propensities must be numbers.")
-    chances = np.column_stack([as_numbers(values) for values in known.values()]).astype(float)
-    if len(bad := np.argwhere(~((chances > 0) & (chances < 1)))):
+    probabilities = np.column_stack([as_numbers(values) for values in known.values()]).astype(float)
+    if len(bad := np.argwhere(~((probabilities > 0) & (probabilities < 1)))):
         raise DataError(
-            f"A known propensity must be strictly between 0 and 1, but is {chances[*bad[0]]} in "
-            f"{sampling.row_name(bad[0][0])}."
+            "A known propensity must be strictly between 0 and 1, but is "
+            f"{probabilities[*bad[0]]} in {sampling.row_name(bad[0][0])}."
         )
     count, levels = len(arms.held), arms.levels
     if None in known and count == 2:
-        return {None: chances[:, 0]}
+        return {None: probabilities[:, 0]}
     if None in known:
-        chances = chances.repeat(count, axis=1)
+        probabilities = probabilities.repeat(count, axis=1)
     elif levels is not None:
         order = [levels.position(arm, "propensity") for arm in known]
-        chances = chances[:, np.argsort(order)]
-    if levels is None or chances.shape[1] != count or abs(chances.sum(axis=1) - 1).max() > 0.02:
+        probabilities = probabilities[:, np.argsort(order)]
+    if (
+        levels is None
+        or probabilities.shape[1] != count
+        or abs(probabilities.sum(axis=1) - 1).max() > 0.02
+    ):
         example = dict.fromkeys(arms.held, round(1 / count, 3))
         raise DataError(
             "Known propensities for each arm need reference=, and must add up to 1, as in "
             f"propensity={example}."
         )
-    return {None: chances if count > 2 else chances[:, 1]}
+    return {None: probabilities if count > 2 else probabilities[:, 1]}
 
 
 def two_arms(frame: pd.DataFrame, values: pd.Series, treated: Any, is_spelled: bool) -> _Arms:
@@ -348,7 +352,7 @@ def read_point(
     }
     if known:
         columns = {arm: frame[label] for arm, label in known_names.items()}
-        models["propensity"] = known_chances(columns, arms, sampling)
+        models["propensity"] = known_propensities(columns, arms, sampling)
     if "propensity" in learning.learners and known:
         raise DataError(
             "The propensity is known, so there is nothing for propensity_learner to learn. "

@@ -28,9 +28,9 @@ def expit(values: np.ndarray) -> np.ndarray:
         return 1 / (1 + np.exp(-values))
 
 
-def logit(chances: np.ndarray, nearest: float = 1e-15) -> np.ndarray:
+def logit(probabilities: np.ndarray, nearest: float = 1e-15) -> np.ndarray:
     """The log odds, of a chance that is at least `nearest` from 0 and 1."""
-    inside = np.clip(chances, nearest, 1 - nearest)
+    inside = np.clip(probabilities, nearest, 1 - nearest)
     return np.log(inside / (1 - inside))
 
 

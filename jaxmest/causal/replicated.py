@@ -290,8 +290,10 @@ class ReplicatedPoint(Replicated):
         if "propensity" in predictors:
             log_odds = predictors["propensity"]
             ends = np.concatenate([log_odds.min(axis=1), log_odds.max(axis=1)])
-            chances = predicted_mean(sample.models["propensity"].family, Matrix(ends), np.ones(1))
-            low, high = chances.reshape(2, -1)
+            probabilities = predicted_mean(
+                sample.models["propensity"].family, Matrix(ends), np.ones(1)
+            )
+            low, high = probabilities.reshape(2, -1)
         else:
             known = self.split(sample.known["propensity"][None])[positions]
             low, high = known.min(axis=1), known.max(axis=1)

@@ -11,8 +11,8 @@ from jaxmest.causal.nuisance import Features, Means
 from jaxmest.causal.point import PointSample
 from jaxmest.causal.point_reader import (
     is_formula,
-    known_chances,
     known_columns,
+    known_propensities,
     several_arms,
     treatment_name,
     two_arms,
@@ -135,8 +135,8 @@ def read_survival(
     features = {x: formula_features(formulas[x], working, sampling, changes) for x in formulas}
     weighting: dict[str, Features | Means] = {}
     if known:
-        chances = {arm: frame[label] for arm, label in labels.items()}
-        weighting["propensity"] = known_chances(chances, arms, sampling)
+        probabilities = {arm: frame[label] for arm, label in labels.items()}
+        weighting["propensity"] = known_propensities(probabilities, arms, sampling)
     elif "propensity" in features:
         weighting["propensity"] = features.pop("propensity")
     study = PointSample.of(

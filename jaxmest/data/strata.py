@@ -128,8 +128,8 @@ class StratifiedUnits:
         for units in self._members:
             stratum, copies = self.stratum[units[0]], self.copies[units]
             if (n := strata.sampled[stratum]) > 1:
-                chances = np.append(copies, n - copies.sum()) / n
-                drawn = generator.multinomial(n - 1, chances, draws)[:, :-1] / copies
+                probabilities = np.append(copies, n - copies.sum()) / n
+                drawn = generator.multinomial(n - 1, probabilities, draws)[:, :-1] / copies
                 factors[:, units] += spreads[stratum] * (drawn * n / (n - 1) - 1)
             elif strata.lonely == "adjust":
                 factors[:, units] += spreads[stratum] * generator.choice([-1, 1], (draws, 1))

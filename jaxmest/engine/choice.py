@@ -91,7 +91,7 @@ class Work(NamedTuple):
         rows = self.rows
         if isinstance(rows, int):
             return self.program, rows
-        return self.program, rows.weight.shape, len(rows.columns), rows.spread is None
+        return self.program, rows.weight.shape, len(rows.columns), rows.meat_weight is None
 
     def compiling(self) -> float:
         operations = size_of(self.graph).written

@@ -125,7 +125,9 @@ def leave_plateau(linearize: Linearize, start: AnyArray) -> AnyArray:
     ]
 
 
-def persist(linearize: Linearize, start: AnyArray, max_iterations: Any) -> tuple[AnyArray, Any]:
+def newton_with_fallback(
+    linearize: Linearize, start: AnyArray, max_iterations: Any
+) -> tuple[AnyArray, Any]:
     """Newton's method from the start, then from wherever each search leads, until a root."""
     backend = backend_of(start)
     xp, linearize = backend.xp, backend.trace_once(linearize)

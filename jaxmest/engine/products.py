@@ -154,7 +154,7 @@ class Prepared(NamedTuple):
     frozen: dict[int, AnyArray]
     designs: dict[SourceGroup, AnyArray]
     weight: AnyArray
-    spread: AnyArray
+    meat_weight: AnyArray
     counts: AnyArray | None = None
     rows_first: frozenset[int] = frozenset()  # the designs that lie in memory a row at a time
 

@@ -142,7 +142,7 @@ def fit_jobs(
     }
     verdicts = dict(zip(systems, judge_all(list(systems.values()), n), strict=True))
 
-    def spread(model: Model, theta: jax.Array, verdict: Verdict) -> jax.Array:
+    def variance(model: Model, theta: jax.Array, verdict: Verdict) -> jax.Array:
         if not clustered:
             return in_place(model.structure, verdict.vcov if whole_vcov else verdict.variances)
         sums = ((sign, unit_scores(units, model, theta, n)) for sign, units in clustered)
@@ -159,8 +159,8 @@ def fit_jobs(
     for at, (job, (point, iterations)) in enumerate(zip(unpacked, roots, strict=True)):
         verdict = verdicts[at, 0]
         theta = final_estimate(job.model.structure, point, systems[at, 0], verdict)
-        efficient = job.efficient and spread(job.efficient, theta, verdicts[at, 1])
-        vcov, is_empty = spread(job.model, theta, verdict), None
+        efficient = job.efficient and variance(job.efficient, theta, verdicts[at, 1])
+        vcov, is_empty = variance(job.model, theta, verdict), None
         if whole_vcov:
             structure = job.model.structure
             parts = (verdict.inverse_bread, systems[at, 0].meat, verdict.floor)
@@ -295,7 +295,7 @@ def fit_draw(
     """
     xp = np if on_host else jnp
     weight = xp.asarray(rows.weight) * counts[xp.asarray(rows.columns[-1])]
-    drawn = replace(rows, weight=weight / weight.sum(), spread=None)
+    drawn = replace(rows, weight=weight / weight.sum(), meat_weight=None)
     read = HostRows(drawn, model.structure.row_width) if on_host else drawn
     solution = fit(read, model, xp.array(theta))
     moves = None if pulls is None else solution.inverse_bread @ pulls

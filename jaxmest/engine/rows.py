@@ -23,14 +23,14 @@ _BY_ROW = PartitionSpec(None, AXIS)
 
 
 class Chunk(NamedTuple):
-    """Some rows. `weight` multiplies ψ in the equations, and `spread` does so in the meat.
+    """Some rows. `weight` multiplies ψ in the equations, and `meat_weight` does so in the meat.
 
     `counts` marks the rows with weight. It is None where every row is known to have some.
     """
 
     columns: tuple[jax.Array, ...]
     weight: jax.Array
-    spread: jax.Array
+    meat_weight: jax.Array
     counts: jax.Array | None
 
 
@@ -45,7 +45,7 @@ class Rows:
 
     columns: tuple[jax.Array, ...]
     weight: jax.Array
-    spread: jax.Array | None = None
+    meat_weight: jax.Array | None = None
     used: Any = None
     first: Any = None
     mesh: Mesh | None = field(default=None, metadata={"static": True})
@@ -63,9 +63,9 @@ class Rows:
             return lax.dynamic_index_in_dim(array, at, keepdims=False, allow_negative_indices=False)
 
         weight = pick(self.weight)
-        spread = weight if self.spread is None else pick(self.spread)
+        meat_weight = weight if self.meat_weight is None else pick(self.meat_weight)
         counts = None if self.is_dense else weight != 0
-        return Chunk(tuple(map(pick, self.columns)), weight, spread, counts)
+        return Chunk(tuple(map(pick, self.columns)), weight, meat_weight, counts)
 
     def fold(self, add: Callable[[Any, Chunk], Any], zero: Any) -> Any:
         """Add every chunk, on every device, to `zero`."""
@@ -109,11 +109,11 @@ class Rows:
         weight, *columns = (x.reshape(-1, *x.shape[2:]) for x in (self.weight, *self.columns))
         return flat_inputs(columns, weight, len(weight))
 
-    def reweighted(self, weight: np.ndarray, spread: np.ndarray | None) -> "Rows":
+    def reweighted(self, weight: np.ndarray, meat_weight: np.ndarray | None) -> "Rows":
         """These rows with other weights, which are zero wherever the present ones are."""
         shape, mesh = self.weight.shape, self.mesh
-        placed = None if spread is None else _place(_pad(spread, shape, 0), mesh)
-        return replace(self, weight=_place(_pad(weight, shape, 0), mesh), spread=placed)
+        placed = None if meat_weight is None else _place(_pad(meat_weight, shape, 0), mesh)
+        return replace(self, weight=_place(_pad(weight, shape, 0), mesh), meat_weight=placed)
 
     def with_column(self, values: np.ndarray) -> "Rows":
         """These rows with one more column at the end."""
@@ -206,7 +206,7 @@ def _place(array: np.ndarray, mesh: Mesh | None) -> Any:
 def rows_from_host(
     columns: Sequence[tuple[Any, Any]],
     weight: np.ndarray,
-    spread: np.ndarray | None,
+    meat_weight: np.ndarray | None,
     width: int,
     mesh: Mesh | None,
 ) -> Rows:
@@ -226,7 +226,7 @@ def rows_from_host(
     return Rows(
         tuple(load(*column) for column in columns),
         _place(_pad(weight, shape, 0), mesh),
-        None if spread is None else _place(_pad(spread, shape, 0), mesh),
+        None if meat_weight is None else _place(_pad(meat_weight, shape, 0), mesh),
         used=np.int32(-(-len(weight) // shape[1])),
         mesh=mesh,
     )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmest.engine.backend import AnyArray, backend_of, namespace
-from jaxmest.engine.fallback import persist
+from jaxmest.engine.fallback import newton_with_fallback
 from jaxmest.engine.linalg import Assembly, take
 from jaxmest.engine.model import Block, Model, Structure
 from jaxmest.engine.newton import Linearize, newton, one_step
@@ -21,9 +21,14 @@ _RIDGE_PATH = (1e6, 1e3, 1.0, 1.0)
 
 
 class Solution(NamedTuple):
-    """An estimate and its sandwich. `meat` is already divided by n.
+    """An estimate and its sandwich. A fixed parameter has a unit bread and no meat.
 
-    A fixed parameter has a unit bread and no meat.
+    Attributes:
+        residual: The mean of ψ, before the last Newton step.
+        meat: Already divided by n.
+        inflation: For each parameter, how much the others magnify its error, like a VIF.
+        statuses: Each parameter's `Status`; `status` is the one that takes precedence.
+        iterations: How often the blocks' equations were evaluated, in all.
     """
 
     theta: Any
@@ -78,7 +83,7 @@ def _solve(
         return newton(linearize, start, max_iterations, depth=block.depth)
     if block.is_affine:
         return newton(linearize, start, max_iterations, thorough=True)
-    return persist(linearize, start, max_iterations)
+    return newton_with_fallback(linearize, start, max_iterations)
 
 
 def find_root(

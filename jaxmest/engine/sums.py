@@ -51,13 +51,13 @@ def _of_sample(model: Model, rows: AnyRows) -> SampleSums:
 
 def _of_linearization(terms: ChunkTerms) -> tuple[list[AnyArray], ...]:
     chunk = terms.chunk
-    return terms.totals(chunk.weight), terms.derivatives(), terms.totals(chunk.spread**2, 2)
+    return terms.totals(chunk.weight), terms.derivatives(), terms.totals(chunk.meat_weight**2, 2)
 
 
 def _of_moments(terms: ChunkTerms) -> tuple[list[AnyArray], ...]:
     chunk = terms.chunk
-    ratio = chunk.masked(chunk.weight / chunk.spread)
-    return terms.score_moments(chunk.spread, ratio), terms.derivatives()
+    ratio = chunk.masked(chunk.weight / chunk.meat_weight)
+    return terms.score_moments(chunk.meat_weight, ratio), terms.derivatives()
 
 
 def linearizer(

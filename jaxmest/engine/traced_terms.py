@@ -95,7 +95,9 @@ class TracedTerms:
         # Transposing a design pays only for a lone chunk, where it is done once.
         whole = (var for var in of_data if not seen and stacked_entries(self.graph, var) == [var])
         designs = self.sums.designs(frozen)
-        return Prepared(frozen, designs, chunk.weight, chunk.spread, chunk.counts, frozenset(whole))
+        return Prepared(
+            frozen, designs, chunk.weight, chunk.meat_weight, chunk.counts, frozenset(whole)
+        )
 
     def _residuals(self, terms: Sequence[Term], known: Known) -> list[jax.Array]:
         return [term.residual(self.graph, known, self.point.dtype) for term in terms]

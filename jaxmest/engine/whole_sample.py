@@ -144,11 +144,11 @@ def is_of_sample(model: Model) -> bool:
 
 
 class _Data(NamedTuple):
-    """A model and its rows. `spread` takes the place of `weight` in the meat."""
+    """A model and its rows. `meat_weight` takes the place of `weight` in the meat."""
 
     model: Model
     weight: AnyArray
-    spread: AnyArray
+    meat_weight: AnyArray
     columns: list[AnyArray]
 
     @property
@@ -194,7 +194,7 @@ def _linearization(data: _Data, theta: jax.Array, static: _Static) -> tuple[jax.
         if not block.is_affine:
             squares = _PROBES[:, None] * jnp.arange(1.0, len(weight) + 1) ** 2
             probes = math.sqrt(12) * (squares - jnp.floor(squares) - 0.5)
-            weight = weight + move[len(own) :] @ (probes * data.spread)
+            weight = weight + move[len(own) :] @ (probes * data.meat_weight)
         return data.values(own, point.put(own, point.take(own) + move[: len(own)]), weight)
 
     size = len(own) + (0 if block.is_affine else len(_PROBES))
@@ -227,20 +227,20 @@ class SampleSums:
         assert isinstance(model.structure, SampleStructure)
         n, self._is_host = model.structure.length, isinstance(rows, HostRows)
         weight: AnyArray
-        spread: AnyArray
+        meat_weight: AnyArray
         self._columns: list[AnyArray]
         if isinstance(rows, HostRows):
-            weight, spread = np.zeros(n), np.zeros(n)
+            weight, meat_weight = np.zeros(n), np.zeros(n)
             for chunk in rows.chunks:
-                weight[chunk.places], spread[chunk.places] = chunk.weight, chunk.spread
+                weight[chunk.places], meat_weight[chunk.places] = chunk.weight, chunk.meat_weight
             self._columns = [column[:n] for column in rows.columns]
         else:
-            spreads = rows.weight if rows.spread is None else rows.spread
+            meat_weights = rows.weight if rows.meat_weight is None else rows.meat_weight
             arrays = (
-                x.reshape(-1, *x.shape[2:])[:n] for x in (rows.weight, spreads, *rows.columns)
+                x.reshape(-1, *x.shape[2:])[:n] for x in (rows.weight, meat_weights, *rows.columns)
             )
-            weight, spread, *self._columns = arrays
-        self._data = _Data(model, weight, spread, [self._columns[at] for at in model.columns])
+            weight, meat_weight, *self._columns = arrays
+        self._data = _Data(model, weight, meat_weight, [self._columns[at] for at in model.columns])
 
     def _run(self, program: Callable[..., Any], *arguments: Any) -> Any:
         if self._is_host:
@@ -256,7 +256,7 @@ class SampleSums:
         return residual, -slopes, xp.where(weight != 0, by_weight * weight, 0)
 
     def moments(self, point: Point) -> tuple[AnyArray, AnyArray, AnyArray]:
-        residual, bread, scores = self._scores(point, self._data.spread)
+        residual, bread, scores = self._scores(point, self._data.meat_weight)
         return residual, bread, scores @ scores.T
 
     def unit_scores(self, point: Point, units: int) -> AnyArray:

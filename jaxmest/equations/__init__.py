@@ -13,13 +13,13 @@ from jaxmest.equations.regression.generalized_linear import glm, ridge_regressio
 from jaxmest.equations.regression.instruments import two_stage_least_squares
 from jaxmest.equations.regression.marginal_models import gee
 from jaxmest.equations.regression.measurement import regression_calibration, rogan_gladen
+from jaxmest.equations.regression.proportions import beta_regression, multinomial_regression
 from jaxmest.equations.regression.quantiles import (
     expectile_regression,
     quantile,
     quantile_regression,
 )
 from jaxmest.equations.regression.robust import robust_mean, robust_regression
-from jaxmest.equations.regression.shares import beta_regression, multinomial_regression
 from jaxmest.equations.sample import whole_sample
 from jaxmest.equations.survival.censored import aft, tobit
 from jaxmest.equations.survival.pooled import pooled_logistic

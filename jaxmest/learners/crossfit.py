@@ -204,9 +204,9 @@ def _predicted(models: list[Any], features: Any, classes: int, role: str) -> np.
         return predict_mean(models[0], features, role)
     if len(models) == 1:
         return np.asarray(models[0].predict_proba(features), dtype=np.float64)
-    chances = np.column_stack([predict_mean(model, features, role) for model in models])
-    chances = chances.clip(1e-12, 1)
-    return chances / chances.sum(axis=1, keepdims=True)
+    probabilities = np.column_stack([predict_mean(model, features, role) for model in models])
+    probabilities = probabilities.clip(1e-12, 1)
+    return probabilities / probabilities.sum(axis=1, keepdims=True)
 
 
 def _stacked(parts: list[Any]) -> Any:

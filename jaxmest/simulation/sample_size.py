@@ -82,7 +82,7 @@ def _effect(record: Record, parameter: str) -> tuple[float, float]:
     return float(estimate), float(abs(estimate) / se)
 
 
-def _check_chance(option: str, value: float, example: float) -> None:
+def _check_probability(option: str, value: float, example: float) -> None:
     if not isinstance(value, Real) or not 0 < value < 1:
         raise DataError(f"{option} must be between 0 and 1, such as {example}, not {value!r}.")
 
@@ -163,8 +163,8 @@ def sample_size(
     """
     from scipy.special import ndtri
 
-    _check_chance("power", power, 0.8)
-    _check_chance("alpha", alpha, 0.05)
+    _check_probability("power", power, 0.8)
+    _check_probability("alpha", alpha, 0.05)
     if power <= alpha:
         raise DataError(f"power={power} must be above alpha={alpha}, which no effect already has.")
     check_choice("random", random, ("jax", "numpy"))

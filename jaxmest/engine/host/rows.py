@@ -29,7 +29,7 @@ class HostChunk(NamedTuple):
 
     places: slice | Array
     weight: Array
-    spread: Array
+    meat_weight: Array
     known: Values
 
 
@@ -40,12 +40,12 @@ class HostRows:
         self.weight = rows.weight
         self.columns = [used_part(rows, column) for column in rows.columns]
         weight = used_part(rows, rows.weight)
-        spread = weight if rows.spread is None else used_part(rows, rows.spread)
+        meat_weight = weight if rows.meat_weight is None else used_part(rows, rows.meat_weight)
         kept = np.flatnonzero(weight) if weight.any() else np.zeros(1, int)
         count = -(-len(kept) // chunk_length(width))
         length = -(-len(kept) // count)
         places = [_compact(kept[first : first + length]) for first in range(0, len(kept), length)]
-        self.chunks = [HostChunk(at, weight[at], spread[at], {}) for at in places]
+        self.chunks = [HostChunk(at, weight[at], meat_weight[at], {}) for at in places]
         self._assumed: dict[int, float] = {}
 
     def assume(self, theta: Array, positions: Sequence[int]) -> None:

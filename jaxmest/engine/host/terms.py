@@ -254,7 +254,7 @@ class HostTerms:
             for var in self.sums.frozen
         }
         carried: Values = {var: values[var] for var in self._evaluation.stage.carried}
-        return carried, Prepared(frozen, self.sums.designs(frozen), chunk.weight, chunk.spread)
+        return carried, Prepared(frozen, self.sums.designs(frozen), chunk.weight, chunk.meat_weight)
 
     def _terms(self, shared: Values, carried: Values, chunk: Prepared) -> ChunkTerms:
         evaluation, count = self._evaluation, len(chunk.weight)

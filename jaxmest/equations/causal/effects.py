@@ -60,11 +60,15 @@ def _assignment(propensity: Propensity, treatment: Treatment, link: Family) -> W
     if isinstance(propensity, Mapping):
         if set(propensity) != set(values):
             raise DataError(f"Known propensities need an entry for each arm: {listed(values)}.")
-        chances = [propensity[value] for value in values]
-        numbers = [float(chance) for chance in chances if not isinstance(chance, str)]
+        probabilities = [propensity[value] for value in values]
+        numbers = [
+            float(probability) for probability in probabilities if not isinstance(probability, str)
+        ]
         if len(numbers) == len(values) and abs(sum(numbers) - 1) > 0.02:
             raise DataError(f"The known propensities add up to {sum(numbers):.4g}, not to 1.")
-        return known_propensity(*(chances if len(values) > 2 else [chances[treatment.treated]]))
+        return known_propensity(
+            *(probabilities if len(values) > 2 else [probabilities[treatment.treated]])
+        )
     if len(values) == 2:
         return propensity_model(propensity, link)
     if isinstance(propensity, Real | float | int):

@@ -196,10 +196,10 @@ class LongitudinalSpec:
         log_g: Any = 0.0
         for visit in visits:
             for key, (design, is_one, is_open) in visit.decisions.items():
-                chance = sigmoid(jnp.where(is_one, 1.0, -1.0) * (design @ theta[key]))
-                residual = jnp.where(is_one, 1 - chance, chance - 1)
+                probability = sigmoid(jnp.where(is_one, 1.0, -1.0) * (design @ theta[key]))
+                residual = jnp.where(is_one, 1 - probability, probability - 1)
                 scores[key] = jnp.where(is_open, residual, 0.0) * design
-                log_g += jnp.log(jnp.where(is_open, chance, 1.0) + 1e-300)
+                log_g += jnp.log(jnp.where(is_open, probability, 1.0) + 1e-300)
             if visit.probability is not None:
                 log_g += jnp.log(visit.probability)
             bounded = jnp.maximum(log_g, floor)

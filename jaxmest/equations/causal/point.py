@@ -182,7 +182,7 @@ class PointSpec:
         keys = self._residual_keys
         return [a + theta[key] for a, key in zip(predictions, keys, strict=False)] or predictions
 
-    def _chances(self, theta: Any, obs: Any) -> list[jax.Array]:
+    def _probabilities(self, theta: Any, obs: Any) -> list[jax.Array]:
         """Each arm's chance, after bounding."""
         model, arms, bounds = self.propensity, self.treatment.arms, self.propensity_bounds
         if model is None:
@@ -200,17 +200,17 @@ class PointSpec:
         if treatment.estimand == "ato":
             if len(e) == 2:
                 return e[0] * e[1], e[::-1]
-            overlap = 1 / sum(1 / chance for chance in e)
-            return overlap, [overlap / chance for chance in e]
+            overlap = 1 / sum(1 / probability for probability in e)
+            return overlap, [overlap / probability for probability in e]
         own = treatment.treated if treatment.estimand == "att" else treatment.reference
         return x[own], [e[own] / e[arm] if e and arm != own else 1.0 for arm in treatment.arms]
 
-    def chance_seen(self, theta: Any, obs: Any, arm: int | None = None) -> jax.Array:
+    def probability_seen(self, theta: Any, obs: Any, arm: int | None = None) -> jax.Array:
         assert self.observed is not None
         return clipped(self.observed.mean(theta, obs, arm), self.observed_bounds)
 
     def unit(self, theta: Any, obs: Any) -> Unit:
-        treatment, y, e = self.treatment, self.response(obs), self._chances(theta, obs)
+        treatment, y, e = self.treatment, self.response(obs), self._probabilities(theta, obs)
         x, memberships = treatment.received(obs), treatment.memberships(obs)
         target, weights = self._weighting(x, e)
         if self.observed is None:
@@ -218,9 +218,9 @@ class PointSpec:
             return Unit(x, y, None, e, weight, weights, target, memberships)
         is_seen = ~jnp.isnan(self.response.raw(obs))
         if treatment.is_dose:
-            weight = 1 / self.chance_seen(theta, obs)
+            weight = 1 / self.probability_seen(theta, obs)
         else:
-            weights = [w / self.chance_seen(theta, obs, arm) for arm, w in enumerate(weights)]
+            weights = [w / self.probability_seen(theta, obs, arm) for arm, w in enumerate(weights)]
             weight = treatment.own(obs, weights)
         y, weight = (jnp.where(is_seen, value, 0.0) for value in (y, weight))
         return Unit(x, y, is_seen.astype(y.dtype), e, weight, weights, target, memberships)

@@ -30,8 +30,8 @@ def checked_bounds(bounds: Any, option: str = "propensity_bounds") -> Bounds:
     return low, high
 
 
-def clipped(chance: jax.Array, bounds: Bounds) -> jax.Array:
-    return chance if bounds is None else jnp.clip(chance, *bounds)
+def clipped(probability: jax.Array, bounds: Bounds) -> jax.Array:
+    return probability if bounds is None else jnp.clip(probability, *bounds)
 
 
 @dataclass(frozen=True)
@@ -89,10 +89,10 @@ class Stored:
 class Given:
     """Known probabilities: a number or a column, for the treated or for each arm."""
 
-    chances: tuple[Variable, ...]
+    probabilities: tuple[Variable, ...]
 
     def __call__(self, obs: Any, arm: int | None = None) -> jax.Array:
-        return self.chances[arm or 0](obs)
+        return self.probabilities[arm or 0](obs)
 
 
 class WorkingModel:
@@ -132,8 +132,8 @@ class Known(WorkingModel):
 
     @property
     def requirements(self) -> tuple[Requirement, ...]:  # type: ignore[override]
-        chances = self.value.chances if isinstance(self.value, Given) else ()
-        return tuple(rule for chance in chances for rule in chance.requirements)
+        probabilities = self.value.probabilities if isinstance(self.value, Given) else ()
+        return tuple(rule for probability in probabilities for rule in probability.requirements)
 
 
 @dataclass(frozen=True)
@@ -182,7 +182,7 @@ class Multinomial(WorkingModel):
     design: Computed | Stored
     categories: tuple[str, ...]
 
-    def _chances(self, theta: Any, row: jax.Array) -> list[jax.Array]:
+    def _probabilities(self, theta: Any, row: jax.Array) -> list[jax.Array]:
         log_odds = [0.0, *(row @ theta[self.name][at] for at in range(len(self.categories) - 1))]
         largest: Any = 0.0
         for value in log_odds[1:]:
@@ -193,12 +193,12 @@ class Multinomial(WorkingModel):
 
     def mean(self, theta: Any, obs: Any, arm: int | None = None) -> jax.Array:
         assert arm is not None
-        return self._chances(theta, self.design(obs))[arm]
+        return self._probabilities(theta, self.design(obs))[arm]
 
     def score(self, theta: Any, obs: Any, y: Any, weight: Any = None) -> dict[str, jax.Array]:
         """`y` has an indicator for each arm."""
         row = self.design(obs)
-        scores = [(x - e) * row for x, e in zip(y, self._chances(theta, row), strict=True)]
+        scores = [(x - e) * row for x, e in zip(y, self._probabilities(theta, row), strict=True)]
         return {self.name: jnp.concatenate(scores[1:]).reshape(-1, len(row))}
 
     def start(self, data: Any) -> dict[str, np.ndarray]:

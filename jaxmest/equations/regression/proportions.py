@@ -46,8 +46,10 @@ def multinomial_regression(
 
     def psi(beta: jax.Array, obs: Any) -> jax.Array:
         x, value = row(obs), y(obs)
-        chances = jax.nn.softmax(jnp.stack([0.0, *(x @ beta[k] for k in range(len(codes) - 1))]))
-        residuals = jnp.where(jnp.isnan(value), jnp.nan, (value == codes) - chances)
+        probabilities = jax.nn.softmax(
+            jnp.stack([0.0, *(x @ beta[k] for k in range(len(codes) - 1))])
+        )
+        residuals = jnp.where(jnp.isnan(value), jnp.nan, (value == codes) - probabilities)
         return jnp.concatenate([residuals[k] * x for k in range(1, len(codes))]).reshape(-1, len(x))
 
     def start(data: Any, weights: jax.Array) -> np.ndarray:
