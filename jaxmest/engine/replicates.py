@@ -61,6 +61,7 @@ class Jobs:
     pool: tuple[Any, ...]
     treedef: Any = field(metadata={"static": True})
     places: tuple[int, ...] = field(metadata={"static": True})
+    is_long: bool = field(default=False, metadata={"static": True})
 
     @classmethod
     def of(cls, jobs: Sequence[Job]) -> "Jobs":
@@ -68,6 +69,10 @@ class Jobs:
         keys = [array_key(constant) for constant in constants]
         pool = dict(zip(keys, constants, strict=True))
         return cls(tuple(pool.values()), treedef, tuple(map(list(pool).index, keys)))
+
+    def over(self, rows: int) -> "Jobs":
+        """The same jobs, for a run of so many rows in all."""
+        return replace(self, is_long=rows >= kernel.LONG_BATCH)
 
     def unpack(self) -> list[Job]:
         return self.treedef.unflatten([self.pool[at] for at in self.places])
@@ -219,7 +224,7 @@ def _suits_kernel(model: Model) -> bool:
 def _jobs_suit_kernel(jobs: Jobs, fallback: bool) -> bool:
     first, *others = jobs.unpack()
     models = filter(None, (first.model, first.efficient))
-    return not fallback and not others and all(map(_suits_kernel, models))
+    return jobs.is_long and not fallback and not others and all(map(_suits_kernel, models))
 
 
 def _given_suit_kernel(jobs: Jobs, data: Data, *, fallback: bool, **_: Any) -> bool:
@@ -302,9 +307,13 @@ def fit_draw(
     return solution.theta, solution.status, moves
 
 
-@compiled("mesh", as_kernel=lambda rows, model, *_, **__: _suits_kernel(model))
+def _draws_suit_kernel(rows: Rows, model: Model, *_: Any, is_long: bool, **__: Any) -> bool:
+    return is_long and _suits_kernel(model)
+
+
+@compiled("mesh", "is_long", as_kernel=_draws_suit_kernel)
 def fit_reweighted(
-    rows: Rows, model: Model, theta: Any, counts: Any, pulls: Any, *, mesh: Mesh | None
+    rows: Rows, model: Model, theta: Any, counts: Any, pulls: Any, *, mesh: Mesh | None, is_long: bool
 ) -> Packed:
     """`fit_draw` for each row of `counts`."""
 

@@ -145,7 +145,8 @@ def _fit_together(
     chunk: int | None,
     devices: list[Any],
 ) -> Outcome:
-    table, jobs = traced.table, Jobs.of([job_of(traced)])
+    table = traced.table
+    jobs = Jobs.of([job_of(traced)]).over(table.leading[0] * table.n)
     arrays, dtypes = zip(*map(table.load, traced.used), strict=True)
     everything = Data([np.asarray(array) for array in arrays], weights, clusters)
 

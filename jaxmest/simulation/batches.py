@@ -126,6 +126,7 @@ class Engine(NamedTuple):
     executor: Executor
     devices: Sequence[Any]
     chunk: int | None
+    replicates: int
 
 
 Reader = Callable[[Sequence[Draw]], Reading]
@@ -191,6 +192,7 @@ def solve_together(
     engine: Engine,
 ) -> Solved:
     """Newton's method on the `chosen` replicates of each part, which holds what `traced` uses."""
+    jobs = jobs.over(engine.replicates * traced.table.n)
     places = np.array([(number, at) for number, own in enumerate(chosen) for at in own])
 
     def solve(parts: Sequence[Data]) -> Outcome:

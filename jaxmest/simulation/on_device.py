@@ -31,6 +31,7 @@ class Options:
     fallback: bool
     chunk: int | None
     devices: Sequence[Any]
+    replicates: int
 
     @property
     def sampling(self) -> dict[str, Any]:
@@ -116,7 +117,7 @@ class DeviceStudy:
         def run(numbers: np.ndarray, fallback: bool) -> Finished:
             def program(part: np.ndarray, mesh: Any) -> Any:
                 return fit_generated(
-                    self._jobs,
+                    self._jobs.over(options.replicates * self._n),
                     self._draw,
                     self._key,
                     first + part,

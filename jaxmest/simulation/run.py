@@ -185,9 +185,9 @@ def simulate(
     ]
     check_replicates(replicates * len(sources))
     check_process()
-    options = Options(weights, cluster, fallback, chunk, chosen_devices(devices))
+    options = Options(weights, cluster, fallback, chunk, chosen_devices(devices), int(replicates))
     analyses = {key: as_analysis(key, estimator, options) for key, estimator in estimators.items()}
-    runner, is_interrupted = Runner(sources, analyses, int(replicates), options), False
+    runner, is_interrupted = Runner(sources, analyses, options), False
     if checkpoint is not None:
         runner.resume(checkpoint)
     total = replicates * len(sources)

@@ -88,11 +88,10 @@ class Runner:
         self,
         sources: Sequence[Source],
         analyses: Mapping[Any, Analysis],
-        replicates: int,
         options: Options,
     ) -> None:
-        self.sources, self.analyses, self.replicates = sources, analyses, replicates
-        self.tallies = [[Tally(replicates) for _ in analyses] for _ in sources]
+        self.sources, self.analyses, self.replicates = sources, analyses, options.replicates
+        self.tallies = [[Tally(self.replicates) for _ in analyses] for _ in sources]
         self._options = options
         self._file: CheckpointFile | None = None
         self._on_progress: Callable[[int], Any] = lambda count: None
@@ -192,7 +191,8 @@ class Runner:
         # A chunk is finished once the next has been read, unless a kill must lose the least.
         ahead = int(is_batched and self._file is None)
         begun: deque[_Chunk] = deque()
-        engine = Engine(ThreadPoolExecutor(1), self._options.devices, self._options.chunk)
+        options = self._options
+        engine = Engine(ThreadPoolExecutor(1), options.devices, options.chunk, options.replicates)
         try:
             for numbers in self._chunks(source.n, is_batched):
                 if (left := pending[:, numbers]).any():

@@ -178,7 +178,7 @@ def sample_size(
         raise DataError(f"No multiple of {multiple_of} lies from min_n={min_n} to max_n={max_n}.")
 
     analysis = as_analysis(
-        "given", estimator, Options(None, None, True, None, chosen_devices(None))
+        "given", estimator, Options(None, None, True, None, chosen_devices(None), 1)
     )
     (draw,) = Source(generate, random, seed, pilot, None, {}).draws([0])
     with warnings.catch_warnings(action="ignore"):

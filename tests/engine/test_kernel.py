@@ -35,6 +35,8 @@ def kernels(monkeypatch):
         found.append(any("last_stage" in line.split("metadata")[0] for line in calls))
         return call(program, *arguments, **keywords)
 
+    monkeypatch.setattr(kernel, "LONG_BATCH", 0)
+    monkeypatch.setattr(kernel, "LONG_BOOTSTRAP", 0)
     monkeypatch.setattr(program_cache.Program, "__call__", record)
     return found
 
@@ -144,3 +146,14 @@ def test_a_simulation_of_one_estimator_is_a_kernel(kernels):
     study = jm.simulate(generate, {"mean": (lambda t, y: y - t, 0)}, n=11, replicates=2)
     assert kernels == [True]
     assert_allclose(study.results["estimate"], 5)
+
+
+def test_only_a_long_run_is_a_kernel(kernels, monkeypatch):
+    fit = jm.mestimate(lambda t, y: y - t, 0, np.arange(20.0), jit=True)
+    errors = []
+    for least in (20 * 30 + 1, 20 * 30):
+        monkeypatch.setattr(kernel, "LONG_BOOTSTRAP", least)
+        kernels.clear()
+        errors.append(fit.with_variance("bootstrap", draws=30).se)
+        assert kernels == [least == 20 * 30]
+    assert_allclose(*errors, rtol=1e-12)

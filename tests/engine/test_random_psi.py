@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
-from jaxmest.engine import sums
+from jaxmest.engine import kernel, sums
 from jaxmest.engine.host.rows import HostRows
 from jaxmest.engine.point import Point
 from jaxmest.inference.grouping import prepare
@@ -90,7 +90,8 @@ def test_the_derivative_of_the_root_in_the_weights(seed, x64):
 
 
 @pytest.mark.parametrize("seed", range(max(CASES // 40, 1)))
-def test_a_batch_equals_a_loop(seed):
+def test_a_batch_equals_a_loop(seed, monkeypatch):
+    monkeypatch.setattr(kernel, "LONG_BATCH", 0)
     rng, psi = np.random.default_rng(seed), random_psi.psi(seed, [0, 0, 1])
     sets = [random_psi.data(rng) for _ in range(2)]
     batch = jm.mestimate_batch(psi, START, jax.tree.map(lambda *x: np.stack(x), *sets))

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxmest.engine import kernel
 from jaxmest.engine.choice import either_way
 from jaxmest.engine.devices import default_devices
 from jaxmest.engine.dispatch import chunk_size, dispatch
@@ -85,7 +86,8 @@ def _refit(
         return jax.tree.map(lambda *values: np.array(values), *found)
 
     def program(part: np.ndarray, mesh: Mesh | None) -> Packed:
-        return fit_reweighted(whole, model, start, counts(part), pulls, mesh=mesh)
+        is_long = len(numbers) * len(sampling.weight) >= kernel.LONG_BOOTSTRAP
+        return fit_reweighted(whole, model, start, counts(part), pulls, mesh=mesh, is_long=is_long)
 
     def compiled() -> tuple[np.ndarray, ...]:
         devices = default_devices() if rows.mesh is None else list(rows.mesh.devices.flat)
