@@ -313,7 +313,14 @@ def _draws_suit_kernel(rows: Rows, model: Model, *_: Any, is_long: bool, **__: A
 
 @compiled("mesh", "is_long", as_kernel=_draws_suit_kernel)
 def fit_reweighted(
-    rows: Rows, model: Model, theta: Any, counts: Any, pulls: Any, *, mesh: Mesh | None, is_long: bool
+    rows: Rows,
+    model: Model,
+    theta: Any,
+    counts: Any,
+    pulls: Any,
+    *,
+    mesh: Mesh | None,
+    is_long: bool,
 ) -> Packed:
     """`fit_draw` for each row of `counts`."""
 
