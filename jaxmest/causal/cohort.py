@@ -336,7 +336,7 @@ class Cohort(Sample):
         concerns = list(self._limits(nuisances.diverging, means))
         table = positivity_table(self.periods, raw, probability, regimens, self.sampling)
         if self.estimator != "gcomp":
-            concerns += poor_positivity(table, self.estimator, bool(self.sampling.clusters))
+            concerns += poor_positivity(table, self.estimator, self.sampling)
         steps = [] if self.estimator == "ipw" else self._steps(nuisances, probability)
         is_clipped = nuisances.learned.is_clipped
         if spec.is_targeted and spec.outcome_link == "identity":

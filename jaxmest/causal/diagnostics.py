@@ -287,17 +287,18 @@ def positivity_table(
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["regimen", "time"])
 
 
-def poor_positivity(table: pd.DataFrame, estimator: str, is_clustered: bool) -> Iterator[Concern]:
+def poor_positivity(table: pd.DataFrame, estimator: str, sampling: Sampling) -> Iterator[Concern]:
     is_poor = (table["share_rare"].to_numpy() > 0.02) | (table["effective_size"].to_numpy() < 10)
     if not is_poor.any():
         return
     (regimen, time), worst = next(table[is_poor].sort_values("effective_size").iterrows())
     remedy = 'with_variance("targeting-bootstrap")'
-    if estimator == "aipw" and not is_clustered:
+    are_independent = not sampling.clusters and sampling.strata is None
+    if estimator == "aipw" and are_independent:
         remedy = 'with_variance("robust")'
     elif not estimator.endswith("tmle"):
         remedy = f'estimator="tmle" and {remedy}'
-    elif not is_clustered:
+    elif are_independent:
         remedy += ', or the more cautious with_variance("robust")'
     yield Concern(
         f"Positivity is poor for the regimen {regimen!r} at time {time}: {worst['share_rare']:.0%} "
