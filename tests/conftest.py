@@ -30,6 +30,13 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+def pytest_configure(config):
+    # The quick tests run little of what they compile, and unoptimised code compiles sooner.
+    is_quick = config.option.markexpr == "not slow"
+    setting = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", str(int(is_quick)))
+    jax.config.update("jax_disable_most_optimizations", setting == "1")
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     # The tests' own programs hold memory maps too, of which a process has a limited number.

@@ -165,6 +165,7 @@ def test_tmle_in_a_subgroup_is_right_by_the_propensity_alone():
         assert result.theta[f"ate[v={v}]"] == pytest.approx(cells[v, 1] - cells[v, 0])
 
 
+@pytest.mark.slow
 def test_tmle_with_three_arms_covers_under_a_wrong_outcome_model():
     def generate(key, n):
         z, noise = jax.random.normal(key, (2, n))

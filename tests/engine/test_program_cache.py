@@ -55,12 +55,11 @@ def two_programs(monkeypatch):
 
 @pytest.mark.parametrize("estimate", [single, batch, bootstrap, simulation, root])
 def test_programs_are_freed(estimate):
-    counts = []
+    before, counts = executables(), []
     for power in range(3, 7):
         assert estimate(power) == pytest.approx(np.mean(Y**power), rel=1e-5)
         counts.append(executables())
-    assert counts[0] < counts[1]
-    assert counts[1] == counts[2] == counts[3]
+    assert before < counts[1] == counts[2] == counts[3]
 
 
 def test_the_users_programs_and_the_latest_used_stay(compiles):

@@ -16,6 +16,7 @@ N = 1000
 
 
 @pytest.mark.parametrize("errors", [stats.norm(), stats.lognorm(1), stats.cauchy()])
+@pytest.mark.slow
 def test_intervals_cover(errors):
     tau = 0.75
     rng, shape, truth = np.random.default_rng(1), (800, 500), errors.ppf(tau)

@@ -103,6 +103,7 @@ def test_failed_draws_are_counted():
 
 
 @pytest.mark.parametrize(("name", "published"), [("aipw", 58.8), ("wr_aipw", 57.5), ("tmle", 56.8)])
+@pytest.mark.slow
 def test_the_authors_bootstrap_errors(name, published):
     frame = pd.read_csv(outside_file("birthweight.csv"))
     fit = getattr(jm, name)(frame, outcome="Y ~ X*Z1*Z2", propensity="X ~ Z1*Z2 + Z1*Z3")

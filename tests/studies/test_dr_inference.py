@@ -39,6 +39,7 @@ def test_the_study_runs_the_public_estimators():
     np.testing.assert_allclose(dr_inference.six_estimators(data, "III"), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_correction_restores_coverage_in_scenario_one():
     table = dr_inference.run(sizes={"I": [1000]}, replicates=200).set_index("estimator")
     plain = table.loc["TMLE"]

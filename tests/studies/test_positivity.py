@@ -15,6 +15,7 @@ def table():
     return positivity.run(designs="point", beta_p=[-2, 1], effects=0, replicates=200, draws=100)
 
 
+@pytest.mark.slow
 def test_the_point_design_reaches_the_papers_figures(table):
     rows = table.set_index(["beta_p", "estimator", "variance"]).sort_index()
     assert not rows["failed"].any()
