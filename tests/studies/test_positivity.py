@@ -48,6 +48,7 @@ def test_a_replicate_is_what_the_frame_estimator_gives():
     assert abs(row["estimate"] - positivity.truth("longitudinal", 1.0)) < 3 * row["se"]
 
 
+@pytest.mark.slow
 def test_the_figure_draws_the_table(table):
     coverage = figure(table).axes[2]
     line = next(x for x in coverage.lines if x.get_label() == "influence")
