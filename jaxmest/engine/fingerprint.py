@@ -1,7 +1,7 @@
 """Hashable keys that are equal only when two traced operations do the same thing."""
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -87,3 +87,14 @@ def _key(value: Any, with_rules: bool) -> Hashable:
     except TypeError:
         return object()  # equal to nothing, so never stale
     return value
+
+
+def equations_in(value: Any) -> Iterator[JaxprEqn]:
+    """The equations of a jaxpr, or of any among an equation's parameters, at every depth."""
+    if isinstance(value, tuple | list):
+        for item in value:
+            yield from equations_in(item)
+    elif isinstance(value, Jaxpr | ClosedJaxpr):
+        for equation in open_jaxpr(value)[0].eqns:
+            yield equation
+            yield from equations_in(list(equation.params.values()))

@@ -19,9 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr
 
-from jaxmest.engine.fingerprint import open_jaxpr
+from jaxmest.engine.fingerprint import equations_in
 from jaxmest.engine.operations import Graph, Node
 
 # These settings are not part of XLA's public interface, so they are kept to the versions tested.
@@ -85,16 +84,6 @@ def admits(graph: Graph) -> bool:
     )
 
 
-def _operations(value: Any) -> Iterator[str]:
-    if isinstance(value, tuple | list):
-        for item in value:
-            yield from _operations(item)
-    elif isinstance(value, Jaxpr | ClosedJaxpr):
-        for equation in open_jaxpr(value)[0].eqns:
-            yield equation.primitive.name
-            yield from _operations(list(equation.params.values()))
-
-
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, as one kernel if the program is meant to be and can be."""
     if not is_tracing() or not all(x.size for x in jax.tree.leaves(arguments)):
@@ -108,7 +97,8 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
 
     results = reading_all(*arguments)
     # The derivative of an operation that is admitted may hold one that is not.
-    if _OPERATIONS.issuperset(_operations(reading_all.trace(*arguments).jaxpr)):
+    traced = equations_in(reading_all.trace(*arguments).jaxpr)
+    if all(equation.primitive.name in _OPERATIONS for equation in traced):
         results = set_xla_metadata(results, **_AS_ONE_KERNEL)
     return lax.optimization_barrier(results)[0]
 

@@ -12,7 +12,19 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+import jax
+
+from jaxmest.engine.fingerprint import equations_in
+
 MOST_PROGRAMS = 64
+
+# On a CPU, each of these shares a stack of matrices among XLA's threads, and holds one while it
+# waits. Programs that do so at the same time can hold them all, and hang, so they take turns.
+_LAPACK = {
+    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
+    *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
+}
+_turn = threading.RLock()
 
 _label: ContextVar[Hashable] = ContextVar("label", default=None)
 _memory_limit: ContextVar[int | None] = ContextVar("memory_limit", default=None)
@@ -31,6 +43,7 @@ class Program:
 
     def __init__(self, jitted: Any) -> None:
         self._jitted, self._memory = jitted, -1
+        self._takes_turns: bool | None = None
         self.label: Hashable = None
 
     def memory(self, *arguments: Any, **keywords: Any) -> int:
@@ -45,7 +58,16 @@ class Program:
         limit = _memory_limit.get()
         if limit is not None and (needed := self.memory(*arguments, **keywords)) > limit:
             raise OverBudgetError(needed / limit)
-        return self._jitted(*arguments, **keywords)
+        if self._takes_turns is None:
+            self._takes_turns = jax.default_backend() == "cpu" and any(
+                equation.primitive.name in _LAPACK
+                and getattr(equation.invars[0].aval, "ndim", 0) > 2
+                for equation in equations_in(self._jitted.trace(*arguments, **keywords).jaxpr)
+            )
+        if not self._takes_turns:
+            return self._jitted(*arguments, **keywords)
+        with _turn:
+            return jax.block_until_ready(self._jitted(*arguments, **keywords))
 
 
 class _Programs:

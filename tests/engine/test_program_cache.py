@@ -1,6 +1,8 @@
 """Compiled programs are bounded in number, and those that go are really freed."""
 
 import gc
+import subprocess
+import sys
 from functools import partial
 
 import jax
@@ -83,3 +85,17 @@ def test_a_small_fit_is_interpreted_again_once_its_program_has_gone(compiles, mo
     batch(4), batch(5), compiles.clear()
     jm.mestimate(moment(3), 0.0, Y)
     assert not compiles
+
+
+def test_a_batch_with_linear_algebra_in_each_row_does_not_hang():
+    script = """
+import numpy as np, jax.numpy as jnp, jaxmest as jm
+rng = np.random.default_rng(0)
+y, s = rng.normal(size=(128, 2000, 12)), 1 + rng.random((128, 2000))
+def psi(theta, obs):
+    return jnp.linalg.solve(obs["s"] * jnp.eye(12) + 0.3, obs["y"] - theta).sum()
+fits = jm.mestimate_batch(psi, 0.0, {"y": y, "s": s}, chunk=8)
+expected = np.average(y.mean(axis=2), axis=1, weights=1 / (s + 3.6))
+np.testing.assert_allclose(fits.theta, expected, atol=1e-12)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
