@@ -75,7 +75,7 @@ if TYPE_CHECKING:
     from jaxmest.learners.kernel import KernelRegression as KernelRegression
     from jaxmest.learners.super_learner import SuperLearner as SuperLearner
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BatchFit",

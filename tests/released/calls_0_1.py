@@ -1,36 +1,22 @@
-"""Calls that the released commit answers, and its signatures and flags.
+"""Calls that release 0.1.0 answers."""
 
-Run this module with that commit's package first on the path to write `answers.json`.
-"""
-
-import argparse
-import inspect
-import json
 import warnings
 from functools import partial
-from importlib import import_module
-from pathlib import Path
 
 import numpy as np
 from sklearn.linear_model import LinearRegression, Ridge
 
 import jaxmest as jm
-from jaxmest.cli.program import _parser
 from tests.causal.learners import exact_logistic
 from tests.longitudinal_support import call
 from tests.support import observational_study
 
-ANSWERS = Path(__file__).with_name("answers.json")
 DRAWS = {"draws": 40, "seed": 3}
 KIND_OPTIONS = {"bootstrap": DRAWS, "targeting-bootstrap": DRAWS, "newey-west": {"lags": 2}}
 BY_ROW = ("influence", "hc1", "hc2", "hc3", "newey-west", "bootstrap")
 BY_CLUSTER = ("influence", "cr1", "cr3", "fay-graubard", "bootstrap")
 POSITIVITY = ("robust", "convex", "targeting-bootstrap")
 LEARNERS = {"outcome_learner": Ridge(), "propensity_learner": exact_logistic()}
-
-
-def released():
-    return json.loads(ANSWERS.read_text())
 
 
 def point(estimator, response="y", **options):
@@ -109,67 +95,10 @@ def answer(name):
         "numbers": {
             "estimate": table["estimate"].tolist(),
             "se": table["se"].tolist(),
-            # That commit gave another row's predictions for a row that counts for nothing.
+            # That release gave another row's predictions for a row that counts for nothing.
             "predictions": [] if "counts" in name else predictions.mean().tolist(),
             **{key: x["estimate"].tolist() for key, x in fit.nuisance.items()},
             **{f"{kind} se": x.summary()["se"].tolist() for kind, x in others.items()},
             **{f"{kind} upper": x.summary()["upper"].tolist() for kind, x in others.items()},
         },
     }
-
-
-def parameters(function):
-    """Each parameter's kind and default."""
-    return {
-        name: [item.kind.name, None if item.default is item.empty else repr(item.default)]
-        for name, item in inspect.signature(function).parameters.items()
-        if item.kind is not item.VAR_KEYWORD
-    }
-
-
-def _hidden_options(function):
-    """The options that the released commit took as **options."""
-    for item in inspect.signature(function).parameters.values():
-        for typed in getattr(item.annotation, "__args__", ()):
-            if item.kind is item.VAR_KEYWORD:
-                yield from typed.__annotations__
-
-
-def signatures():
-    found = {}
-    modules = ["", ".equations", ".plot", ".equations.base", ".equations.inputs"]
-    modules += [f".studies.{name}" for name in ("dr_variance", "dr_inference", "positivity")]
-    for name in modules:
-        module = import_module(f"jaxmest{name}")
-        for key in dir(module):
-            value = getattr(module, key)
-            is_own = key in getattr(module, "__all__", ()) or name == ""
-            is_own |= getattr(value, "__module__", None) == module.__name__
-            is_call = inspect.isfunction(value) or hasattr(value, "get_params")
-            is_call |= inspect.isclass(value) and hasattr(value, "__dataclass_fields__")
-            if is_own and is_call and not key.startswith("_"):
-                hidden = [x for x in _hidden_options(value) if key != "gcomp" or "prop" not in x]
-                found[f"{module.__name__}:{key}"] = [parameters(value), hidden]
-    return found
-
-
-def flags(parser=None, command="jaxmest"):
-    """Each command's flags, with their choices."""
-    found = {command: {}}
-    for action in (parser or _parser())._actions:
-        if isinstance(action, argparse._SubParsersAction):
-            for name, inner in action.choices.items():
-                found |= flags(inner, f"{command} {name}")
-        else:
-            found[command] |= {flag: list(action.choices or ()) for flag in action.option_strings}
-    return found
-
-
-if __name__ == "__main__":
-    record = {"signatures": signatures(), "flags": flags(), "fits": {x: answer(x) for x in CASES}}
-    lines = (
-        f"{json.dumps(part)}: {{\n"
-        + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in items.items())
-        for part, items in record.items()
-    )
-    ANSWERS.write_text("{" + "\n},\n".join(lines) + "\n}}\n")
