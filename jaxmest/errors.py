@@ -3,15 +3,28 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from importlib import import_module
 from numbers import Integral
 from types import FrameType, ModuleType
+from typing import Any
 
 
 class JaxmestError(Exception):
     """Base of every error that jaxmest raises on purpose. It names the cause and a remedy."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Errors travel between processes, and a subclass may take other arguments than its message.
+        return _restored, (type(self), self.args), vars(self)
+
+
+def _restored(kind: type[JaxmestError], args: tuple[Any, ...]) -> JaxmestError:
+    error = kind.__new__(kind)
+    error.args = args
+    return error
 
 
 class DataError(JaxmestError, ValueError):
@@ -31,9 +44,9 @@ class DataError(JaxmestError, ValueError):
 class FitError(JaxmestError):
     """A fit that failed. `parameters` names those at fault, where that is known."""
 
-    def __init__(self, message: str, parameters: Iterable[str] = ()) -> None:
+    def __init__(self, message: str, parameters: Iterable[str] = (), *, theta: Any = None) -> None:
         super().__init__(message)
-        self.parameters = tuple(parameters)
+        self.parameters, self.theta = tuple(parameters), theta
 
 
 class ConvergenceError(FitError):
@@ -43,6 +56,7 @@ class ConvergenceError(FitError):
 
     Attributes:
         parameters: The names of the parameters at fault, where that is known.
+        theta: The last iterate, or None if there is none. It is not an estimate.
     """
 
 
@@ -107,9 +121,30 @@ def user_frame() -> tuple[FrameType, int]:
     return frame, depth
 
 
-def warn(message: str, category: type[JaxmestWarning] = JaxmestWarning) -> None:
+_collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[Warning]]:
+    """Put the library's warnings in a list instead of showing them. To silence them, ignore it.
+
+    Unlike `warnings.catch_warnings`, this affects no other thread. A worker thread joins in if it
+    runs under `contextvars.copy_context()`. `warn(str(x), type(x))` passes a warning on.
+    """
+    found: list[Warning] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
+
+
+def warn(message: str, category: type[Warning] = JaxmestWarning) -> None:
     """Warn at the user's own line, however deep in the library the cause was found."""
-    warnings.warn(message, category, stacklevel=user_frame()[1] + 1)
+    if (found := _collected.get()) is not None:
+        found.append(category(message))
+    else:
+        warnings.warn(message, category, stacklevel=user_frame()[1] + 1)
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
