@@ -16,16 +16,6 @@ from typing import Any
 class JaxmestError(Exception):
     """Base of every error that jaxmest raises on purpose. It names the cause and a remedy."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Errors travel between processes, and a subclass may take other arguments than its message.
-        return _restored, (type(self), self.args), vars(self)
-
-
-def _restored(kind: type[JaxmestError], args: tuple[Any, ...]) -> JaxmestError:
-    error = kind.__new__(kind)
-    error.args = args
-    return error
-
 
 class DataError(JaxmestError, ValueError):
     """The data, an option or an estimating function cannot be used as given.

@@ -16,8 +16,8 @@ def descendants(kind):
 
 @pytest.mark.parametrize("kind", dict.fromkeys(descendants(jm.JaxmestError)))
 def test_every_error_survives_pickling(kind):
-    error = kind.__new__(kind)
-    error.args, error.detail = ("the cause",), [1, 2]
+    error = kind("the cause")
+    error.detail = [1, 2]
     copy = pickle.loads(pickle.dumps(error))
     assert (type(copy), str(copy), copy.detail) == (kind, "the cause", [1, 2])
 
