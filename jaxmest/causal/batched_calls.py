@@ -39,7 +39,11 @@ def _is_cohort_joint(options: Mapping[str, Any], example: Draw) -> bool:
         return False
     given = [options[role] for role in ("outcome", "propensity", "censoring")]
     texts = (x for each in given for x in (each if isinstance(each, list | tuple) else [each]))
-    return all(is_row_wise(text, frame) for text in texts if isinstance(text, str) and "~" in text)
+    return all(
+        is_row_wise(text, frame, options["context"])
+        for text in texts
+        if isinstance(text, str) and "~" in text
+    )
 
 
 def _has_one_stack(options: Mapping[str, Any]) -> bool:

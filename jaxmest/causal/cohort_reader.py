@@ -15,9 +15,11 @@ from jaxmest.causal.plan import Plan, msm_weights_of, read_msm, read_plan, respo
 from jaxmest.causal.reading import formula_features, read_folds, spells_out
 from jaxmest.data.binary import BinaryTreatment, as_indicator, read_treatment
 from jaxmest.data.complete import complete_rows
+from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, model_frame
 from jaxmest.data.frames import align, as_frame, as_numbers, column, number_kind
 from jaxmest.data.sampling_options import sampling_options
+from jaxmest.data.types import Context
 from jaxmest.equations.causal.longitudinal import ESTIMATORS
 from jaxmest.equations.causal.regimen_effects import RegimenEffects, RegimenMeans
 from jaxmest.errors import DataError, check_choice, listed
@@ -166,6 +168,7 @@ def read_cohort(
     summaries: Any,
     msm_weights: Any,
     msm_link: str | None,
+    context: Context | None,
     learning: Learning,
     jit: bool | None,
     **options: Any,
@@ -178,11 +181,11 @@ def read_cohort(
     if msm is None and not (summaries is None and msm_link is None and is_uniform):
         raise DataError('summaries, msm_weights and msm_link need a formula, as in msm="~ dose".')
     data = as_frame(data)
-    plan = read_plan(data, propensity, outcome, censoring, competing, estimator)
-    names = tuple(map(str, regimens))
-    design = sampling_options(options)
+    design, names = sampling_options(options), tuple(map(str, regimens))
+    scope = Scope(context, design).beside(folds=learning.folds)
+    plan = read_plan(data, propensity, outcome, censoring, competing, estimator, scope)
     options = {name: value for name, value in options.items() if name not in design}
-    domain = complete_rows(data, [], **design)
+    domain = complete_rows(data, [], context=context, **design)
     sampling, folds = domain.sampling, read_folds(data, learning.folds)
     if not domain.is_kept.all():
         data = data[domain.is_kept]
@@ -214,7 +217,7 @@ def read_cohort(
         is_binary = np.isin(y[sampling.weight > 0], (0, 1)).all()
         link = ("logit" if is_binary else "identity") if msm_link is None else msm_link
         shares = msm_weights_of(msm_weights, names, periods, sampling)
-        target = read_msm(msm, summaries, shares, link, names)
+        target = read_msm(msm, summaries, shares, link, names, Scope(context))
 
     histories = {x: np.vstack([got[t], assigned[t]]) for t, x in plan.treatments.items()}
 

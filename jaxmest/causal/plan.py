@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.causal.sample import Period
+from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, fit_formula, model_frame, parse
 from jaxmest.data.frames import as_frame
 from jaxmest.data.sampling import Sampling, checked_weights
@@ -111,6 +112,7 @@ def read_plan(
     censoring: Any,
     competing: Any,
     estimator: str,
+    scope: Scope,
 ) -> Plan:
     times = check_same_length({"propensity": propensity})
     if estimator == "ipw" and isinstance(outcome, str):
@@ -126,13 +128,13 @@ def read_plan(
     def outcome_formula(text: Any) -> Formula:
         if estimator == "ipw" and isinstance(text, str):
             is_column = text in frame.columns or "~" not in text
-            name = text if is_column else response_of(parse(text, frame, "outcome"))
+            name = text if is_column else response_of(parse(text, frame, "outcome", scope=scope))
             text = f"`{name}` ~ 1"
-        return parse(text, frame, "outcome")
+        return parse(text, frame, "outcome", scope=scope)
 
     plan = Plan(
-        [None if x is None else parse(x, frame, "propensity") for x in propensity],
-        [None if x is None else parse(x, frame, "censoring") for x in censoring],
+        [None if x is None else parse(x, frame, "propensity", scope=scope) for x in propensity],
+        [None if x is None else parse(x, frame, "censoring", scope=scope) for x in censoring],
         [outcome_formula(text) for text in outcome],
         list(competing),
     )
@@ -170,7 +172,12 @@ def msm_weights_of(
 
 
 def read_msm(
-    text: str, summaries: Any, weights: np.ndarray, link: str, regimens: tuple[str, ...]
+    text: str,
+    summaries: Any,
+    weights: np.ndarray,
+    link: str,
+    regimens: tuple[str, ...],
+    scope: Scope,
 ) -> WorkingMSM:
     if summaries is None:
         raise DataError(
@@ -180,7 +187,7 @@ def read_msm(
     table = _by_regimen(as_frame(summaries), regimens, "summaries")
     # The left side can only be the outcome.
     right = "~" + text.rpartition("~")[2] if isinstance(text, str) else text
-    formula = parse(right, table, "msm")
+    formula = parse(right, table, "msm", scope=scope)
     if gaps := [name for name in formula.covariates if table[name].hasnans]:
         raise DataError(f"summaries has missing values in {listed(gaps)}. Fill them in.")
     fitted, design = fit_formula(formula, model_frame(table, [formula]), table.index)

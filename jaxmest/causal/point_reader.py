@@ -13,6 +13,7 @@ from jaxmest.causal.point import PointSample
 from jaxmest.causal.reading import formula_features, read_folds, read_outcome, spells_out
 from jaxmest.data.binary import as_indicator, read_treatment
 from jaxmest.data.complete import complete_rows
+from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, model_frame, parse, response_values
 from jaxmest.data.frames import (
     align,
@@ -27,6 +28,7 @@ from jaxmest.data.levels import Levels
 from jaxmest.data.replicated_terms import in_replicates
 from jaxmest.data.sampling import Sampling
 from jaxmest.data.sampling_options import sampling_options
+from jaxmest.data.types import Context
 from jaxmest.equations.causal.treatment import Treatment, checked_levels, level_label
 from jaxmest.equations.regression.families import LOGISTIC, outcome_family, propensity_family
 from jaxmest.errors import DataError, listed, warn
@@ -49,15 +51,16 @@ def is_formula(value: Any, frame: pd.DataFrame) -> bool:
     return isinstance(value, str) and "~" in value and value not in frame.columns
 
 
-def _outcome_formula(outcome: Any, frame: pd.DataFrame, is_modelled: bool) -> Formula:
+def _outcome_formula(outcome: Any, frame: pd.DataFrame, is_modelled: bool, scope: Scope) -> Formula:
     if is_formula(outcome, frame) == is_modelled and isinstance(outcome, str):
         name = f"`{outcome}`" if outcome in frame.columns else outcome
-        return parse(outcome if is_modelled else f"{name} ~ 1", frame, "outcome", allow_offset=True)
+        text = outcome if is_modelled else f"{name} ~ 1"
+        return parse(text, frame, "outcome", allow_offset=True, scope=scope)
     wanted = 'a formula such as "Y ~ X + Z"' if is_modelled else 'its column, such as "Y",'
     raise DataError(f"outcome must be {wanted} for this estimator, not {outcome!r}.")
 
 
-def _observed_formula(text: Any, frame: pd.DataFrame, outcome: Formula) -> Formula:
+def _observed_formula(text: Any, frame: pd.DataFrame, outcome: Formula, scope: Scope) -> Formula:
     """Its left side is a column of 0s and 1s, or else says nothing: the outcome's gaps do."""
     left, tilde, right = str(text).partition("~")
     name = left.strip().strip("`")
@@ -65,7 +68,7 @@ def _observed_formula(text: Any, frame: pd.DataFrame, outcome: Formula) -> Formu
     is_label = name.isidentifier() and name not in frame.columns and has_gaps
     if tilde and (is_label or name in outcome.response_columns):
         text = f"~{right}"
-    return parse(text, frame, "observed")
+    return parse(text, frame, "observed", scope=scope)
 
 
 def treatment_name(propensity: Formula | None, given: str | None) -> str:
@@ -283,6 +286,7 @@ def read_point(
     propensity_link: str = "logit",
     observed: str | None = None,
     missing: str = "drop",
+    context: Context | None = None,
     learning: Learning,
     jit: bool | None = None,
     replicates: int = 1,
@@ -302,11 +306,18 @@ def read_point(
     if observed is None and options.get("observed_bounds") is not None:
         raise DataError("observed_bounds bounds the chances of the observed= model. Give one.")
     frame, link = as_frame(data), propensity_family(propensity_link)
-    formulas = {"outcome": _outcome_formula(outcome, frame, estimator != "ipw")}
-    if is_formula(propensity, frame):
-        formulas["propensity"] = parse(propensity, frame, "propensity")
+    is_modelled = is_formula(propensity, frame)
+    scope = Scope(context, design).beside(
+        folds=learning.folds,
+        propensity=None if is_modelled else propensity,
+        observed=observed and str(observed).partition("~")[0].strip(),
+    )
+    formulas = {"outcome": _outcome_formula(outcome, frame, estimator != "ipw", scope)}
+    scope = scope.beside(outcome=getattr(formulas["outcome"].response, "expr", None))
+    if is_modelled:
+        formulas["propensity"] = parse(propensity, frame, "propensity", scope=scope)
     if observed is not None:
-        formulas["observed"] = _observed_formula(observed, frame, formulas["outcome"])
+        formulas["observed"] = _observed_formula(observed, frame, formulas["outcome"], scope)
     formulas = {role: in_replicates(formula, replicates) for role, formula in formulas.items()}
     name = treatment_name(formulas.get("propensity"), treatment)
     column_position(frame, name, "the treatment")
@@ -330,6 +341,7 @@ def read_point(
         [x for x in used if x not in optional],
         optional=optional,
         missing=missing,
+        context=context,
         **design,
     )
     frame, sampling, parsed = rows.frame, rows.sampling, list(formulas.values())

@@ -11,6 +11,7 @@ from jaxmest.data.frames import column_array
 from jaxmest.data.sampling import Sampling, cluster_options, row_name
 from jaxmest.data.sampling_options import SamplingOptions, read_sampling, read_subset
 from jaxmest.data.table import Table
+from jaxmest.data.types import Context
 from jaxmest.errors import DataError, check_choice, listed, warn
 
 
@@ -47,12 +48,14 @@ def complete_rows(
     *,
     optional: Sequence[str] = (),
     missing: str | None = None,
+    context: Context | None = None,
     **design: Unpack[SamplingOptions],
 ) -> CompleteRows:
     """Keep the domain's rows that have every `required` column and their place in the design.
 
     The units of the other rows stay in the design. `missing` is None for a caller that has no
-    such option, and keeps every row of the domain or raises.
+    such option, and keeps every row of the domain or raises. `context` serves a `subset` that is
+    an expression.
     """
     if missing is not None:
         check_choice("missing", missing, ("drop", "raise"))
@@ -63,7 +66,7 @@ def complete_rows(
     gaps = {name: np.asarray(pd.isna(values)) for name, values in arrays.items()}
     asked: list[tuple[str, Any]] = [(x, design.get(x)) for x in ("weights", "frequency")]
     asked += [("cluster", way) for way in cluster_options(design.get("cluster"), len(frame))]
-    asked += [(x, design.get(x)) for x in ("strata", "subset")]
+    asked += [("strata", design.get("strata"))]
     for role, value in asked:
         if value is not None and missing is not None:
             found = table.lookup(value, role)
@@ -72,7 +75,11 @@ def complete_rows(
             gaps[name] = gaps.get(name, False) | is_gap
     wanted = np.ones(len(frame), dtype=bool)
     if (subset := design.get("subset")) is not None:
-        wanted = read_subset(table, subset) != 0
+        design["subset"] = marks = read_subset(table, subset, design.get("frequency"), context)
+        wanted = marks != 0
+        if missing is not None:
+            name = subset if isinstance(subset, str) else "subset="
+            gaps[name] = gaps.get(name, False) | np.isnan(marks)
     # Only gaps within the domain count. Most columns have none at all, and are spared the mask.
     gaps = {name: is_gap & wanted for name, is_gap in gaps.items() if is_gap.any()}
     gaps = {name: is_gap for name, is_gap in gaps.items() if is_gap.any()}

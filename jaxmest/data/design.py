@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, model_frame, parse
 from jaxmest.data.frames import align, as_frame, column, number_kind
 from jaxmest.data.model_matrix import Matrix, ModelMatrix, moved_term
 from jaxmest.data.sampling import row_name
-from jaxmest.data.types import Frame
+from jaxmest.data.types import Context, Frame
 from jaxmest.errors import DataError, listed, suggestion
 
 # The most fitted rows that a `FittedDesign` keeps.
@@ -276,14 +277,14 @@ def _can_replace(new: pd.Series, old: pd.Series) -> bool:
     return bool(new.isin(old.unique()).all())
 
 
-def design(data: Frame, formula: str) -> DesignMatrix:
+def design(data: Frame, formula: str, *, context: Context | None = None) -> DesignMatrix:
     """The design matrix of a formula, for estimating functions of your own.
 
     Every formula in jaxmest is read as this one is. Terms combine as in R and formulaic. Calls are
     evaluated as Python, so do not take formulas from someone you do not trust.
 
     - `a*x`, `a:x` and `(a + x + z)^2` are interactions, `I(x**2)` is a power, `- 1` removes the
-      intercept, and `.` is every other column.
+      intercept, and `.` is every column that the left side and the call's options do not read.
     - Text and declared categories are factors, with the first level as the reference. `C(x)` makes
       one of numbers, and `C(x, Treatment('low'))` chooses its reference.
     - `rcs(x, 4)`, `bs(x, df=4)`, `poly(x, 2)`, `center(x)` and `scale(x)` are fitted once, and
@@ -294,6 +295,8 @@ def design(data: Frame, formula: str) -> DesignMatrix:
     Args:
         data: A pandas, polars or Arrow frame, or a dict of columns.
         formula: Such as "a*age + C(site)". A left side is ignored.
+        context: Functions and constants that the formula names, such as {"cut": 1.5}. Columns come
+            before them, and they come before the names of your code that makes the call.
 
     Returns:
         A `DesignMatrix` with every row of the data. A row that lacks a value is NaN, and is left
@@ -315,7 +318,7 @@ def design(data: Frame, formula: str) -> DesignMatrix:
         Wilkinson and Rogers (1973), Applied Statistics. https://doi.org/10.2307/2346786
     """
     frame = as_frame(data)
-    parsed = parse(formula, frame, "design")
+    parsed = parse(formula, frame, "design", scope=Scope(context))
     parsed = replace(parsed, response=None, reads={x: parsed.reads[x] for x in parsed.factors})
     found = {name: frame[name].array for name in parsed.covariates}
     columns = pd.DataFrame(found, frame.index, copy=True)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence, Sized
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
@@ -13,9 +13,10 @@ import pandas as pd
 from jaxmest.data.design_columns import Columns, Encoded, Key, Part
 from jaxmest.data.formula_code import Code, alias
 from jaxmest.data.formula_columns import model_column
+from jaxmest.data.formula_scope import NO_OPTIONS, Scope
 from jaxmest.data.frames import as_numbers, column_array, column_position, is_row_names, number_kind
 from jaxmest.data.sampling import row_name
-from jaxmest.errors import DataError, JaxmestError, listed, suggestion, user_frame, warn
+from jaxmest.errors import DataError, JaxmestError, listed, suggestion, warn
 
 # formulaic is slow to import, so the modules that need it load with the first formula.
 if TYPE_CHECKING:
@@ -114,7 +115,12 @@ def _has_rows(value: Any, count: int) -> bool:
 
 
 def _resolve(
-    code: Code, frame: pd.DataFrame, text: str, role: str, context: dict[str, Any]
+    code: Code,
+    frame: pd.DataFrame,
+    text: str,
+    role: str,
+    scope: Mapping[str, Any],
+    context: dict[str, Any],
 ) -> tuple[str, ...]:
     """The columns that a term's code reads. Its other names go into `context`."""
     from jaxmest.data.formula_functions import (
@@ -124,8 +130,6 @@ def _resolve(
         unknown_function,
     )
 
-    caller = user_frame()[0]
-    scope = {**caller.f_globals, **caller.f_locals}
     for name in code.functions:
         context[alias(name, function=True)] = function = find_function(name, scope)
         if function is ABSENT:
@@ -137,7 +141,11 @@ def _resolve(
         if constant is ABSENT or _has_rows(constant, len(frame)):
             is_mistyped = constant is ABSENT and name not in frame.columns
             written = dict(code.spellings).get(name, name) if is_mistyped else name
-            column_position(frame, written, f"the {role} formula")
+            try:
+                column_position(frame, written, f"the {role} formula")
+            except DataError as error:
+                remedy = f" If it is a constant, give it in context={{{name!r}: ...}}."
+                raise DataError(f"{error}{remedy if is_mistyped else ''}") from None
             columns.append(name)
         else:
             context[alias(name)] = constant
@@ -170,16 +178,41 @@ def subtracted_names(text: str) -> list[str]:
     return [name for name in named if name not in kept]
 
 
-def _with_dot(text: str, frame: pd.DataFrame, role: str, terms: "Terms") -> "Terms":
-    """The terms with "." spelt out as the frame's columns, other than its row numbers."""
-    names = tuple(map(str, frame.columns))
-    unnamed = [name for name in names if name not in terms.named and is_row_names(frame, name)]
+def _columns_read(option: str, value: Any, frame: pd.DataFrame, scope: Scope) -> tuple[str, ...]:
+    """The columns that an option reads. A mistake in it is left for its own reader to explain."""
+    if isinstance(value, pd.Series):
+        is_column = isinstance(value.name, str) and value.equals(frame.get(value.name))
+        return (str(value.name),) if is_column else ()
+    if isinstance(value, str):
+        with suppress(DataError):
+            return parse_option(value, frame, option, scope).columns
+    return ()
+
+
+def _with_dot(text: str, frame: pd.DataFrame, role: str, terms: "Terms", scope: Scope) -> "Terms":
+    """The terms with "." spelt out as the columns that have no other part in the call."""
+    names, left_out, doubtful = tuple(map(str, frame.columns)), set[str](), {}
+    for option, value in scope.column_options():
+        left_out.update(read := _columns_read(option, value, frame, scope))
+        # A condition's age, or the baseline of a change, may well be a confounder.
+        is_condition = option == "subset" and isinstance(value, str) and value not in names
+        if is_condition or (option == "outcome" and len(read) > 1):
+            doubtful |= dict.fromkeys(read, option)
+    named = {*terms.named, *_names_in(terms)}
+    if unsettled := [name for name in doubtful if name not in named]:
+        warn(
+            f'The "." in the {role} formula leaves out {listed(unsettled)}, which the '
+            f"{doubtful[unsettled[0]]} reads. Add any that is a covariate, as in "
+            f". + `{unsettled[-1]}`, and subtract the others to confirm."
+        )
+    unnamed = [x for x in names if x not in {*terms.named, *left_out} and is_row_names(frame, x)]
     if unnamed:
         warn(
             f'The "." in the {role} formula leaves out {listed(unnamed)}, taken for row numbers or '
             f"row names. If that is a covariate, add it: + `{unnamed[0]}`."
         )
-    terms = _terms(text, role, names, tuple(name for name in names if name not in unnamed))
+    left_out.update(unnamed)
+    terms = _terms(text, role, names, tuple(name for name in names if name not in left_out))
     for name in sorted({*terms.named} - {*names, *_names_in(terms)}):
         warn(
             f"The {role} formula subtracts {name!r}, which is not a column, so nothing is taken "
@@ -188,7 +221,14 @@ def _with_dot(text: str, frame: pd.DataFrame, role: str, terms: "Terms") -> "Ter
     return terms
 
 
-def parse(text: Any, frame: pd.DataFrame, role: str, *, allow_offset: bool = False) -> Formula:
+def parse(
+    text: Any,
+    frame: pd.DataFrame,
+    role: str,
+    *,
+    allow_offset: bool = False,
+    scope: Scope = NO_OPTIONS,
+) -> Formula:
     """Parse a formula, and check that the frame has its columns.
 
     A design matrix holds no offset, so offset() is refused unless the caller passes
@@ -199,7 +239,7 @@ def parse(text: Any, frame: pd.DataFrame, role: str, *, allow_offset: bool = Fal
     has_code = any(bracket in text for bracket in "([{")
     terms = _terms(text, role, tuple(map(str, frame.columns)) if has_code else (), (".",))
     if terms.has_dot:
-        terms = _with_dot(text, frame, role, terms)
+        terms = _with_dot(text, frame, role, terms, scope)
     offsets = tuple(factor.expr for factor in terms.offsets)
     if offsets and not allow_offset:
         inside = offsets[0].removeprefix("offset(")[:-1]
@@ -212,15 +252,25 @@ def parse(text: Any, frame: pd.DataFrame, role: str, *, allow_offset: bool = Fal
         )
     context: dict[str, Any] = {}
     reads: dict[str, tuple[str, ...]] = {}
+    names = scope.names() if terms.code else {}
     for factor in terms.factors:
         if factor.eval_method.value == "python":
-            reads[factor.expr] = _resolve(terms.code[factor.expr], frame, text, role, context)
+            code = terms.code[factor.expr]
+            reads[factor.expr] = _resolve(code, frame, text, role, names, context)
         elif factor.eval_method.value == "lookup":
             column_position(frame, factor.expr, f"the {role} formula")
             reads[factor.expr] = (factor.expr,)
         else:
             reads.setdefault(factor.expr, ())
     return Formula(text, role, terms.response, terms.terms, reads, context, terms.code, offsets)
+
+
+def parse_option(text: str, frame: pd.DataFrame, option: str, scope: Scope = NO_OPTIONS) -> Formula:
+    """An option that is a column's name or an expression, as the left side of a formula."""
+    if text.isidentifier():
+        column_position(frame, text, option)
+    left = f"`{text}`" if text in frame.columns else f"I({text})"
+    return parse(f"{left} ~ 1", frame, option, scope=Scope(scope.context))
 
 
 def model_frame(frame: pd.DataFrame, formulas: Sequence[Formula]) -> pd.DataFrame:

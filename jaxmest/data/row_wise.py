@@ -5,7 +5,6 @@ to be of that kind passes: not knots, centres, a column's mean, or the caller's 
 """
 
 import ast
-import warnings
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -14,8 +13,10 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.formula_code import COUNTED, alias
+from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, parse
-from jaxmest.errors import DataError
+from jaxmest.data.types import Context
+from jaxmest.errors import DataError, collected_warnings
 
 _FUNCTIONS = {
     *("I", "C", "factor", "as.factor", "as.numeric", "Treatment", "Sum", "Helmert", "ifelse"),
@@ -85,15 +86,14 @@ class RowWiseCheck:
         return self._is_constant(node) or getattr(node, "id", None) in self._columns
 
 
-def is_row_wise(text: str, frame: pd.DataFrame) -> bool:
+def is_row_wise(text: str, frame: pd.DataFrame, context: Context | None = None) -> bool:
     """Whether both sides of a formula read only their own row. False if it cannot be parsed."""
-    with warnings.catch_warnings(action="ignore"):
+    with collected_warnings():
         try:
             left, _, right = str(text).partition("~")
             # The left side of a formula for who was seen may be a label, and not a column.
-            formula = parse(
-                f"~{right}" if left.strip().isidentifier() else text, frame, "", allow_offset=True
-            )
+            text = f"~{right}" if left.strip().isidentifier() else text
+            formula = parse(text, frame, "", allow_offset=True, scope=Scope(context))
         except DataError:
             return False
     check = RowWiseCheck(formula)

@@ -23,7 +23,7 @@ from jaxmest.data.sampling import (
 )
 from jaxmest.data.strata import Strata
 from jaxmest.data.table import Table
-from jaxmest.data.types import Clusters, Column
+from jaxmest.data.types import Clusters, Column, Context
 from jaxmest.errors import DataError, listed
 
 
@@ -45,13 +45,10 @@ def sampling_options(arguments: Mapping[str, Any]) -> SamplingOptions:
     return cast(SamplingOptions, {name: arguments[name] for name in names})
 
 
-def read_subset(table: Table, subset: Any) -> np.ndarray:
+def read_subset(
+    table: Table, subset: Any, frequency: Any = None, context: Context | None = None
+) -> np.ndarray:
     """1 for the rows in the domain, 0 for the others, and NaN where that is missing."""
-    if isinstance(subset, str) and subset not in table.named and set(subset) & set("<>="):
-        raise DataError(
-            f"subset takes a column's name or an array, not an expression such as {subset!r}. "
-            'Evaluate it first, as in subset=df["age"] >= 20, or store it in a column.'
-        )
     found = table.lookup(subset, "subset")
     values = found if isinstance(found, pd.Series) else pd.Series(np.asanyarray(found))
     if (marks := as_indicator(values)) is None:

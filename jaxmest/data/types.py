@@ -17,5 +17,7 @@ Frame = HasColumns | Mapping[str, ArrayLike]
 # A column's name, or a value for each row.
 Column = str | ArrayLike
 Clusters = Column | tuple[Column, Column]
+# The functions and constants that formulas name.
+Context = Mapping[str, Any]
 # One of a column's values.
 Level = Hashable

@@ -14,7 +14,8 @@ from jaxmest.data.binary import as_indicator
 from jaxmest.data.complete import complete_rows
 from jaxmest.data.design import FittedDesign
 from jaxmest.data.design_columns import Columns
-from jaxmest.data.formulas import Formula, model_frame, parse, response_values
+from jaxmest.data.formula_scope import Scope
+from jaxmest.data.formulas import Formula, model_frame, parse, parse_option, response_values
 from jaxmest.data.frames import align, as_frame, as_numbers, number_kind
 from jaxmest.data.large_designs import StackData, on_basis
 from jaxmest.data.model_matrix import ModelMatrix
@@ -23,7 +24,7 @@ from jaxmest.data.replicated_terms import in_replicates
 from jaxmest.data.sampling import Sampling
 from jaxmest.data.sampling_options import sampling_options
 from jaxmest.data.table import Table
-from jaxmest.data.types import Clusters, Column, Frame
+from jaxmest.data.types import Clusters, Column, Context, Frame
 from jaxmest.engine.solution import MAX_ITERATIONS
 from jaxmest.equations.base import Equation
 from jaxmest.equations.inputs import UNIT_INTERVAL, Domain
@@ -37,8 +38,8 @@ from jaxmest.inference.trials import split_trials, warn_of_weighted_proportions
 from jaxmest.runtime import using_jax
 
 
-def _model_formula(text: Any, frame: pd.DataFrame) -> Formula:
-    formula = parse(text, frame, "GLM", allow_offset=True)
+def _model_formula(text: Any, frame: pd.DataFrame, scope: Scope) -> Formula:
+    formula = parse(text, frame, "GLM", allow_offset=True, scope=scope)
     if formula.response is None:
         raise DataError(f'The formula {text!r} needs a response on its left, as in "y ~ x".')
     if formula.response_name in formula.factors:
@@ -46,7 +47,9 @@ def _model_formula(text: Any, frame: pd.DataFrame) -> Formula:
     return formula
 
 
-def _with_column(frame: pd.DataFrame, value: Any, option: str) -> tuple[pd.DataFrame, Formula]:
+def _with_column(
+    frame: pd.DataFrame, value: Any, option: str, scope: Scope
+) -> tuple[pd.DataFrame, Formula]:
     """An option as the left side of a formula, and a frame that holds what it reads."""
     if not isinstance(value, str):
         values = align(value, frame.index, option)
@@ -56,8 +59,7 @@ def _with_column(frame: pd.DataFrame, value: Any, option: str) -> tuple[pd.DataF
             )
         frame, value = frame.copy(deep=False), f"the {option}"
         frame[value] = getattr(values, "array", values)
-    left = f"`{value}`" if value in frame.columns else f"I({value})"
-    return frame, parse(f"{left} ~ 1", frame, option)
+    return frame, parse_option(value, frame, option, scope)
 
 
 def _numbers(values: pd.Series, role: str, domain: Domain | None, sampling: Sampling) -> np.ndarray:
@@ -168,6 +170,7 @@ def read_glm(
     *,
     offset: Any,
     trials: Any,
+    context: Context | None = None,
     replicates: int = 1,
     **design_options: Any,
 ) -> GlmRows:
@@ -179,15 +182,16 @@ def read_glm(
     if trials is not None and family != "binomial":
         raise DataError(f'trials is an option of family="binomial", not of {family!r}.')
     frame = as_frame(data)
-    model, extras = _model_formula(formula, frame), {}
+    scope = Scope(context, design_options).beside(offset=offset, trials=trials)
+    model, extras = _model_formula(formula, frame, scope), {}
     for option, value in (("offset", offset), ("trials", trials)):
         if value is not None:
-            frame, extras[option] = _with_column(frame, value, option)
+            frame, extras[option] = _with_column(frame, value, option, scope)
     model = in_replicates(model, replicates)
     extras = {option: in_replicates(extra, replicates) for option, extra in extras.items()}
     formulas = [model, *extras.values()]
     used = [name for each in formulas for name in each.columns]
-    rows = complete_rows(frame, used, **design_options)
+    rows = complete_rows(frame, used, context=context, **design_options)
     sampling, working = rows.sampling, model_frame(rows.frame, formulas)
     y = response_values(model, working)
     domain = distribution.domain if trials is None else None
@@ -239,6 +243,7 @@ def glm(
     lonely: str = "fail",
     missing: str = "drop",
     max_iterations: int = MAX_ITERATIONS,
+    context: Context | None = None,
     jit: bool | None = None,
 ) -> GlmFit:
     """A generalized linear model from a formula, with sandwich standard errors.
@@ -267,6 +272,7 @@ def glm(
         missing: "drop" leaves out the rows that lack a column in use, a weight, a cluster or a
             stratum, with a warning that counts them; "raise" refuses them.
         max_iterations: The most Newton evaluations.
+        context: Functions and constants for the formulas, by name, as for `design`.
         jit: Whether to compile the fit, as for `mestimate`.
 
     Returns:
@@ -298,6 +304,7 @@ def glm(
         offset=offset,
         trials=trials,
         missing=missing,
+        context=context,
         **sampling_options(locals()),
     )
     distribution = read.spec.distribution

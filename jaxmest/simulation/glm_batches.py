@@ -31,7 +31,9 @@ _CANCELLED = 1e-6
 
 def _read(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Reading:
     spec = GlmSpec(*(options[name] for name in ("family", "link", "power", "dispersion")))
-    passed = {x: options[x] for x in ("offset", "trials", "missing")} | sampling_options(options)
+    passed = {x: options[x] for x in ("offset", "trials", "missing", "context")} | sampling_options(
+        options
+    )
     read = read_glm(frame, options["formula"], spec, replicates=count, **passed)
     batch = Batch.of(read.spec, read.arrays, read.sampling, count)
     matrix, width = read.arrays["design"], len(read.columns.names)

@@ -6,7 +6,7 @@ from jaxmest.causal.api.options import Propensity, known_options, point_sample, 
 from jaxmest.causal.drtmle import CorrectedSample, Correction
 from jaxmest.causal.pipeline import estimate
 from jaxmest.causal.result import DoublyRobustFit
-from jaxmest.data.types import Clusters, Column, Frame, Level
+from jaxmest.data.types import Clusters, Column, Context, Frame, Level
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.learners.fitting import Learner
 
@@ -45,6 +45,7 @@ def drtmle(
     folds: int | Column | None = None,
     repeats: int = 1,
     seed: int = 0,
+    context: Context | None = None,
     jit: bool | None = None,
 ) -> DoublyRobustFit:
     """TMLE whose intervals, and not only its estimate, are doubly robust.
@@ -89,6 +90,7 @@ def drtmle(
         missing: "drop" leaves out incomplete rows, with a warning; "raise" refuses them.
         outcome_learner, propensity_learner: scikit-learn estimators, as for `aipw`.
         folds, repeats, seed: Cross-fitting, as for `aipw`, of the reduced regressions too.
+        context: Functions and constants for the formulas, by name, as for `design`.
         jit: Whether to compile the fit, as for `mestimate`.
 
     Returns:

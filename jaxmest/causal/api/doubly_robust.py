@@ -5,7 +5,7 @@ from __future__ import annotations
 from jaxmest.causal.api.options import Propensity, known_options, point_sample
 from jaxmest.causal.pipeline import estimate
 from jaxmest.causal.result import PointFit
-from jaxmest.data.types import Clusters, Column, Frame, Level
+from jaxmest.data.types import Clusters, Column, Context, Frame, Level
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.learners.fitting import Learner
 
@@ -40,6 +40,7 @@ def aipw(
     folds: int | Column | None = None,
     repeats: int = 1,
     seed: int = 0,
+    context: Context | None = None,
     jit: bool | None = None,
 ) -> PointFit:
     """Augmented inverse probability weighting, for a treatment that is given once.
@@ -103,6 +104,7 @@ def aipw(
             model is fitted to all rows.
         repeats: How many splits into folds to average the estimates and influence functions over.
         seed: Fixes the folds, and any learner's `random_state` that is None.
+        context: Functions and constants for the formulas, by name, as for `design`.
         jit: Whether to compile the fit, as for `mestimate`.
 
     Returns:
@@ -161,6 +163,7 @@ def wr_aipw(
     subset: Column | None = None,
     lonely: str = "fail",
     missing: str = "drop",
+    context: Context | None = None,
     jit: bool | None = None,
 ) -> PointFit:
     """Weighted-regression AIPW, for a treatment that is given once.
@@ -183,6 +186,7 @@ def wr_aipw(
         weights, frequency, cluster: Sampling weights, row counts and clusters, as for `mestimate`.
         strata, fpc, subset, lonely: A survey's design and a domain of it, as for `mestimate`.
         missing: "drop" leaves out incomplete rows, with a warning; "raise" refuses them.
+        context: Functions and constants for the formulas, by name, as for `design`.
         jit: Whether to compile the fit, as for `mestimate`.
 
     Returns:
@@ -237,6 +241,7 @@ def tmle(
     folds: int | Column | None = None,
     repeats: int = 1,
     seed: int = 0,
+    context: Context | None = None,
     jit: bool | None = None,
 ) -> PointFit:
     """Targeted maximum likelihood, for a treatment that is given once.
@@ -270,6 +275,7 @@ def tmle(
         outcome_learner, propensity_learner: scikit-learn estimators, as for `aipw`.
         folds, repeats, seed: Cross-fitting, as for `aipw`. This is then CV-TMLE, with one targeting
             step for the pooled folds.
+        context: Functions and constants for the formulas, by name, as for `design`.
         jit: Whether to compile the fit, as for `mestimate`.
 
     Returns:

@@ -12,7 +12,7 @@ from jaxmest.causal.cohort_reader import read_cohort
 from jaxmest.causal.nuisance import Learning
 from jaxmest.causal.pipeline import estimate
 from jaxmest.causal.result import LongitudinalFit
-from jaxmest.data.types import Clusters, Column, Frame, Level
+from jaxmest.data.types import Clusters, Column, Context, Frame, Level
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.learners.fitting import Learner
 
@@ -48,6 +48,7 @@ def longitudinal(
     censoring_learner: Learner | None = None,
     folds: int | Column | None = None,
     seed: int = 0,
+    context: Context | None = None,
     jit: bool | None = None,
 ) -> LongitudinalFit:
     """The mean outcome had everyone followed each regimen, and the differences of those means.
@@ -109,6 +110,7 @@ def longitudinal(
         folds: The number of cross-fitting folds, or each row's fold. Each fold has its own chain of
             regressions, and TMLE's shifts are fitted to all the held-out predictions together.
         seed: Fixes the folds and the learners.
+        context: Functions and constants for the formulas, by name, as for `design`.
         jit: Whether to compile the fit, as for `mestimate`.
 
     Returns:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from jaxmest.causal.api.options import Propensity, known_options, point_sample
 from jaxmest.causal.pipeline import estimate
 from jaxmest.causal.result import PointFit
-from jaxmest.data.types import Clusters, Column, Frame, Level
+from jaxmest.data.types import Clusters, Column, Context, Frame, Level
 from jaxmest.equations.causal.working_models import Bounds
 
 
@@ -34,6 +34,7 @@ def gcomp(
     subset: Column | None = None,
     lonely: str = "fail",
     missing: str = "drop",
+    context: Context | None = None,
     jit: bool | None = None,
 ) -> PointFit:
     """G-computation: the outcome model's mean prediction under each treatment or dose.
@@ -54,6 +55,7 @@ def gcomp(
         weights, frequency, cluster: Sampling weights, row counts and clusters, as for `mestimate`.
         strata, fpc, subset, lonely: A survey's design and a domain of it, as for `mestimate`.
         missing: "drop" leaves out incomplete rows, with a warning; "raise" refuses them.
+        context: Functions and constants for the formulas, by name, as for `design`.
         jit: Whether to compile the fit, as for `mestimate`.
 
     Returns:
@@ -99,6 +101,7 @@ def ipw(
     subset: Column | None = None,
     lonely: str = "fail",
     missing: str = "drop",
+    context: Context | None = None,
     jit: bool | None = None,
 ) -> PointFit:
     """Inverse probability weighting: μ¹ is the mean outcome of the treated, with weights 1/e.
@@ -119,6 +122,7 @@ def ipw(
         weights, frequency, cluster: Sampling weights, row counts and clusters, as for `mestimate`.
         strata, fpc, subset, lonely: A survey's design and a domain of it, as for `mestimate`.
         missing: "drop" leaves out incomplete rows, with a warning; "raise" refuses them.
+        context: Functions and constants for the formulas, by name, as for `design`.
         jit: Whether to compile the fit, as for `mestimate`.
 
     Returns:
