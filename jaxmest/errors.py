@@ -115,14 +115,16 @@ _collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=N
 
 
 @contextmanager
-def collected_warnings() -> Iterator[list[Warning]]:
+def collected_warnings(*, through_python: bool = False) -> Iterator[list[Warning]]:
     """Put the library's warnings in a list instead of showing them. To silence them, ignore it.
 
     Unlike `warnings.catch_warnings`, this affects no other thread. A worker thread joins in if it
     runs under `contextvars.copy_context()`. `warn(str(x), type(x))` passes a warning on.
+
+    With `through_python` they meet Python's filters, and the caller fills the list from there.
     """
     found: list[Warning] = []
-    token = _collected.set(found)
+    token = _collected.set(None if through_python else found)
     try:
         yield found
     finally:

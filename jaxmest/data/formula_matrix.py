@@ -23,7 +23,7 @@ from jaxmest.data.formula_code import COUNTED, Code, alias
 from jaxmest.data.formula_functions import find_function, usage
 from jaxmest.data.frames import column_array
 from jaxmest.data.limits import MAX_DESIGN_COLUMNS, check_design_size
-from jaxmest.errors import DataError, JaxmestError
+from jaxmest.errors import DataError, JaxmestError, listed
 
 
 class TermError(Exception):
@@ -48,6 +48,18 @@ def _spans_intercept(values: _Values) -> bool:
     if isinstance(values, EvaluatedFactor):
         return bool(values.metadata.spans_intercept)
     return isinstance(values, _Levels)
+
+
+def _check_categories(expression: str, values: _Values, spec: ModelSpec) -> None:
+    """Refuse a level that was not fitted, which formulaic would code as the reference."""
+    known = spec.encoder_state.get(expression, (None, {}))[1].get("categories")
+    if known is None or not isinstance(values, EvaluatedFactor):
+        return
+    if new := set(pd.Series(values.values.__wrapped__).unique().tolist()).difference(known):
+        raise TermError(
+            f"{expression!r} is asked for a category that no row has: "
+            f"{listed(sorted(new, key=str))}. It was fitted with {listed(known)}."
+        )
 
 
 @lru_cache(maxsize=128)
@@ -120,7 +132,7 @@ class Materializer(PandasMaterializer):
         """Some factors of a design that was fitted, in this frame's rows."""
         factors = {factor.expr: factor for term in spec.formula for factor in term.factors}
         for expression, _ in keys:
-            self._read(factors[expression], spec)
+            _check_categories(expression, self._read(factors[expression], spec), spec)
         return {key: self._encoded(key, spec) for key in keys}
 
     def _read(self, factor: Factor, spec: ModelSpec) -> _Values:

@@ -1,6 +1,5 @@
 """Wilkinson formulas: the columns they read, and their design matrices."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -83,8 +82,7 @@ def _evaluating(formula: Formula, frame: pd.DataFrame) -> Iterator["Materializer
     from jaxmest.data.formula_matrix import Materializer, TermError
 
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)
+        with np.errstate(all="ignore"):
             yield Materializer(frame, formula.code, formula.context)
     except JaxmestError:
         raise

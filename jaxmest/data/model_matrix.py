@@ -1,6 +1,5 @@
 """A formula fitted to some rows, and its design had some of their columns been different."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -151,20 +150,8 @@ class ModelMatrix:
         index: pd.Index | None,
         known: Mapping[Key, Encoded] | None = None,
     ) -> Columns:
-        from formulaic.errors import DataMismatchWarning
-
         fitted = self.fitted
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            try:
-                columns = fitted.columns(frame, index, known)
-            except DataMismatchWarning as warning:
-                # The rest of formulaic's message tells how it would have carried on.
-                cause = str(warning).partition(" They are being")[0]
-                raise DataError(
-                    f"The {fitted.formula.role} formula {fitted.formula.text!r} is asked for a "
-                    f"category that no row has. {cause}"
-                ) from None
+        columns = fitted.columns(frame, index, known)
         if not fitted.formula.offsets:
             return columns
         return replace(columns, offset=fitted.offset(frame, index))

@@ -1,13 +1,12 @@
 """Pictures of risks over time."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from jaxmest.causal.risks import SurvivalFit
-from jaxmest.errors import JaxmestWarning, check_choice
+from jaxmest.errors import check_choice, collected_warnings, warn
 from jaxmest.plot.style import arm_color, axes, legend, require
 
 if TYPE_CHECKING:
@@ -23,12 +22,14 @@ def _refitted(fit: SurvivalFit, times: Any) -> SurvivalFit:
     if variance.draws is not None:
         interval = "percentile" if variance.is_percentile else "wald"
         options = {"draws": len(variance.draws), "interval": interval}
-    with warnings.catch_warnings():
-        # Before an arm's first event its risk is zero and has no variance, as a curve's should.
-        warnings.filterwarnings("ignore", "The data cannot give the variance", JaxmestWarning)
+    with collected_warnings() as caught:
         curve = fit.at(times)
         if curve.variance != fit.variance:
             curve = curve.with_variance(fit.variance, **options)
+    for warning in caught:
+        # Before an arm's first event its risk is zero and has no variance, as a curve's should.
+        if not str(warning).startswith("The data cannot give the variance"):
+            warn(str(warning), type(warning))
     return curve
 
 

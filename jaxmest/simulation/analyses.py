@@ -2,7 +2,6 @@
 
 import inspect
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
@@ -21,7 +20,7 @@ from jaxmest.data.table import as_table
 from jaxmest.engine.replicates import Data, Jobs
 from jaxmest.engine.verdict import Status
 from jaxmest.equations.base import Equation
-from jaxmest.errors import DataError, JaxmestError, listed
+from jaxmest.errors import DataError, JaxmestError, collected_warnings, listed
 from jaxmest.inference.api import mestimate
 from jaxmest.inference.batch import job_of
 from jaxmest.inference.cautions import batch_cautions
@@ -60,7 +59,7 @@ def _influence_fit(result: object) -> Fit | None:
         return None
     if result._live.problem.traced.efficient is None:
         return None
-    with warnings.catch_warnings(action="ignore"), suppress(JaxmestError):
+    with collected_warnings(), suppress(JaxmestError):
         return result if result.variance == "influence" else result.with_variance("influence")
     return None
 

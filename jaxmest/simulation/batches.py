@@ -4,7 +4,6 @@ A batch only ever gives what the single fit would. It hands back any replicate o
 doubt, to be fitted by itself.
 """
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future
@@ -32,6 +31,7 @@ from jaxmest.inference.batch import job_of
 from jaxmest.inference.tracing import TracedEquation, trace_equation
 from jaxmest.runtime import using_jax
 from jaxmest.simulation.draws import Draw
+from jaxmest.simulation.overheard import every_warning
 from jaxmest.simulation.study import Record
 
 # A log or logit that is this far from the usual one is near enough to separation.
@@ -240,8 +240,7 @@ def _submit(
 
 def _quietly(read: Reader, draws: Sequence[Draw]) -> Reading | None:
     """A reading, unless anything was raised or warned of. A single fit will then say what."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with every_warning() as caught:
         try:
             reading = read(draws)
         except (JaxmestError, ArithmeticError, LookupError, TypeError, ValueError):

@@ -24,6 +24,7 @@ from jaxmest.simulation import glm_batches  # noqa: F401  (registers its reader)
 from jaxmest.simulation.analyses import as_analysis
 from jaxmest.simulation.draws import Generator, Source
 from jaxmest.simulation.on_device import Options
+from jaxmest.simulation.overheard import listening
 from jaxmest.simulation.runner import Runner
 from jaxmest.simulation.study import Record, Setting, Study
 
@@ -225,7 +226,7 @@ def simulate(
         runner.resume(checkpoint)
     total = replicates * len(sources)
     try:
-        with progress_bar(total * len(analyses), "simulating", show=progress) as bar:
+        with listening(), progress_bar(total * len(analyses), "simulating", show=progress) as bar:
             runner.run(bar.update)
     except KeyboardInterrupt:
         if not _finished(runner):

@@ -3,7 +3,6 @@
 import math
 import os
 import re
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -23,6 +22,7 @@ from jaxmest.simulation.batches import Engine, Served
 from jaxmest.simulation.checkpoint import CheckpointFile
 from jaxmest.simulation.draws import Draw, Source
 from jaxmest.simulation.on_device import DeviceStudy, Options
+from jaxmest.simulation.overheard import every_warning
 from jaxmest.simulation.study import Record
 from jaxmest.simulation.tally import Tally
 
@@ -59,15 +59,14 @@ def _fit_alone(analysis: Analysis, draw: Draw) -> tuple[Record | Exception, list
     # Whether a fit is compiled moves its last digits, so it must not depend on earlier fits.
     ledger.clear()
     found: Record | Exception
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with every_warning() as caught:
         try:
             found = analysis.fit_alone(draw)
         except MemoryError:
             raise
         except Exception as error:
             found = error
-    return found, list(dict.fromkeys((x.category.__name__, str(x.message)) for x in caught))
+    return found, list(dict.fromkeys((type(x).__name__, str(x)) for x in caught))
 
 
 def _begin(

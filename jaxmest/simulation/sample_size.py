@@ -1,7 +1,6 @@
 """`sample_size`: the n at which an analysis has the power that is wanted."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
@@ -10,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmest.errors import DataError, JaxmestError, check_choice, check_count, suggestion
+from jaxmest.errors import DataError, JaxmestError, check_choice, check_count, suggestion, warn
 from jaxmest.inference.problem import chosen_devices
 from jaxmest.inference.storage import Saveable, stored
 from jaxmest.simulation.analyses import as_analysis
 from jaxmest.simulation.draws import Generator, Source
 from jaxmest.simulation.intervals import Intervals, are_ratios
 from jaxmest.simulation.on_device import Options
+from jaxmest.simulation.overheard import every_warning
 from jaxmest.simulation.run import check_replicates, simulate
 from jaxmest.simulation.runner import AlwaysFailsError
 from jaxmest.simulation.study import Record, Study
@@ -208,7 +208,7 @@ def sample_size(
         "given", estimator, Options(None, None, True, None, chosen_devices(None), 1)
     )
     (draw,) = Source(generate, random, seed, pilot, None, {}).draws([0])
-    with warnings.catch_warnings(action="ignore"):
+    with every_warning():
         try:
             record = analysis.fit_alone(draw)
         except JaxmestError as error:
@@ -232,13 +232,12 @@ def sample_size(
         )
 
     powers: dict[int, float] = {}
-    studies: dict[int, tuple[Study, list[warnings.WarningMessage]]] = {}
+    studies: dict[int, tuple[Study, list[Warning]]] = {}
 
     def power_at(n: int) -> float:
         options: dict[str, Any] = {"seed": seed, "random": random, "progress": progress}
         powers[n] = 0.0
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with every_warning() as caught:
             try:
                 study = simulate(
                     generate, {"estimator": analysis}, n=n, replicates=replicates, **options
@@ -264,7 +263,7 @@ def sample_size(
         )
     study, caught = studies[n]
     for warning in caught:
-        warnings.warn(warning.message, stacklevel=2)
+        warn(str(warning), type(warning))
     tried = pd.Series(powers, name="power").rename_axis("n").sort_index().to_frame()
     return SampleSize(
         n=n,

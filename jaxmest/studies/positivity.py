@@ -6,7 +6,6 @@ once it starts, and follow-up ends at the event. A larger βp makes positivity w
 not give its working models; here they have the terms of the true ones.
 """
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache, partial
@@ -23,7 +22,7 @@ from jaxmest.causal.nuisance import Features
 from jaxmest.causal.variances import convex_combination, retargeted_variance
 from jaxmest.data.sampling import Sampling
 from jaxmest.equations.causal.regimen_effects import RegimenMeans
-from jaxmest.errors import DataError, JaxmestError, JaxmestWarning, check_choice, check_count
+from jaxmest.errors import DataError, JaxmestError, check_choice, check_count, collected_warnings
 from jaxmest.inference.estimates import critical_value
 from jaxmest.inference.variance.kinds import variance_of
 from jaxmest.simulation.run import check_replicates
@@ -162,8 +161,7 @@ def estimate_batch(
     """For these replicates and each of `METHODS`, the estimate and its variance; else NaN."""
     results = np.full((len(numbers), len(METHODS), 2), np.nan)
     for result, number in zip(results, numbers, strict=True):
-        with warnings.catch_warnings(), suppress(JaxmestError):
-            warnings.simplefilter("ignore", JaxmestWarning)  # poor positivity is the point here
+        with collected_warnings(), suppress(JaxmestError):  # poor positivity is the point here
             result[:] = _estimates(
                 _sample(design, n, beta_p, effect, seed, number), draws, [seed, number, 1]
             )
