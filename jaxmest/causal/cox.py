@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from jaxmest.causal.event_codes import EventCoding
 from jaxmest.causal.event_times import (
     EventColumns,
     EventTimes,
@@ -22,6 +23,7 @@ from jaxmest.causal.reading import formula_features
 from jaxmest.causal.sample import Nuisances
 from jaxmest.causal.survival import weighting_concerns
 from jaxmest.data.complete import complete_rows
+from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, model_frame
 from jaxmest.data.frames import as_frame, column
 from jaxmest.data.model_matrix import ModelMatrix
@@ -29,7 +31,7 @@ from jaxmest.data.orthonormal import orthonormalize
 from jaxmest.data.sampling import Sampling
 from jaxmest.data.sampling_options import sampling_options
 from jaxmest.data.table import as_table
-from jaxmest.data.types import Clusters, Column, Frame, Level
+from jaxmest.data.types import Clusters, Column, Context, Frame, Level
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.equations.regression.families import LOGISTIC
 from jaxmest.equations.survival.hazards import cox_equation
@@ -171,7 +173,8 @@ def cox(
     ties: str = "efron",
     entry: str | None = None,
     baseline_strata: str | Sequence[str] | None = None,
-    cause: int | None = None,
+    cause: Level | None = None,
+    censored: Level | Sequence[Level] | None = None,
     propensity: str | None = None,
     reference: Level | None = None,
     propensity_bounds: Bounds = None,
@@ -183,6 +186,7 @@ def cox(
     subset: Column | None = None,
     lonely: str = "fail",
     missing: str = "drop",
+    context: Context | None = None,
     jit: bool | None = None,
 ) -> CoxFit:
     """Cox's proportional hazards regression, with robust standard errors.
@@ -190,21 +194,23 @@ def cox(
     The errors are those of Lin and Wei, and allow for any propensity model. For a fit with no
     weights, the model-based covariance is `np.linalg.inv(fit.bread) / fit.n`. Someone who is
     censored at the time of an event is at risk of it, and so is everyone at time zero. Times that
-    are equal to 12 digits are tied.
+    differ only by rounding are tied.
 
     Args:
         data: A pandas, polars or Arrow frame, or a dict of columns.
         formula: The covariates, such as "a + C(site)"; see `design`. It may have an offset(). It is
             evaluated as Python, so do not take it from someone you do not trust.
         time: The column of the time of the event or of censoring, or an expression.
-        event: A column of 0/1, no/yes or booleans, or an expression. For R's coding by 1 and 2,
-            write "status == 2".
+        event: A column of 0/1, no/yes or booleans, or an expression. Any other coding needs
+            `cause` or `censored`.
         ties: "efron" or "breslow".
         entry: When each row came under observation. It is at risk only after that time. For
             covariates that change, give a row for each interval, and the person as `cluster`.
         baseline_strata: One or more columns, whose levels each have a baseline hazard.
-        cause: Where `event` is 0 for censoring and a code for each cause, the one whose hazard is
-            modelled. The others count as censoring.
+        cause: The value of `event` whose hazard is modelled, such as 2 or "death". The other causes
+            count as censoring.
+        censored: The value or values of `event` that mean censoring, if not 0 or no: 1 for CDISC's
+            CNSR or R's coding by 1 and 2, or a word such as "alive".
         propensity: A formula such as "a ~ x1 + x2". Each row is weighted by one over the chance of
             its arm, not stabilised. With the treatment alone in `formula`, the hazard ratio is then
             marginal. The "influence" variance takes those weights as known.
@@ -213,6 +219,7 @@ def cox(
         weights, frequency, cluster: Sampling weights, row counts and clusters, as for `mestimate`.
         strata, fpc, subset, lonely: A survey's design and a domain of it, as for `mestimate`.
         missing: "drop" leaves out incomplete rows, with a warning; "raise" refuses them.
+        context: Functions and constants for the formulas, by name, as for `design`.
         jit: Whether to compile the fit, as for `mestimate`.
 
     Returns:
@@ -245,23 +252,29 @@ def cox(
     if propensity is None and (reference is not None or propensity_bounds is not None):
         raise DataError("reference and propensity_bounds are options of a propensity= model.")
     frame = as_frame(data)
-    columns = EventColumns.of(frame, time, event, entry)
+    sampled, coding = (
+        sampling_options(locals()),
+        EventCoding.of(cause, censored, others_compete=False),
+    )
+    groups = [baseline_strata] if isinstance(baseline_strata, str) else baseline_strata
+    groups = [] if groups is None else list(groups)
+    groups = [column(frame, name, "baseline_strata").name for name in groups]
+    scope = Scope(context, sampled).beside(baseline_strata=groups)
+    columns = EventColumns.of(frame, time, event, entry, scope)
     formulas = [columns.model(formula, frame, "Cox", allow_offset=True)]
     if not formulas[0].factors or formulas[0].factors == ["1"]:
         raise DataError(f"The formula {formula!r} has no covariate. For risks, use jm.survival.")
     if propensity is not None:
         formulas.append(columns.model(propensity, frame, "propensity"))
-    groups = [baseline_strata] if isinstance(baseline_strata, str) else baseline_strata
-    groups = [] if groups is None else list(groups)
-    groups = [column(frame, name, "baseline_strata").name for name in groups]
     rows = complete_rows(
         frame,
         [*(name for x in (*columns.formulas, *formulas) for name in x.columns), *groups],
         missing=missing,
-        **sampling_options(locals()),
+        context=context,
+        **sampled,
     )
     frame, sampling, working = rows.frame, rows.sampling, model_frame(rows.frame, formulas)
-    follow_up, codes = columns.read(frame, sampling, cause), np.zeros(len(frame), dtype=int)
+    follow_up, codes = columns.read(frame, sampling, coding), np.zeros(len(frame), dtype=int)
     if groups:
         codes = frame.groupby(groups, observed=True, sort=False).ngroup().to_numpy()
     is_event = follow_up.cause == 1

@@ -2,62 +2,88 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxmest.causal.event_codes import EventCoding
 from jaxmest.causal.nuisance import Arm, Designs, Features
-from jaxmest.data.binary import as_indicator
-from jaxmest.data.formulas import Formula, mentioned_names, model_frame, parse, response_values
-from jaxmest.data.frames import as_numbers, column, number_kind
+from jaxmest.causal.tied_times import (
+    SINGLE_EPSILON,
+    Precision,
+    is_rounded_to_single,
+    single_precision,
+    tied,
+)
+from jaxmest.data.formula_scope import Scope
+from jaxmest.data.formulas import (
+    Formula,
+    mentioned_names,
+    model_frame,
+    parse,
+    parse_option,
+    response_values,
+)
+from jaxmest.data.frames import as_numbers, number_kind
 from jaxmest.data.model_matrix import Matrix
 from jaxmest.data.sampling import MAX_REPEATED_ROWS, Sampling
-from jaxmest.equations.causal.treatment import level_label
 from jaxmest.equations.survival.risks import SAME_TIME
 from jaxmest.errors import DataError, listed, warn
 
-_MOST_CAUSES = 20
+# What pandas.read_sas makes of a zero in a transport file.
+_SAS_ZERO = 16.0**-65
 
 
 class EventTimes(NamedTuple):
     """Each row's time and how it ended. Rows with no weight are censored at zero.
 
     Attributes:
-        cause: 0 for censoring, 1 for the event, and 2, 3, ... for the codes in `competing`.
+        cause: 0 for censoring, 1 for the event, and 2, 3, ... for those that compete.
+        labels: The event column's value for each cause, from 1 on.
     """
 
     time: np.ndarray
     cause: np.ndarray
-    competing: tuple[str, ...]
+    labels: tuple[str, ...]
     entry: np.ndarray | None
+    precision: Precision
+
+    @property
+    def competing(self) -> tuple[str, ...]:
+        return self.labels[1:]
 
 
 @dataclass(frozen=True)
 class EventColumns:
-    """Where a frame holds the follow-up. Each is the left side of a formula."""
+    """Where a frame holds the follow-up. Each is the left side of a formula.
+
+    Attributes:
+        scope: That of the call's formulas, whose "." leaves out the follow-up.
+    """
 
     time: Formula
     event: Formula
     entry: Formula | None
+    scope: Scope
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, time: str, event: str, entry: str | None) -> "EventColumns":
+    def of(
+        cls, frame: pd.DataFrame, time: str, event: str, entry: str | None, scope: Scope
+    ) -> "EventColumns":
         def left_side(text: Any, option: str) -> Formula:
             if not isinstance(text, str):
                 raise DataError(
                     f"{option} must be a column's name or an expression of columns, not "
                     f"{type(text).__name__}. Put the values in the frame."
                 )
-            if text.isidentifier():
-                column(frame, text, option)
-            return parse(f"`{text}` ~ 1" if text in frame else f"I({text}) ~ 1", frame, option)
+            return parse_option(text, frame, option, scope)
 
         found = cls(
             left_side(time, "time"),
             left_side(event, "event"),
             None if entry is None else left_side(entry, "entry"),
+            scope.beside(time=time, event=event, entry=entry),
         )
         if time == event:
             raise DataError(f"{time!r} cannot be both the time and the event.")
@@ -89,22 +115,18 @@ class EventColumns:
                 f"{listed(found)} is part of the outcome, so it cannot be in the {role} formula "
                 f"{text!r}. Remove it."
             )
-        others = frame.loc[:, ~frame.columns.isin(outcomes)]
-        return parse(text, others, role, allow_offset=allow_offset)
+        return parse(text, frame, role, allow_offset=allow_offset, scope=self.scope)
 
-    def read(self, frame: pd.DataFrame, sampling: Sampling, cause: Any) -> EventTimes:
-        def values(formula: Formula) -> pd.Series:
-            if formula.response_name is not None:
-                return frame[formula.response_name]
-            found = response_values(formula, model_frame(frame, [formula]))
-            return found.rename(str(found.name).removeprefix("I(")[:-1])
-
-        time = _times(values(self.time), "time", sampling)
-        codes, competing = _causes(values(self.event), cause, sampling)
-        if self.entry is None:
-            return EventTimes(_without_rounding(time), codes, competing, None)
-        entry = _times(values(self.entry), "entry time", sampling)
-        time, entry = np.split(_without_rounding(np.concatenate([time, entry])), 2)
+    def read(self, frame: pd.DataFrame, sampling: Sampling, coding: EventCoding) -> EventTimes:
+        frame = _with_true_zeros(frame, [x for own in self.formulas for x in own.columns])
+        read = [_times(self.time, frame, sampling, "time")]
+        codes, labels = coding.read(_values(self.event, frame, sampling), sampling)
+        if self.entry is not None:
+            read.append(_times(self.entry, frame, sampling, "entry time"))
+        (time, *entries), precision = tied([x for x, _ in read], [x for _, x in read])
+        if not entries:
+            return EventTimes(time, codes, labels, None, precision)
+        (entry,) = entries
         for at in np.flatnonzero(entry > time)[:1]:
             raise DataError(
                 f"Entry comes after exit in {sampling.row_name(at)}: it enters at {entry[at]:g} "
@@ -117,83 +139,56 @@ class EventColumns:
                 f"their {np.count_nonzero(codes[is_empty]):,} events do not count. To keep them, "
                 "move their entry a little earlier."
             )
-        return EventTimes(time, np.where(is_empty, 0, codes), competing, entry)
+        return EventTimes(time, np.where(is_empty, 0, codes), labels, entry, precision)
 
 
-def _times(values: pd.Series, role: str, sampling: Sampling) -> np.ndarray:
+def _with_true_zeros(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    floats = {name: frame[name] for name in names if frame[name].dtype == np.float64}
+    mended = {
+        name: x.mask(x == _SAS_ZERO, 0) for name, x in floats.items() if _SAS_ZERO in x.values
+    }
+    return frame.assign(**mended) if mended else frame
+
+
+def _values(formula: Formula, frame: pd.DataFrame, sampling: Sampling) -> pd.Series:
+    if formula.response_name is not None:
+        return frame[formula.response_name]
+    found = response_values(formula, model_frame(frame, [formula]))
+    return found.rename(str(found.name).removeprefix("I(")[:-1])
+
+
+def _times(
+    formula: Formula, frame: pd.DataFrame, sampling: Sampling, role: str
+) -> tuple[np.ndarray, Precision]:
+    """The times, and what single precision may have done to them."""
+    values, has_weight = _values(formula, frame, sampling), sampling.weight > 0
     if not number_kind(values) or number_kind(values) == "b":
         raise DataError(
             f"The {role} {values.name!r} must be numbers, not {values.dtype}. From dates, take the "
             "days since the start, as in (end - start).dt.days."
         )
-    times = np.where(sampling.weight > 0, np.asarray(as_numbers(values), dtype=float), 0)
+    times = np.where(has_weight, np.asarray(as_numbers(values), dtype=float), 0)
+    if times.min() < 0 and np.isfinite(times.max()):  # as 0.3 - (0.1 + 0.2) is
+        times[(times < 0) & (times >= -SAME_TIME * times.max())] = 0
     for at in np.flatnonzero(~(np.isfinite(times) & (times >= 0)))[:1]:
         raise DataError(
             f"The {role} {values.name!r} must be finite and not negative, but is {times[at]:g} in "
             f"{sampling.row_name(at)}. Mend the value."
         )
-    return times
-
-
-def _without_rounding(times: np.ndarray) -> np.ndarray:
-    """Times such as 0.1 + 0.2 and 0.3 are one time."""
-    distinct, codes = np.unique(times, return_inverse=True)
-    is_new = np.diff(distinct, prepend=-1) > SAME_TIME * distinct
-    return times if is_new.all() else distinct[is_new][np.cumsum(is_new) - 1][codes]
-
-
-def _causes(
-    values: pd.Series, cause: Any, sampling: Sampling
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The `cause` and `competing` of `EventTimes`."""
-    name, has_weight = values.name, sampling.weight > 0
-    if cause is not None and (not isinstance(cause, Real) or not float(cause) >= 1 or cause % 1):
-        raise DataError(f"cause must be the event's code, a whole number from 1, not {cause!r}.")
-    if number_kind(values):
-        codes = np.where(has_weight, np.asarray(as_numbers(values), dtype=float), 0)
-    elif (indicator := as_indicator(values.where(has_weight))) is not None:
-        codes = np.where(has_weight, indicator, 0)
-    else:
-        levels = values[has_weight].unique().tolist()
-        odd = next((x for x in levels if as_indicator(pd.Series([x])) is None), levels[-1])
-        raise DataError(
-            f"The event {name!r} is {odd!r} in {sampling.row_name(int((values == odd).argmax()))}, "
-            f"among {listed(levels)}. It must be 0/1, no/yes or booleans, or with cause=, 0 for "
-            f'censoring and a number for each cause. Recode it, as in event="{name} == {odd!r}".'
-        )
-    found = np.unique(codes[has_weight])
-    may_be_shifted = set(found) == {1, 2}
-    shifted = f'If 1 means censored and 2 the event, as R allows, write event="{name} == 2".'
-    is_known = np.isin(codes, (0, 1)) if cause is None else (codes >= 0) & (codes % 1 == 0)
-    for at in np.flatnonzero(~is_known)[:1]:
-        wanted = "0 for censoring and a whole number above it for each cause. Mend the value."
-        if cause is None:
-            wanted = "0 for censoring and 1 for the event. "
-            wanted += shifted if may_be_shifted else "Mend the value."
-            wanted += " If the codes are causes that compete, choose one with cause=."
-        raise DataError(
-            f"The event {name!r} is {codes[at]:g} in {sampling.row_name(at)}, but must be {wanted}"
-        )
-    if may_be_shifted:
-        warn(
-            f"The event {name!r} has no 0, so it is read as two causes and no censoring. {shifted}"
-        )
-    own = 1 if cause is None else cause
-    if own not in found:
-        raise DataError(
-            f"No row has the event: {name!r} is never {own:g}, only "
-            f"{', '.join(map(level_label, found))}. Check its coding."
-        )
-    others = [code for code in found if code not in (0, own)]
-    if len(others) >= _MOST_CAUSES:
-        raise DataError(
-            f"The event {name!r} has {len(others) + 1:,} causes, and the limit is {_MOST_CAUSES}. "
-            "Check that it is not the time, or merge the causes that compete."
-        )
-    numbers = np.zeros(len(codes))
-    for number, code in enumerate([own, *others], start=1):
-        numbers[codes == code] = number
-    return numbers, tuple(map(level_label, others))
+    if formula.response_name is not None:
+        return times, single_precision(times)
+    # What one last digit of each column does to the expression. A step in it moves one way only.
+    error = np.zeros(len(times))
+    for name in filter(lambda x: number_kind(frame[x]) == "f", formula.columns):
+        own = np.where(has_weight, np.asarray(as_numbers(frame[name]), dtype=float), 0)
+        if is_rounded_to_single(own):
+            moved = (frame.assign(**{name: own * (1 + x * SINGLE_EPSILON)}) for x in (-1, 1))
+            shifts = [abs(_values(formula, x, sampling).to_numpy() - times) for x in moved]
+            error += np.where(has_weight, np.nan_to_num(np.minimum(*shifts)), 0)
+    if not error.any():
+        return times, single_precision(times)
+    relative = 4 * SINGLE_EPSILON
+    return times, Precision(float(error[error > relative * times].max(initial=0)), relative)
 
 
 def efron_terms(slots: np.ndarray, cause: np.ndarray, sampling: Sampling) -> int:

@@ -14,7 +14,7 @@ from jaxmest.causal.pipeline import SolvedEffect, estimate
 from jaxmest.causal.result import PointFit
 from jaxmest.causal.survival import SurvivalSample
 from jaxmest.causal.survival_reader import read_survival
-from jaxmest.data.types import Clusters, Column, Frame, Level
+from jaxmest.data.types import Clusters, Column, Context, Frame, Level
 from jaxmest.equations.causal.treatment import level_label
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.errors import DataError
@@ -143,7 +143,8 @@ def survival(
     propensity: Propensity | None = None,
     outcome: str | None = None,
     censoring: str | None = None,
-    cause: int | None = None,
+    cause: Level | None = None,
+    censored: Level | Sequence[Level] | None = None,
     restricted_mean: float | None = None,
     treatment: str | None = None,
     treated: Level | None = None,
@@ -158,6 +159,7 @@ def survival(
     subset: Column | None = None,
     lonely: str = "fail",
     missing: str = "drop",
+    context: Context | None = None,
     jit: bool | None = None,
 ) -> SurvivalFit:
     """The risk of an event by some times under each treatment, with differences and ratios.
@@ -171,8 +173,8 @@ def survival(
         data: A pandas, polars or Arrow frame, or a dict of columns, with a row for each person.
         time: The column of the time of the event or of censoring, or an expression. AIPW's work
             grows with n times the number of distinct times, so round them to speed up a large fit.
-        event: A column of 0/1, no/yes or booleans, or an expression. For R's coding by 1 and 2,
-            write "status == 2".
+        event: A column of 0/1, no/yes or booleans, or an expression. Any other coding needs
+            `cause` or `censored`.
         times: When the risks are wanted, at most 200 times. Every arm must have been followed that
             long.
         estimator: "aipw" is consistent if either `outcome`, or both `propensity` and `censoring`,
@@ -187,8 +189,10 @@ def survival(
         censoring: For "aipw", the covariates of a Cox model of censoring. By default each arm has a
             hazard of censoring of its own. Censoring at the last time in the data is the end of the
             study, and no event for this model.
-        cause: Where `event` is 0 for censoring and a code for each cause, the one whose risk is
-            wanted. The others compete.
+        cause: The value of `event` whose risk is wanted, such as 2 or "death". The other causes
+            compete.
+        censored: The value or values of `event` that mean censoring, if not 0 or no: 1 for CDISC's
+            CNSR or R's coding by 1 and 2, or a word such as "alive".
         restricted_mean: A time. Adds each arm's mean time free of the event up to then: that time
             less the area under the risk curve. A competing event does not count as time lost.
         treatment, treated, reference: The treatment's column and its levels, as for `aipw`. "gcomp"
@@ -198,6 +202,7 @@ def survival(
         weights, frequency, cluster: Sampling weights, row counts and clusters, as for `mestimate`.
         strata, fpc, subset, lonely: A survey's design and a domain of it, as for `mestimate`.
         missing: "drop" leaves out incomplete rows, with a warning; "raise" refuses them.
+        context: Functions and constants for the formulas, by name, as for `design`.
         jit: Whether to compile the fit, as for `mestimate`.
 
     Returns:

@@ -12,6 +12,7 @@ from jaxmest.causal.event_times import EventTimes, cox_features, efron_terms
 from jaxmest.causal.nuisance import Features, Held, Nuisance
 from jaxmest.causal.point import BOUNDED, BOUNDED_SEEN, CLIPPED, PointSample
 from jaxmest.causal.sample import Concern, Learned, Nuisances, Split
+from jaxmest.causal.tied_times import Precision
 from jaxmest.engine.host.whole import run_whole
 from jaxmest.engine.rows import close_bucket
 from jaxmest.equations.causal.treatment import checked_levels, level_label
@@ -47,6 +48,7 @@ class SurvivalSample(PointSample):
 
     spec: SurvivalSpec
     time: np.ndarray
+    precision: Precision
     exit: np.ndarray
     uncentred: Features | None
     remarks: tuple[str, ...] = ()
@@ -85,7 +87,8 @@ class SurvivalSample(PointSample):
         )
         shared = {x.name: getattr(study, x.name) for x in fields(study)}
         shared |= {"spec": spec, "models": models}
-        return cls(**shared, time=follow_up.time, exit=exit, uncentred=features.get("outcome"))
+        shared |= {"time": follow_up.time, "precision": follow_up.precision, "exit": exit}
+        return cls(**shared, uncentred=features.get("outcome"))
 
     def at(self, times: Any, restricted_mean: float | None) -> Self:
         """The same study, asked for the risks by other times."""
@@ -98,16 +101,20 @@ class SurvivalSample(PointSample):
         if restricted_mean is not None:
             restricted_mean = checked_number("restricted_mean", restricted_mean, POSITIVE)
             asked["restricted_mean"] = restricted_mean
+        # An event at 1.2 counts by 1.2, though single precision holds it as 1.20000005.
+        time = self.time
+        for wanted in (*chosen, restricted_mean or 0):
+            time = np.where(abs(time - wanted) <= self.precision.at(wanted), wanted, time)
         for option, last in asked.items():
             for arm in self.treatment.arms:
-                end = self.time[self.arm == arm].max()
+                end = time[self.arm == arm].max()
                 if last > end * (1 + SAME_TIME):
                     raise DataError(
                         f"{option} has {level_label(last)}, but follow-up in {self.arm_name(arm)} "
                         f"ends at {level_label(end)}, and the data say nothing of its risk after "
                         "that. Choose an earlier time, in the units of the time column."
                     )
-        is_needed = self.time <= max(asked.values()) * (1 + SAME_TIME)
+        is_needed = time <= max(asked.values()) * (1 + SAME_TIME)
         slots = min(close_bucket(int(self.exit[is_needed].max(initial=0)) + 1), len(self.time) + 1)
         censored = len(np.unique(self.exit[is_needed & (self.y == 0)])) + 1
         spec = replace(
@@ -117,7 +124,7 @@ class SurvivalSample(PointSample):
             slots=slots,
             censoring_slots=close_bucket(censored) if self.estimator == "aipw" else 0,
         )
-        return replace(self, spec=spec)
+        return replace(self, spec=spec, time=time)
 
     @property
     def horizon(self) -> float:

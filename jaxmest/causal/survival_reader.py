@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmest.causal.event_codes import EventCoding
 from jaxmest.causal.event_times import EventColumns
 from jaxmest.causal.nuisance import Features, Means
 from jaxmest.causal.point import PointSample
@@ -20,8 +21,10 @@ from jaxmest.causal.point_reader import (
 from jaxmest.causal.reading import formula_features, spells_out
 from jaxmest.causal.survival import SurvivalSample
 from jaxmest.data.complete import complete_rows
+from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, model_frame
 from jaxmest.data.frames import as_frame, column
+from jaxmest.data.types import Context, Level
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.equations.regression.families import LOGISTIC
 from jaxmest.errors import DataError, check_choice, warn
@@ -48,8 +51,9 @@ def _formulas(
             f'{estimator} needs outcome: the covariates of a Cox model, such as "~ a + x". '
             'estimator="ipw" needs none.'
         )
+    of_treatment = replace(columns, scope=columns.scope.beside(treatment=treatment))
     formulas = {
-        role: columns.model(text, frame, role)
+        role: (of_treatment if role == "propensity" else columns).model(text, frame, role)
         for role, text in given.items()
         if (is_formula(text, frame) if role == "propensity" else text is not None)
     }
@@ -87,13 +91,15 @@ def read_survival(
     propensity: Any,
     outcome: str | None,
     censoring: str | None,
-    cause: int | None,
+    cause: Level | None,
+    censored: Any,
     restricted_mean: float | None,
     treatment: str | None,
     treated: Any,
     reference: Any,
     contrasts: str,
     propensity_bounds: Bounds,
+    context: Context | None,
     jit: bool | None,
     **sampled: Any,
 ) -> SurvivalSample:
@@ -102,7 +108,11 @@ def read_survival(
     if treated is not None and reference is not None:
         raise DataError("Give one of treated= and reference=. Each says what is compared.")
     frame = as_frame(data)
-    columns = EventColumns.of(frame, time, event, None)
+    coding = EventCoding.of(cause, censored, others_compete=True)
+    scope = Scope(context, sampled).beside(
+        propensity=None if is_formula(propensity, frame) else propensity
+    )
+    columns = EventColumns.of(frame, time, event, None, scope)
     given = {"propensity": propensity, "outcome": outcome, "censoring": censoring}
     name, formulas = _formulas(estimator, frame, columns, treatment, **given)
     remarks = [
@@ -118,14 +128,14 @@ def read_survival(
     frame = frame.assign(**{labels[arm]: x for arm, x in known.items()}) if known else frame
     parsed = list(formulas.values())
     used = [name, *(x for formula in (*columns.formulas, *parsed) for x in formula.columns)]
-    rows = complete_rows(frame, [*used, *labels.values()], **sampled)
+    rows = complete_rows(frame, [*used, *labels.values()], context=context, **sampled)
     frame, sampling = rows.frame, rows.sampling
     working = model_frame(frame, [*parsed, replace(columns.time, reads={name: (name,)})])
     if reference is not None:
         arms = several_arms(working, frame[name], reference)
     else:
         arms = two_arms(working, frame[name], treated, spells_out(parsed, name))
-    follow_up = columns.read(frame, sampling, cause)
+    follow_up = columns.read(frame, sampling, coding)
 
     is_censored = (follow_up.cause == 0) & (sampling.weight > 0)
     if "censoring" in formulas and not (follow_up.time[is_censored] < follow_up.time.max()).any():
@@ -159,8 +169,7 @@ def read_survival(
                 "the coding, or merge or leave out that arm."
             )
     if follow_up.competing:
-        remarks.append(
-            f"Risks of cause {cause:g}, with {', '.join(follow_up.competing)} competing."
-        )
+        own, *others = follow_up.labels
+        remarks.append(f"Risks of cause {own}, with {', '.join(others)} competing.")
     sample = replace(sample, dropped=rows.dropped, jit=jit, remarks=tuple(remarks))
     return sample.at(times, restricted_mean)
