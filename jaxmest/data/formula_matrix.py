@@ -252,6 +252,13 @@ class Materializer(PandasMaterializer):
         kinds = {"O": "labels", "M": "dates", "m": "times", "b": "true or false"}
         held = [f"{x!r} holds {kinds.get(y.dtype.kind, 'numbers')}" for x, y in columns.items()]
         advice = usage(code.functions) or " Check its functions and their arguments."
+        types = {values.dtype.kind for values in columns.values()}
+        if types & set("if") and (".dt." in code.text or "M" in types):
+            advice = (
+                " Numbers that are serial dates, as Excel's are, already count days: subtract one "
+                "from another with no .dt. Beside real dates, convert them first, for Excel by "
+                'pd.to_datetime(x, unit="D", origin="1899-12-30").'
+            )
         if set(code.text) & set("~&|"):
             advice += " The operators &, | and ~ take comparisons, as in (a == 1) & (x > 3)."
         where = f", where {' and '.join(held)}" if held else ""
