@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,11 @@ from jaxmest.causal.pipeline import SolvedEffect
 from jaxmest.causal.plasmode import simulate_like
 from jaxmest.causal.point import BOUNDED, BOUNDED_SEEN, CLIPPED, PointSample
 from jaxmest.engine.layout import Layout
+from jaxmest.equations.causal.point import PointSpec
+from jaxmest.equations.causal.regimen_effects import RegimenMeans
 from jaxmest.equations.causal.treatment import Cell, Ratio
 from jaxmest.errors import DataError, listed, warn
+from jaxmest.inference.bounded import LOGIT, is_binary
 from jaxmest.inference.estimates import Estimates, LogRatios
 from jaxmest.inference.fit import Fit
 from jaxmest.inference.storage import stored
@@ -71,7 +74,7 @@ class CausalFit(Fit):
     """The base of the causal results: a `Fit` whose summary shows only the effects.
 
     `theta`, `names`, `vcov` and `influence()` cover the whole stack, working models included.
-    Ratios are in the summary but not in `theta`.
+    Ratios are in the summary but not in `theta`, though `transform` and `wald` can read them.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -89,6 +92,9 @@ class CausalFit(Fit):
     _ratios: tuple[Ratio, ...]
     _models: tuple[str, ...]
     _tables: Mapping[str, pd.DataFrame]
+    # The means that are risks. Those that enter a ratio are, whether or not they are here.
+    _risk_rows: tuple[str, ...] = ()
+    _RISK_SCALE: ClassVar[str] = LOGIT
 
     @classmethod
     def _of_effect(
@@ -180,6 +186,10 @@ class CausalFit(Fit):
         names = (*own, *(x.name for x in self._ratios))
         return LogRatios(Estimates(flat, Layout.of(flat), names, variance), len(self._ratios))
 
+    def _risk_scales(self) -> Mapping[str, str]:
+        compared = (name for ratio in self._ratios for name, _ in ratio.powers)
+        return dict.fromkeys([*self._risk_rows, *compared], self._RISK_SCALE)
+
     def _shown(self, level: float) -> pd.DataFrame:
         table = self._with_ratios(level)
         # Looking labels up with `loc` would take longer than the table did.
@@ -228,6 +238,8 @@ class PointFit(CausalFit):
                 *remarks,
                 "The population is that of the learned propensities, taken as known.",
             ]
+        if isinstance(sample.spec, PointSpec) and is_binary(sample.y):
+            own["_risk_rows"] = sample.spec.effects.means
         own |= {"n_bounded": counts[BOUNDED] + counts[BOUNDED_SEEN], "n_clipped": counts[CLIPPED]}
         return cls._of_effect(solved, title, remarks, n_dropped=sample.dropped, **own)
 
@@ -457,7 +469,15 @@ class LongitudinalFit(CausalFit):
                     form += ", of the outcome scaled to [0, 1]; see outcome_link"
             remarks.append(f"The outcome regressions are {form}.")
         title = _LONGITUDINAL_TITLES[cohort.estimator]
-        return cls._of_effect(solved, title, remarks, _positivity=split.positivity.table())
+        are_means = isinstance(cohort.spec.target, RegimenMeans)
+        are_risks = are_means and cohort.outcome_range is None and is_binary(cohort.y)
+        return cls._of_effect(
+            solved,
+            title,
+            remarks,
+            _positivity=split.positivity.table(),
+            _risk_rows=cohort.spec.effects.means if are_risks else (),
+        )
 
     def positivity(self) -> pd.DataFrame:
         """For each regimen and time, how well the data support it.

@@ -18,6 +18,7 @@ from jaxmest.data.types import Clusters, Column, Context, Frame, Level
 from jaxmest.equations.causal.treatment import level_label
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.errors import DataError
+from jaxmest.inference.bounded import LOG_LOG
 from jaxmest.inference.storage import stored
 
 _TITLES = {"aipw": "AIPW risks", "gcomp": "Standardised Cox risks"}
@@ -47,6 +48,7 @@ class SurvivalFit(PointFit):
 
     times: tuple[float, ...]
     _risks: Mapping[str, tuple[str, ...]]
+    _RISK_SCALE = LOG_LOG
 
     @classmethod
     def _report(
@@ -71,12 +73,15 @@ class SurvivalFit(PointFit):
         title = _TITLES.get(sample.estimator, weighted)
         return super()._report(solved, title, remarks, times=spec.times, _risks=risks)
 
-    def risks(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
+    def risks(
+        self, level: float = 0.95, *, simultaneous: bool = False, bounded: bool = False
+    ) -> pd.DataFrame:
         """The risks of `summary`, laid out as curves.
 
         Args:
             level: The intervals' coverage.
             simultaneous: Make them cover every arm's risk at every time at once.
+            bounded: Make them on the log-log scale, where they cannot leave [0, 1].
 
         Returns:
             A data frame of `estimate`, `se`, `lower` and `upper`, indexed by arm and time. Without
@@ -85,7 +90,8 @@ class SurvivalFit(PointFit):
         if not self.times:
             raise DataError("This fit has restricted means only. Give times=, or use at().")
         names = [name for own in self._risks.values() for name in own]
-        table = self.summary(level, simultaneous=names if simultaneous else False).loc[names]
+        family = names if simultaneous else False
+        table = self.summary(level, simultaneous=family, bounded=bounded).loc[names]
         index = pd.MultiIndex.from_product([list(self._risks), self.times], names=["arm", "time"])
         return table.set_axis(index).drop(columns="p_value")
 
@@ -166,8 +172,9 @@ def survival(
 
     Standard errors allow for every fitted model, baseline hazards included, so weighted curves need
     no bootstrap. An event comes before a censoring at the same time, and a risk by time t includes
-    the events at t. Intervals for risks are on their own scale, and those for ratios on the log
-    scale. An AIPW curve can dip, and near its ends can leave [0, 1].
+    the events at t. Intervals for risks are on their own scale, or with `summary(bounded=True)` on
+    the log-log scale, and those for ratios on the log scale. An AIPW curve can dip, and near its
+    ends can leave [0, 1].
 
     Args:
         data: A pandas, polars or Arrow frame, or a dict of columns, with a row for each person.

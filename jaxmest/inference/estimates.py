@@ -1,7 +1,7 @@
 """Named estimates with a covariance: tables, the delta method and Wald tests."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from html import escape
 from numbers import Real
 from typing import Any, NamedTuple
@@ -14,13 +14,16 @@ import pandas as pd
 from jaxmest.engine import programs
 from jaxmest.engine.graph import trace
 from jaxmest.engine.layout import Layout, as_parameters, concatenate, written_leaves
-from jaxmest.errors import DataError, IdentificationError, check_count, suggestion, warn
+from jaxmest.errors import DataError, check_count, listed, warn
+from jaxmest.inference.bounded import LOGIT, bounded_table, leaves_range
+from jaxmest.inference.named_rows import UnknownRowError, chosen_rows, of_flat
 from jaxmest.inference.names import flat_names
 from jaxmest.inference.percentile import percentile_columns
 from jaxmest.inference.simultaneous import SupT
 from jaxmest.inference.storage import Saveable, stored
 from jaxmest.inference.tracing import explained
 from jaxmest.inference.variance import Variance
+from jaxmest.inference.wald import wald_test
 from jaxmest.runtime import using_jax
 
 
@@ -65,15 +68,6 @@ def standard_errors(vcov: np.ndarray) -> np.ndarray:
     return np.sqrt(np.where(variances >= 0, variances, np.nan))
 
 
-def _correlation(vcov: np.ndarray) -> np.ndarray:
-    se = standard_errors(vcov)
-    return vcov / np.outer(se, se)
-
-
-def _is_singular(vcov: np.ndarray) -> bool:
-    return not (np.diag(vcov) > 0).all() or np.linalg.eigvalsh(_correlation(vcov))[0] < 1e-11
-
-
 def check_level(level: float) -> None:
     if not isinstance(level, Real) or not 0 < level < 1:
         raise DataError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
@@ -107,6 +101,7 @@ class Estimates(Saveable):
     _layout: Layout
     _names: tuple[str, ...]
     _variance: Variance
+    _is_ratio: bool = field(default=False, kw_only=True)
 
     @property
     def theta(self) -> Any:
@@ -163,6 +158,7 @@ class Estimates(Saveable):
         *,
         simultaneous: bool | str | Sequence[str] = False,
         seed: int = 0,
+        bounded: bool | str | Sequence[str] = False,
     ) -> pd.DataFrame:
         """The estimates, with their standard errors, intervals and p-values.
 
@@ -172,10 +168,15 @@ class Estimates(Saveable):
         Args:
             level: The intervals' coverage.
             simultaneous: True for sup-t intervals, which cover all the rows at once and are
-                narrower than Bonferroni's, with p-values adjusted to agree. Or names of rows, or
-                keys of `theta`, for such a table of those alone. After a percentile bootstrap they
-                lie far in the tails, so use several thousand draws.
+                narrower than Bonferroni's, with p-values adjusted to agree. Or names of rows,
+                terms or keys of `theta`, for such a table of those alone. After a percentile
+                bootstrap they lie far in the tails, so use several thousand draws.
             seed: Seeds the 200,000 normal or t vectors from which the sup-t critical value comes.
+            bounded: True to give risks intervals that cannot leave [0, 1]. Risks are a causal fit's
+                means of a 0/1 outcome, and predictions of one. Or the names of the rows that are
+                risks, as after `transform` or `mestimate`. The scale is log(−log(1 − risk)) for
+                `survival` and otherwise the logit, and a percentile interval is cut at 0 and 1.
+                Nothing else in the table changes.
 
         Returns:
             A data frame of `estimate`, `se`, `lower`, `upper` and `p_value`, indexed by name.
@@ -191,25 +192,56 @@ class Estimates(Saveable):
             https://doi.org/10.1002/jae.2656
         """
         table = self._shown(level)
-        if "df" in table:
-            table = table.drop(columns="df")
         if not isinstance(simultaneous, bool | np.bool_):
             table = table.loc[self._chosen(simultaneous, list(table.index), "simultaneous")]
-        elif not simultaneous:
-            return table
-        check_count("seed", seed, least=0)
-        family = list(table.index[table["se"] > 0])
-        sup_t = SupT.simulate(self._shown_vcov(family), self._variance.df, seed)
-        table = self._shown(sup_t.pointwise_level(level)).loc[table.index, table.columns]
-        return table.assign(p_value=sup_t.adjusted(table["p_value"].to_numpy()))
+        if not isinstance(simultaneous, bool | np.bool_) or simultaneous:
+            check_count("seed", seed, least=0)
+            family = list(table.index[table["se"] > 0])
+            sup_t = SupT.simulate(self._shown_vcov(family), self._variance.df, seed)
+            level = sup_t.pointwise_level(level)
+            table = self._shown(level).loc[table.index]
+            table = table.assign(p_value=sup_t.adjusted(table["p_value"].to_numpy()))
+        if not isinstance(bounded, bool | np.bool_) or bounded:
+            table = self._bounded(table, bounded, level)
+        return table.drop(columns="df") if "df" in table else table
 
     def _shown(self, level: float) -> pd.DataFrame:
         """The rows of `summary`, with pointwise intervals, and their `df` where those differ."""
-        return self._table(level)
+        return self._with_ratios(level)
+
+    def _risk_scales(self) -> Mapping[str, str] | None:
+        """The scale of each risk whose interval can leave [0, 1]. None if risks cannot be told."""
+        return None
+
+    def _bounded(self, table: pd.DataFrame, chosen: Any, level: float) -> pd.DataFrame:
+        scales = self._risk_scales()
+        if not isinstance(chosen, bool | np.bool_):
+            rows = self._chosen(chosen, list(self._shown(0.95).index), "bounded")
+            scales = {row: (scales or {}).get(row, LOGIT) for row in rows}
+        elif scales is None:
+            if (table["estimate"].between(0, 1) & leaves_range(table)).any():
+                warn(
+                    "bounded=True changes nothing here, since this result cannot tell which of its "
+                    'rows are risks. Name them, as in bounded=["risk"].'
+                )
+            return table
+        return bounded_table(table, scales, self._variance, level)
 
     def _log_ratios(self) -> LogRatios | None:
-        """For a summary that has ratios beside the parameters."""
-        return None
+        """For a summary that has ratios, beside the parameters or as them."""
+        if not self._is_ratio:
+            return None
+        draws = self._variance.draws
+        draws = None if draws is None else np.log(draws.clip(np.finfo(float).tiny))
+        variance = self._variance.mapped(np.diag(1 / self._flat), draws)
+        logs = Estimates(np.log(self._flat), self._layout, self._names, variance)
+        return LogRatios(logs, len(self._flat))
+
+    def _exponentiated(self) -> "Estimates":
+        """The ratios whose logarithms these are."""
+        ratios = np.exp(self._flat)
+        variance = self._variance.mapped(np.diag(ratios), None)
+        return Estimates(ratios, self._layout, self._names, variance, _is_ratio=True)
 
     def _with_ratios(self, level: float) -> pd.DataFrame:
         """The parameters and any ratios, whose intervals and p-values are on the log scale."""
@@ -222,6 +254,8 @@ class Estimates(Saveable):
         estimate, se = map(table.columns.get_loc, ("estimate", "se"))
         ratios[:, se] *= ratios[:, estimate]  # the delta method, back from the log scale
         ratios[np.isnan(ratios[:, estimate])] = np.nan
+        if self._is_ratio:
+            return pd.DataFrame(ratios, table.index, table.columns)
         names = [*table.index, *logs.estimates._names[-logs.size :]]
         return pd.DataFrame(np.vstack([table.to_numpy(), ratios]), names, table.columns)
 
@@ -231,20 +265,26 @@ class Estimates(Saveable):
         positions = [source._names.index(row) for row in rows]
         return source.vcov[np.ix_(positions, positions)]
 
+    def _tested(self, rows: list[str]) -> "Estimates":
+        """Estimates that hold some rows, on scales where their p-values test zero."""
+        logs = self._log_ratios()
+        if logs is None or set(logs.estimates._names[-logs.size :]).isdisjoint(rows):
+            return self
+        if others := [row for row in rows if row not in logs.estimates._names]:
+            raise DataError(
+                f"A ratio's row cannot be used together with {listed(others)} of a working model. "
+                'Write the ratio from its means, as in theta["mu1"] / theta["mu0"].'
+            )
+        return logs.estimates
+
     def _chosen(self, chosen: Any, known: list[str], option: str) -> list[str]:
-        """The names in `known` that are in `chosen`, or lie under a key of θ that is."""
-        asked = [chosen] if isinstance(chosen, str) else chosen
-        if not np.iterable(asked) or not (asked := list(asked)):
-            raise DataError(f"{option} must name at least one parameter, not {chosen!r}.")
-        names: list[str] = []
-        for name in asked:
-            under = (self._names[at] for at in self._layout.positions((name,)))
-            found = [name] if name in known else [x for x in under if x in known]
-            if not found:
-                hint = suggestion(name, known)
-                raise DataError(f"{option} names {name!r}, which is not in the table. {hint}")
-            names += found
-        return list(dict.fromkeys(names))
+        return chosen_rows(chosen, known, self._names, self._layout, option)
+
+    @property
+    def _every_name(self) -> list[str]:
+        """The names of the parameters, and of the summary's other rows."""
+        logs = self._log_ratios()
+        return list(dict.fromkeys([*self._names, *(logs.estimates._names if logs else ())]))
 
     def _standard_errors(self) -> np.ndarray:
         variance, se = self._variance, standard_errors(self.vcov)
@@ -279,7 +319,11 @@ class Estimates(Saveable):
         return None
 
     def transform(
-        self, f: Callable[[Any], Any], *, names: str | Sequence[str] | None = None
+        self,
+        f: Callable[[Any], Any],
+        *,
+        names: str | Sequence[str] | None = None,
+        ratio: bool = False,
     ) -> "Estimates":
         """The estimate of `f(theta)`, with its covariance by the delta method.
 
@@ -287,28 +331,76 @@ class Estimates(Saveable):
 
         Args:
             f: A JAX function of `theta` that returns a number, an array or a pytree of them. A dict
-                names its entries.
+                names its entries. It may also read any row of the summary by name, as in
+                `theta["age"]` or `theta["risk_ratio"]`.
             names: A name for each number that it returns, in flat order.
+            ratio: Whether they are ratios. Their intervals are then made on the log scale, their
+                p-values test 1 and not 0, and `pool` averages their logarithms.
 
         Returns:
             `Estimates` whose `theta` is shaped like the value of `f`.
 
         Raises:
-            DataError: `f` or its derivative is not finite at the estimate.
+            DataError: `f` or its derivative is not finite at the estimate, or a ratio is not
+                positive.
 
         Example:
             >>> data = {"x": [0, 1, 2, 3, 4, 5], "y": [1, 3, 4, 8, 9, 10]}
             >>> at_ten = jm.glm(data, "y ~ x").transform(lambda beta: beta[0] + 10 * beta[1])
             >>> print(f"{at_ten.theta:.2f} {at_ten.se:.2f}")
             20.19 0.93
+            >>> table = {"dose": [0, 1], "cases": [9, 11]}
+            >>> fit = jm.glm(table, "cases ~ dose", family="binomial", trials=20)
+            >>> odds_ratio = fit.transform(lambda beta: jnp.exp(beta["dose"]), ratio=True)
+            >>> odds_ratio.summary().loc["f"].round(2).tolist()
+            [1.49, 0.95, 0.43, 5.19, 0.53]
 
         References:
             Ver Hoef (2012), The American Statistician. https://doi.org/10.1080/00031305.2012.687494
         """
+        if not callable(f):
+            raise DataError(
+                f'f must be a function of theta, such as lambda theta: 2 * theta["x"], not {f!r}.'
+            )
+        try:
+            found = self._delta(of_flat(f, self._layout, self._names), names)
+        except UnknownRowError as error:
+            found = self._of_ratios(f, names, error.name)
+        return found._as_ratios() if ratio else found
+
+    def _of_ratios(self, f: Callable[[Any], Any], names: Any, row: str) -> "Estimates":
+        """The transform by a function that reads a row which is not in θ."""
+        if (logs := self._log_ratios()) is None or row not in self._every_name:
+            raise UnknownRowError(row, self._every_name) from None
+        effects = logs.estimates
+        try:
+            return effects._delta(of_flat(f, effects._layout, effects._names, logs.size), names)
+        except UnknownRowError as error:
+            if error.name in self._names or self._layout.positions((error.name,)):
+                self._tested([row, error.name])  # which refuses the pair
+            raise UnknownRowError(error.name, self._every_name) from None
+
+    def _as_ratios(self) -> "Estimates":
+        if (is_bad := self._flat <= 0).any():
+            at = is_bad.argmax()
+            raise DataError(
+                f"A ratio must be positive, but {self._names[at]!r} is {self._flat[at]:.4g}. Let f "
+                "return the ratio itself and not its logarithm, or leave out ratio=True."
+            )
+        draws = self._variance.draws
+        if draws is not None and (count := (draws <= 0).any(axis=1).sum()):
+            warn(
+                f"A ratio is not positive in {count:,} of the {len(draws):,} bootstrap draws, so "
+                "the log scale may not suit it. A percentile interval takes those for zero."
+            )
+        return replace(self, _is_ratio=True)
+
+    def _delta(self, f: Callable[[jax.Array], Any], names: Any = None) -> "Estimates":
+        """The transform by a function of the flat estimates."""
         layouts = []
 
         def flat_f(flat: jax.Array) -> list[Any]:
-            value = as_parameters(f(self._layout.unravel(flat)))
+            value = as_parameters(f(flat))
             layouts.append(Layout.of(value))
             return [concatenate(written_leaves(value))]
 
@@ -325,15 +417,17 @@ class Estimates(Saveable):
         variance = self._variance.mapped(jacobian, draws)
         return Estimates(value, layouts[0], flat_names(layouts[0], {}, names, "f"), variance)
 
-    def wald(self, f: Callable[[Any], Any]) -> WaldTest:
-        """Test that every entry of `f(theta)` is zero.
+    def wald(self, f: Callable[[Any], Any] | str | Sequence[str]) -> WaldTest:
+        """Test that some rows, or all the entries of `f(theta)`, are zero.
 
         The test is by chi-square, or by F where intervals use t. Under "cr2" it is Hotelling's
         approximation, which clubSandwich calls HTZ. It uses the covariance even after a percentile
         bootstrap.
 
         Args:
-            f: A JAX function of `theta` that returns the restrictions.
+            f: The name of a row, of a formula's term or of a key of `theta`, or a list of names.
+                Each row is tested as in `summary`, so a ratio against 1. Or a function that returns
+                the restrictions, as for `transform`.
 
         Returns:
             A `WaldTest` of `statistic`, `df` and `p_value`.
@@ -347,38 +441,29 @@ class Estimates(Saveable):
             >>> test = jm.glm(data, "y ~ x").wald(lambda beta: [beta[0] - 1, beta[1] - 2])
             >>> test.df, round(test.p_value, 2)
             (2, 0.68)
+            >>> jm.glm(data | {"g": list("abcabc")}, "y ~ g").wald("g").df
+            2
 
         References:
             Wald (1943), Transactions of the American Mathematical Society.
             https://doi.org/10.1090/S0002-9947-1943-0012401-3
         """
-        from scipy.special import chdtrc, fdtrc
+        restrictions = self.transform(f) if callable(f) else self._named(f)
+        return WaldTest(*wald_test(restrictions._flat, restrictions._variance))
 
-        restrictions = self.transform(f)
-        variance, count = restrictions._variance, len(restrictions._flat)
-        if variance.undetermined is not None:
-            raise IdentificationError(
-                "The restrictions involve a term that rests on one cluster, so the clusters "
-                "cannot give their variance. Test only the estimates that have a standard error."
+    def _named(self, chosen: Any) -> "Estimates":
+        """The rows that `wald` was asked for, on the scales of their tests."""
+        if isinstance(chosen, Mapping) or not np.iterable(chosen) or any(map(np.ndim, chosen)):
+            raise DataError(
+                "wald takes the name of a row or a term, a list of names, or a function of theta. "
+                "For other values than zero, or a matrix L of contrasts, give a function such as "
+                'lambda theta: theta["x"] - 1, or lambda theta: L @ theta.'
             )
-        rule = variance.joint() if (np.diag(variance.vcov) > 0).all() else None
-        if rule is None or _is_singular(rule.vcov):
-            raise IdentificationError(
-                "The restrictions have a singular covariance. Remove those that the others "
-                "imply or that involve only fixed parameters, and test fewer than there are "
-                "clusters or imputations."
-            )
-        if variance.is_empty is not None and variance.is_empty.any():
-            return WaldTest(np.nan, count, np.nan)
-        z = restrictions._flat / standard_errors(rule.vcov)
-        statistic = float(z @ np.linalg.solve(_correlation(rule.vcov), z))
-        if not rule.df > 0:
-            warn(f"The clusters are too few to test {count} restrictions at once. Test fewer.")
-            return WaldTest(statistic, count, np.nan)
-        if np.isinf(rule.df):
-            return WaldTest(statistic, count, float(chdtrc(count, statistic)))
-        p_value = fdtrc(count, rule.df, rule.scale * statistic / count)
-        return WaldTest(statistic, count, float(p_value))
+        source = self._tested(rows := self._chosen(chosen, self._every_name, "wald"))
+        positions = np.array([source._names.index(row) for row in rows])
+        if (is_gap := np.isnan(source._flat[positions])).any():
+            raise DataError(f"{rows[is_gap.argmax()]!r} has no estimate to test. Leave it out.")
+        return source._delta(lambda flat: flat[positions], rows)
 
     def _heading(self) -> str:
         return f"Delta method, {self.variance} variance"
@@ -391,7 +476,14 @@ class Estimates(Saveable):
         if self._variance.freedom is not None:
             # No one note can give degrees of freedom that differ by row.
             table = table.assign(df=self.degrees_of_freedom.to_numpy()[: len(table)].round(1))
-        return table, self._notes()
+        notes = self._notes()
+        if self._is_ratio:
+            notes += ("Intervals are made on the log scale, and p-values test a ratio of 1.",)
+        elif type(self) is Estimates:
+            notes += ("P-values test a value of 0. For a ratio, give transform ratio=True.",)
+        if (scales := self._risk_scales()) and leaves_range(self._shown(0.95))[list(scales)].any():
+            notes += ("A risk's interval leaves [0, 1]. Those of summary(bounded=True) cannot.",)
+        return table, notes
 
     def _text(self, table: pd.DataFrame) -> str:
         table, notes = self._printed(table)

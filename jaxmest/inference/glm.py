@@ -30,6 +30,7 @@ from jaxmest.equations.base import Equation
 from jaxmest.equations.inputs import UNIT_INTERVAL, Domain
 from jaxmest.equations.regression.families import Family, glm_family
 from jaxmest.errors import ConvergenceError, DataError, FitError, listed
+from jaxmest.inference.bounded import is_binary
 from jaxmest.inference.prediction import GlmFit, Predictor
 from jaxmest.inference.problem import Problem, SolvedProblem, join
 from jaxmest.inference.solving import solve_problem
@@ -217,8 +218,10 @@ def read_glm(
     columns.report("GLM")
     is_offset_given = offset is not None and not isinstance(offset, str)
     link = distribution.link.name
+    # With an offset, the mean of a 0/1 outcome is a rate times an exposure, which may pass 1.
+    is_risk = family == "binomial" or ("offset" not in arrays and is_binary(arrays["response"]))
     predictor = Predictor(
-        fitted, replace(columns, within=None), link, extras.get("offset"), is_offset_given
+        fitted, replace(columns, within=None), link, extras.get("offset"), is_offset_given, is_risk
     )
     spec = replace(spec, has_offset="offset" in arrays)
     return GlmRows(spec, arrays, matrix, sampling, columns, predictor)

@@ -1,7 +1,7 @@
 """`pool`: Rubin's rules over fits to imputed data sets."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 
@@ -37,6 +37,10 @@ class PooledFit(Estimates):
     imputations: int
     _rows: tuple[str, ...]
     _ratios: LogRatios | None
+    _scales: Mapping[str, str] | None = None
+
+    def _risk_scales(self) -> Mapping[str, str] | None:
+        return self._scales
 
     def _log_ratios(self) -> LogRatios | None:
         return self._ratios
@@ -88,6 +92,7 @@ def _checked(fits: Iterable[Estimates]) -> list[Estimates]:
 
 def _analysis(fit: Estimates) -> str:
     title = fit._title.rpartition(", n = ")[0] if isinstance(fit, Fit) else "a transform"
+    title += " into ratios" * fit._is_ratio
     return f"{title} with the {fit.variance!r} variance"
 
 
@@ -165,7 +170,9 @@ def pool(fits: Iterable[Estimates], *, df: float | None = None) -> PooledFit:
     )
     whole, ratios = _pooled(found, df, notes), None
     if logs := [own for fit in found if (own := fit._log_ratios())]:
-        ratios = LogRatios(_pooled([own.estimates for own in logs], df), logs[0].size)
+        ratios = LogRatios(_pooled([own.estimates for own in logs], df, notes), logs[0].size)
+        if found[0]._is_ratio:
+            whole = ratios.estimates._exponentiated()
     return PooledFit(
         whole._flat,
         whole._layout,
@@ -174,4 +181,6 @@ def pool(fits: Iterable[Estimates], *, df: float | None = None) -> PooledFit:
         imputations=len(found),
         _rows=tuple(found[0]._shown(0.95).index),
         _ratios=ratios,
+        _is_ratio=whole._is_ratio,
+        _scales=found[0]._risk_scales(),
     )

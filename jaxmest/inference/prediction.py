@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -19,8 +19,9 @@ from jaxmest.data.orthonormal import Orthonormal
 from jaxmest.data.sampling import row_name
 from jaxmest.data.types import Column, Frame
 from jaxmest.engine.layout import Layout
-from jaxmest.equations.regression.links import LINKS
+from jaxmest.equations.regression.links import LINKS, PROBABILITY_LINKS
 from jaxmest.errors import DataError, check_choice, listed, warn
+from jaxmest.inference.bounded import LOGIT
 from jaxmest.inference.estimates import Estimates, read_only
 from jaxmest.inference.fit import Fit
 from jaxmest.inference.storage import stored
@@ -40,8 +41,9 @@ class Predictions(Estimates):
     """The result of `GlmFit.predict`, with an entry of `theta` and of `summary()` for each row.
 
     Intervals are made for the linear predictor and then transformed, so a risk's lies within 0 and
-    1 under a logit link. The p-value tests a linear predictor of zero. `summary(simultaneous=True)`
-    is a confidence band. Saved predictions hold the design of the rows that they are for.
+    1 under a logit link; under a log or identity link, use `summary(bounded=True)`. The p-value
+    tests a linear predictor of zero. `summary(simultaneous=True)` is a confidence band. Saved
+    predictions hold the design of the rows that they are for.
 
     Example:
         >>> table = {"dose": [0, 1, 2], "cases": [2, 9, 16]}
@@ -59,6 +61,7 @@ class Predictions(Estimates):
     _predictor: np.ndarray
     _link: str
     _rows: pd.DataFrame
+    _are_risks: bool = False
 
     def _on_scale(self, predictor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return _mean_and_slope(self._link, predictor)
@@ -140,23 +143,32 @@ class Predictions(Estimates):
         *,
         simultaneous: bool | str | Sequence[str] = False,
         seed: int = 0,
+        bounded: bool | str | Sequence[str] = False,
     ) -> pd.DataFrame:
-        if not isinstance(simultaneous, str) and np.iterable(simultaneous):
-            simultaneous = list(map(str, simultaneous))
-        table = super().summary(level, simultaneous=simultaneous, seed=seed)
+        table = super().summary(level, simultaneous=simultaneous, seed=seed, bounded=bounded)
         if isinstance(simultaneous, bool):
             return table.set_axis(self._rows.index)
         return table.set_axis(self._rows.index[pd.Index(self._names).get_indexer(table.index)])
 
-    def transform(
-        self, f: Callable[[Any], Any], *, names: str | Sequence[str] | None = None
-    ) -> Estimates:
+    def _chosen(self, chosen: Any, known: list[str], option: str) -> list[str]:
+        if not isinstance(chosen, str) and np.iterable(chosen):
+            chosen = list(map(str, chosen))
+        return super()._chosen(chosen, known, option)
+
+    def _risk_scales(self) -> Mapping[str, str]:
+        can_leave = self._are_risks and self._link not in PROBABILITY_LINKS
+        return dict.fromkeys(self._names if can_leave else (), LOGIT)
+
+    def _tested(self, rows: list[str]) -> Estimates:
+        return replace(self, _flat=self._predictor, _link="identity")
+
+    def _delta(self, f: Callable[[jax.Array], Any], names: Any = None) -> Estimates:
         def of_parameters(theta: jax.Array) -> Any:
             predictor = self._predictor + jnp.dot(self._design, theta - self._parameters)
             return f(LINKS[self._link].mean(predictor))
 
         parameters = Estimates(self._parameters, Layout.of(self._parameters), (), self._variance)
-        return parameters.transform(of_parameters, names=names)
+        return parameters._delta(of_parameters, names)
 
     def _heading(self) -> str:
         return f"Predictions, {self.variance} variance"
@@ -194,6 +206,7 @@ class Predictor:
     Attributes:
         offset: The `offset=` of the fit, as the left side of a formula.
         is_offset_given: Whether that was an array, which other rows do not have.
+        is_of_risks: Whether the mean is a chance.
     """
 
     design: FittedDesign
@@ -201,6 +214,7 @@ class Predictor:
     link: str
     offset: Formula | None = None
     is_offset_given: bool = False
+    is_of_risks: bool = False
 
     def _offset(self, frame: pd.DataFrame, given: Column | float | None) -> np.ndarray | float:
         if self.offset is None:
@@ -254,6 +268,9 @@ class GlmFit(Fit):
 
     def _as_data(self) -> Self:
         return replace(super()._as_data(), _predictor=None)
+
+    def _risk_scales(self) -> Mapping[str, str]:
+        return {}
 
     def predict(
         self, new_rows: Frame, *, scale: str = "response", offset: Column | float | None = None
@@ -309,6 +326,5 @@ class GlmFit(Fit):
         if len(set(names)) < len(names):
             names = tuple(f"{name} (row {at})" for at, name in enumerate(names))
         rows = pd.DataFrame(index=frame.index)
-        return Predictions(
-            mean, Layout.of(mean), names, self._variance, self._flat, design, predictor, link, rows
-        )
+        own = (self._flat, design, predictor, link, rows, model.is_of_risks and scale == "response")
+        return Predictions(mean, Layout.of(mean), names, self._variance, *own)

@@ -29,6 +29,8 @@ def estimates(
 ) -> "Axes":
     """Estimates with their intervals, across fits and variance kinds.
 
+    A risk's interval is that of `summary(bounded=True)`.
+
     Args:
         fits: A fit, a list of them, or a dict of them by name.
         parameters: Rows of the summaries to show. By default all.
@@ -53,7 +55,8 @@ def estimates(
         require(fit, Fit if kinds else Estimates, "estimates", "fits")
         versions = [fit.with_variance(x) for x in np.atleast_1d(kinds).tolist()] if kinds else [fit]
         for version in versions:
-            tables.setdefault(version.variance, {})[name] = version.summary(level)
+            table = version.summary(level, bounded=bool(version._risk_scales()))
+            tables.setdefault(version.variance, {})[name] = table
     summaries = [summary for by_fit in tables.values() for summary in by_fit.values()]
     known = list(dict.fromkeys(x for summary in summaries for x in summary.index))
     chosen = known if parameters is None else np.atleast_1d(parameters).tolist()

@@ -48,7 +48,7 @@ def risk(
     times: Sequence[float] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Each arm's risk over time, with confidence bands.
+    """Each arm's risk over time, with confidence bands on the log-log scale.
 
     Args:
         fit: From `jm.survival`, which describes the estimators.
@@ -83,7 +83,7 @@ def risk(
         found, are_steps = fit._curve_times(_MOST_POINTS)
         grid = found.tolist()
     curve = fit if grid is None else _refitted(fit, grid)
-    table = curve.risks(level, simultaneous=bands == "simultaneous")
+    table = curve.risks(level, simultaneous=bands == "simultaneous", bounded=True)
     ax, handles = axes(ax), []
     arms = _reference_first(curve)
     for arm in curve._risks:
