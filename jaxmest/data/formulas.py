@@ -14,6 +14,7 @@ from jaxmest.data.formula_code import Code, alias
 from jaxmest.data.formula_columns import model_column
 from jaxmest.data.formula_scope import NO_OPTIONS, Scope
 from jaxmest.data.frames import as_numbers, column_array, column_position, is_row_names, number_kind
+from jaxmest.data.noted_designs import note_design
 from jaxmest.data.sampling import row_name
 from jaxmest.errors import DataError, JaxmestError, listed, suggestion, warn
 
@@ -418,6 +419,7 @@ def fit_columns(
         columns = materializer.fit(spec)
     factor_names = {key: factor.names for key, factor in columns.factors.items()}
     fitted = FittedFormula(formula, spec, columns.names, columns.parts, factor_names)
+    note_design(fitted)
     if formula.offsets:
         # This fixes their transforms too.
         columns = replace(columns, offset=fitted.offset(frame, index))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmest.data.design_columns import Categories, Columns, Key, over_slabs
+from jaxmest.data.noted_designs import note_design
 from jaxmest.engine.packed import sums_by_code
 from jaxmest.errors import DataError, listed, warn
 
@@ -97,6 +98,7 @@ class Orthonormal:
 
     def report(self, role: str) -> None:
         if self.null.size:
+            note_design(self)
             warn(
                 f"Dropped {listed(self.dropped)} from the {role} model: constant, or a "
                 "combination of the terms before it."

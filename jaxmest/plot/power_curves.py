@@ -8,7 +8,7 @@ from jaxmest.errors import DataError
 from jaxmest.inference.estimates import critical_value
 from jaxmest.plot.style import COLORS, GUIDE, axes, legend, require
 from jaxmest.simulation.sample_size import SampleSize
-from jaxmest.simulation.study import Study
+from jaxmest.simulation.study import UNKNOWN, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,8 +40,11 @@ def _of_study(study: Study, parameter: str, alpha: float, ax: "Axes") -> None:
     names = [name for name in ("scenario", "estimator") if name in table]
     if table["parameter"].nunique() > 1:
         names.append("parameter")
-    kept = table["replicates"] / (table["replicates"] + table["failures"])
-    table = table.assign(power=table["rejection"].fillna(0) * kept)
+    table["power"] = [
+        record.power(at, alpha)
+        for _, record in study._each_record()
+        for at in ([0] if record.names == (UNKNOWN,) else record.positions(parameter))
+    ]
     curves = {}
     for series, (key, rows) in enumerate(table.groupby(names, sort=False)):
         rows = rows.sort_values("n")
@@ -67,7 +70,7 @@ def power(
 ) -> "Axes":
     """How often the test of no effect rejects at each n, ± two Monte Carlo errors.
 
-    A fit that failed does not reject.
+    A fit that failed, or has no standard error, does not reject.
 
     Args:
         result: A study of several sizes, which gets a curve for each scenario and estimator. Or

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.design_columns import Columns
+from jaxmest.data.noted_designs import noted_designs
 from jaxmest.data.replicated_designs import cross_products, has_full_rank
 from jaxmest.data.sampling_options import sampling_options
 from jaxmest.engine.solution import MAX_ITERATIONS
@@ -21,6 +22,7 @@ from jaxmest.simulation.batches import (
     is_remnant,
     may_count_trials,
 )
+from jaxmest.simulation.codings import with_codings
 from jaxmest.simulation.intervals import wald
 from jaxmest.simulation.study import Record
 from jaxmest.simulation.tally import table_record
@@ -34,7 +36,8 @@ def _read(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Reading:
     passed = {x: options[x] for x in ("offset", "trials", "missing", "context")} | sampling_options(
         options
     )
-    read = read_glm(frame, options["formula"], spec, replicates=count, **passed)
+    with noted_designs() as designs:
+        read = read_glm(frame, options["formula"], spec, replicates=count, **passed)
     batch = Batch.of(read.spec, read.arrays, read.sampling, count)
     matrix, width = read.arrays["design"], len(read.columns.names)
     design, rows = by_replicate(matrix, count), by_replicate(read.sampling.weight > 0, count)
@@ -57,7 +60,8 @@ def _read(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Reading:
             by_row = (to_terms @ solutions[0].row_vcov * to_terms).sum(axis=2)
             stands &= ~is_remnant(variances, by_row)
         se = np.sqrt(variances)
-        return table_record(read.names, estimate, se, se * np.nan, wald(estimate, se)), stands
+        record = table_record(read.names, estimate, se, se * np.nan, wald(estimate, se))
+        return with_codings(record, designs), stands
 
     return Reading([batch], is_served, report)
 

@@ -18,7 +18,7 @@ class Intervals(NamedTuple):
     p_value: np.ndarray
 
     def covers(self, truth: float) -> np.ndarray:
-        is_known = ~np.isnan(self.lower + self.upper + truth)
+        is_known = ~(np.isnan(self.lower) | np.isnan(self.upper) | np.isnan(truth))
         return np.where(is_known, (self.lower <= truth) & (truth <= self.upper), np.nan)
 
 

@@ -18,8 +18,9 @@ def accuracy(estimates: np.ndarray, truth: float) -> dict[str, float]:
 
 
 def calibration(estimates: np.ndarray, errors: np.ndarray) -> dict[str, float]:
-    """The average standard error, and its ratio to the empirical one."""
-    if len(estimates) < 2 or np.isnan(errors).any():
+    """The average standard error, and its ratio to the empirical one, where it is not NaN."""
+    estimates, errors = (values[~np.isnan(errors)] for values in (estimates, errors))
+    if len(estimates) < 2:
         return dict.fromkeys(("ase", "ase_mcse", "ser", "ser_mcse"), np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         ase, ser = errors.mean(), errors.mean() / estimates.std(ddof=1)
@@ -48,5 +49,6 @@ def rmse(estimates: np.ndarray, truth: float) -> dict[str, float]:
 
 def share(name: str, flags: np.ndarray) -> dict[str, float]:
     """How often something happens. `flags` holds 1, 0, or NaN where that is not known."""
+    flags = flags[~np.isnan(flags)]
     values = (flags.mean(), _mcse(flags)) if len(flags) > 1 else (np.nan, np.nan)
     return dict(zip((name, f"{name}_mcse"), values, strict=True))

@@ -2,8 +2,9 @@
 
 import inspect
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from jaxmest.progress import progress_bar
 from jaxmest.runtime import check_process
 from jaxmest.simulation import glm_batches  # noqa: F401  (registers its reader)
 from jaxmest.simulation.analyses import as_analysis
+from jaxmest.simulation.codings import Meanings
 from jaxmest.simulation.draws import Generator, Source
 from jaxmest.simulation.on_device import Options
 from jaxmest.simulation.overheard import listening
@@ -91,6 +93,47 @@ def _finished(runner: Runner) -> list[Setting]:
     return settings
 
 
+def _without_unlike(settings: Sequence[Setting]) -> list[Setting]:
+    """Drop the estimates that mean something else than in the scenario's other replicates."""
+    causes: dict[Any, Counter[str]] = defaultdict(Counter)
+    kept = []
+    for _, group in groupby(settings, lambda setting: setting.scenario):
+        sizes = list(group)
+        meanings = {key: Meanings(x.records[key] for x in sizes) for key in sizes[0].records}
+        for setting in sizes:
+            records = {}
+            for key, record in setting.records.items():
+                records[key], reasons = meanings[key].without_unlike(record)
+                causes[key].update(reasons.values())
+            kept.append(setting._replace(records=records))
+    for key, counts in causes.items():
+        if counts:
+            warn(
+                f"In {counts.total():,} fits of {key!r} some coefficients mean something else "
+                f"than in the others, as where {counts.most_common(1)[0][0]}. Summaries count "
+                "those estimates as failures. Make a common level the reference, or merge rare "
+                "levels."
+            )
+    return kept
+
+
+def _warn_of_lacking_se(records: Sequence[tuple[Any, Record]]) -> None:
+    """An estimate that never has a standard error has no measures of one, which needs no word."""
+    counts: Counter[Any] = Counter()
+    for key, record in records:
+        lacks_some = np.zeros(len(record.status), dtype=bool)
+        for at in record.estimated:
+            if (is_lacking := record.lacks_se(at)).sum() < record.has_estimate(at).sum():
+                lacks_some |= is_lacking
+        counts[key] += int(lacks_some.sum())
+    for key, count in (+counts).items():
+        warn(
+            f"{count:,} fits of {key!r} have an estimate with no standard error, interval or "
+            "p-value. Summaries count them as without_se, and give coverage and rejection among "
+            "the rest."
+        )
+
+
 def _warn_of_fits(records: Sequence[tuple[Any, Record]]) -> None:
     """One warning for all the failures, and one for each estimator's kind of warning."""
     failed = [(key, record) for key, record in records if record.status.any()]
@@ -143,7 +186,9 @@ def simulate(
     incomplete rows, nears separation or would give a warning leaves its batch and is fitted alone.
     A fit that raises is counted as a failure, and the study goes on; but an error in the generator
     ends it, as does an estimator whose first 20 fits all raise the same error, other than one of
-    convergence or identification. On Ctrl-C the finished replicates are returned.
+    convergence or identification. A coefficient fails too where it would mean something else, as in
+    a replicate that lacks its factor's reference level. On Ctrl-C the finished replicates are
+    returned.
 
     Args:
         generate: `generate(rng, n, **scenario)` returns one data set of n rows: a data frame or,
@@ -236,7 +281,10 @@ def simulate(
     counts = [len(next(iter(setting.records.values())).status) for setting in settings]
     if is_interrupted:
         warn(f"Interrupted: the study holds {sum(counts):,} of {total:,} replicates.")
-    _warn_of_fits([pair for setting in settings for pair in setting.records.items()])
+    records = [pair for setting in settings for pair in setting.records.items()]
+    _warn_of_fits(records)
+    _warn_of_lacking_se(records)
+    settings = _without_unlike(settings)
     if scenarios is None and len(sizes) == 1:
         return Study(settings[0].records, sizes[0], counts[0], is_interrupted)
     varying = tuple(name for name, x in (("scenario", named), ("n", sizes)) if len(x) > 1)

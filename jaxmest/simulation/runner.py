@@ -135,6 +135,8 @@ class Runner:
             for (key, analysis), tally in zip(self.analyses.items(), self.tallies[0], strict=True):
                 if not self._repeats(analysis, tally):
                     raise file.refusal(f"the estimator {key!r} gave other results there")
+            for tally in chain(*self.tallies):
+                tally.forget_uncoded()
         self._file = file
 
     def _repeats(self, analysis: Analysis, tally: Tally) -> bool:

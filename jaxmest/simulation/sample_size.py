@@ -248,8 +248,7 @@ def sample_size(
             raise KeyboardInterrupt
         studies[n] = study, caught
         if parameter in (record := study._records["estimator"]).names:
-            row = record.performance(record.names.index(parameter), np.nan, 1 - alpha, False)
-            powers[n] = float(np.nan_to_num(row["rejection"]) * row["replicates"] / replicates)
+            powers[n] = record.power(record.names.index(parameter), alpha)
         return powers[n]
 
     def mcse(share: Any) -> Any:

@@ -14,10 +14,27 @@ from jaxmest.inference.estimates import check_level
 from jaxmest.inference.storage import Saveable, stored
 from jaxmest.simulation.intervals import Intervals, are_ratios, at_level, wald
 from jaxmest.simulation.metrics import accuracy, calibration, rmse, share
+from jaxmest.simulation.truths import without_pandas
 
 _ABSENT = "the fit to this replicate has no estimate of this parameter"
 # The one parameter of an estimator that never gave any, so that its failures still have rows.
 UNKNOWN = "(no fit)"
+
+
+@stored
+class Coding(NamedTuple):
+    """What the meaning of some coefficients rests on: a factor's levels, or a dropped column.
+
+    Attributes:
+        levels: Empty for a column.
+        reference: None unless each other level is compared with one.
+        names: The coefficients.
+    """
+
+    term: str
+    levels: tuple[str, ...]
+    reference: str | None
+    names: tuple[str, ...]
 
 
 @stored
@@ -28,8 +45,10 @@ class Record(NamedTuple):
         intervals: Each fit's own 95% limits and p-value, along a last axis. None if they are
             all normal ones from `se`.
         is_alone: Which replicates were fitted by themselves, if any could be.
-        errors: By replicate, what a fit that failed by itself raised.
+        errors: By replicate, what a fit that failed by itself raised, or why a fit lost some of
+            its estimates.
         warnings: By replicate, the category and text of each warning.
+        coding: Each replicate's position among the `codings`, until the study ends.
     """
 
     layout: Layout
@@ -43,6 +62,8 @@ class Record(NamedTuple):
     is_alone: np.ndarray | None = None
     errors: Mapping[int, str] = {}
     warnings: Mapping[int, Sequence[tuple[str, str]]] = {}
+    codings: tuple[tuple[Coding, ...], ...] = ()
+    coding: np.ndarray | None = None
 
     def positions(self, name: Any) -> list[int]:
         if name is None:
@@ -64,9 +85,26 @@ class Record(NamedTuple):
         reasons[list(self.errors)] = list(self.errors.values())
         return reasons
 
+    def has_estimate(self, at: int) -> np.ndarray:
+        return (self.status == 0) & ~np.isnan(self.theta[:, at])
+
+    def lacks_se(self, at: int) -> np.ndarray:
+        """Which replicates have an estimate, and no standard error, interval or p-value."""
+        is_lacking = np.isnan(self.se[:, at])
+        if self.intervals is not None:
+            lower, upper, p_value = np.isnan(self.intervals[:, at]).T
+            is_lacking |= lower | upper | (p_value & (self.se[:, at] != 0))
+        return self.has_estimate(at) & is_lacking
+
+    def power(self, at: int, alpha: float) -> float:
+        """The share of all the replicates that reject no effect. One with no test does not."""
+        normal = wald(self.theta[:, at], self.se[:, at]).p_value
+        p_value = normal if self.intervals is None else self.intervals[:, at, 2]
+        return float(np.mean(self.has_estimate(at) & (p_value < alpha)))
+
     def performance(self, at: int, truth: float, level: float, influence: bool) -> dict[str, Any]:
         """One parameter's row of a summary."""
-        done = (self.status == 0) & ~np.isnan(self.theta[:, at])
+        done = self.has_estimate(at)
         estimates, se = self.theta[done, at], self.se[done, at]
         is_ratio: np.ndarray | bool = False
         intervals = wald(estimates, se, level=level)
@@ -81,10 +119,15 @@ class Record(NamedTuple):
         for suffix, (errors, own) in kinds.items():
             measures = calibration(estimates, errors) | share("coverage", own.covers(truth))
             row |= _with_suffix(measures, suffix)
-            rejects = np.where(np.isnan(errors).all(), np.nan, own.p_value < 1 - level)
+            # A standard error of zero is known, and rejects nothing.
+            is_untested = np.isnan(own.p_value) & (errors != 0)
+            rejects = np.where(is_untested, np.nan, own.p_value < 1 - level)
             tests |= _with_suffix(share("rejection", rejects), suffix)
         counts = {"replicates": done.sum(), "failures": (~done).sum()}
-        return row | counts | rmse(estimates, truth) | tests
+        apart = {"without_se": self.lacks_se(at).sum()}
+        if influence:
+            apart["without_se_influence"] = np.isnan(other).sum()
+        return row | counts | rmse(estimates, truth) | tests | apart
 
 
 def _with_suffix(measures: Mapping[str, float], suffix: str) -> dict[str, float]:
@@ -119,6 +162,9 @@ class Setting(NamedTuple):
         labels = np.fromiter((x for pair in pairs for x in pair), object).reshape(-1, 2)
         estimator, parameter = np.tile(labels.T, replicates)
         estimate, has_fit = values("theta"), repeated("status") == 0
+        reasons, is_absent = repeated("reasons"), has_fit & np.isnan(estimate)
+        reasons[has_fit & ~is_absent] = REASONS[0]
+        reasons[is_absent & (reasons == REASONS[0])] = _ABSENT
         return pd.DataFrame(
             {
                 "replicate": np.repeat(np.arange(replicates), len(pairs)),
@@ -128,7 +174,7 @@ class Setting(NamedTuple):
                 "se": values("se"),
                 "se_influence": values("se_influence"),
                 "converged": has_fit & ~np.isnan(estimate),
-                "reason": np.where(has_fit & np.isnan(estimate), _ABSENT, repeated("reasons")),
+                "reason": reasons,
             }
         )
 
@@ -256,6 +302,8 @@ class Study(Saveable):
         def is_parameter(name: Any) -> bool:
             return any(record.positions(name) for record in records)
 
+        known = [name for record in records for name in record.names if name != UNKNOWN]
+        truth = without_pandas(truth, scenarios, known)
         truths = [self._truth if truth is None else truth] * len(self._settings)
         if isinstance(truth, Mapping) and any(
             isinstance(value, Mapping) or (key in scenarios and not is_parameter(key))
@@ -273,7 +321,6 @@ class Study(Saveable):
             x if isinstance(x, Mapping) else {None: np.nan if x is None else x} for x in truths
         ]
         for name in {name for values in named for name in values}:
-            known = [name for record in records for name in record.names if name != UNKNOWN]
             if name is not None and known and not is_parameter(name):
                 raise DataError(f"No estimator has a parameter {name!r}. {suggestion(name, known)}")
         return named
@@ -286,8 +333,9 @@ class Study(Saveable):
 
         Args:
             truth: True values by parameter name or key of θ, for the parameters to show; or one
-                value for each parameter; or a dict of either by scenario. Without it, bias,
-                coverage and rmse are NaN, except in a study made by `fit.simulate`.
+                value for each parameter; or a dict of either by scenario. A Series or a frame is
+                read by its labels. Without it, bias, coverage and rmse are NaN, except in a study
+                made by `fit.simulate`.
             level: The level of the intervals. The tests have size 1 − level. Percentile intervals
                 are kept at 95% only, so their coverage is NaN at any other level.
 
@@ -298,7 +346,9 @@ class Study(Saveable):
             followed by its Monte Carlo error, as in `bias_mcse`; those of `ese` and `ser` do not
             assume normal estimates. Where an estimator has an influence function, the measures of
             that variance are there too, as in `coverage_influence`. `replicates` and `failures`
-            count the fits with an estimate and without.
+            count the fits with an estimate and without. `without_se` counts those of the
+            `replicates` that lack a standard error, an interval or a p-value. Each is left out of
+            the measures that need what it lacks.
 
         References:
             Morris, White and Crowther (2019), Statistics in Medicine.

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmest.engine.layout import Layout
 from jaxmest.engine.verdict import Status
-from jaxmest.simulation.study import Record
+from jaxmest.simulation.study import Coding, Record
 
 _PENDING = -1
 _NUMBERS = {"theta": (), "se": (), "se_influence": (), "intervals": (3,)}
@@ -37,6 +37,8 @@ class Tally:
         self._positions: dict[str, int] = {}
         self._estimated: dict[int, None] = {}
         self._numbers: dict[str, np.ndarray] = {}
+        self._codings: dict[tuple[Coding, ...], int] = {(): 0}
+        self._coding: np.ndarray | None = None
 
     @property
     def is_pending(self) -> np.ndarray:
@@ -62,6 +64,11 @@ class Tally:
             values[places] = getattr(record, field)
         self.status[replicates] = record.status
         self.warnings |= {int(replicates[at]): given for at, given in record.warnings.items()}
+        if record.coding is not None:
+            if self._coding is None:
+                self._coding = np.zeros(len(self.status), dtype=np.int32)
+            numbers = [self._codings.setdefault(x, len(self._codings)) for x in record.codings]
+            self._coding[replicates] = np.array(numbers)[record.coding]
 
     def mark(self, replicates: np.ndarray, *, is_alone: bool) -> None:
         """Note how some replicates are being fitted, and forget any earlier try."""
@@ -95,6 +102,8 @@ class Tally:
             None if self._is_alone is None else self._is_alone[:count],
             {at: text for at, text in self.errors.items() if at < count},
             {at: given for at, given in self.warnings.items() if at < count},
+            tuple(self._codings),
+            None if self._coding is None else self._coding[:count],
         )
 
     def restore(self, record: Record) -> None:
@@ -104,3 +113,13 @@ class Tally:
         if record.is_alone is not None:
             self.mark(np.flatnonzero(record.is_alone), is_alone=True)
         self.errors, self.warnings = dict(record.errors), dict(record.warnings)
+
+    def forget_uncoded(self) -> None:
+        """Fit again what a file without codings cannot vouch for, and one replicate to judge by."""
+        if self._coding is not None or "theta" not in self._numbers:
+            return
+        is_done = self.status == 0
+        lacks_some = is_done & np.isnan(self._numbers["theta"]).any(axis=1)
+        if lacks_some.any():
+            self.status[np.flatnonzero(is_done & ~lacks_some)[:1]] = _PENDING
+            self.status[lacks_some] = _PENDING

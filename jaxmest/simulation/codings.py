@@ -1,0 +1,112 @@
+"""Coefficients that keep their name in a replicate, and change their meaning.
+
+Without a factor's reference level "a", "g[T.c]" is c − b. Without a redundant column, the columns
+that it repeats take over its effect. Neither is then an estimate of what the other replicates give.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+
+import numpy as np
+
+from jaxmest.data.design_columns import Key
+from jaxmest.data.formulas import FittedFormula
+from jaxmest.data.orthonormal import Orthonormal
+from jaxmest.simulation.study import Coding, Record
+
+# A column's share of a redundant one is rounding below this.
+_NO_SHARE = 1e-6
+
+
+def _names_by_part(fitted: FittedFormula) -> Iterator[tuple[set[Key], list[str]]]:
+    first = 0
+    for part in fitted.parts:
+        width = int(np.prod([len(fitted.factor_names[key]) for key in part.keys]))
+        yield set(part.keys), fitted.names[first : first + width]
+        first += width
+
+
+def _of_factors(fitted: FittedFormula) -> Iterator[Coding]:
+    states = {factor: state for factor, (_, state) in fitted.spec.encoder_state.items()}
+    levels = {factor: x["categories"] for factor, x in states.items() if "categories" in x}
+    parts = list(_names_by_part(fitted))
+    for factor in (x for x in levels if (x, True) in fitted.factor_names):
+        # Its reference lies in each of its terms' margins: in x for g:x, and in the intercept or
+        # another factor's full set of indicators for g itself.
+        margins = [{x for x, _ in keys} - {factor} for keys, _ in parts if (factor, True) in keys]
+        names = []
+        for keys, own in parts:
+            others = {x for x, _ in keys} - {factor}
+            whole = {x for x, is_reduced in keys if x in levels and not is_reduced}
+            if any(others - whole <= margin <= others for margin in margins):
+                names += own
+        labels, columns = tuple(map(str, levels[factor])), set(fitted.factor_names[factor, True])
+        unnamed = [x for x in labels if f"{factor}[T.{x}]" not in columns]
+        yield Coding(factor, labels, unnamed[0] if len(unnamed) == 1 else None, tuple(names))
+
+
+def _of_dropped_columns(basis: Orthonormal) -> Iterator[Coding]:
+    lengths = np.linalg.norm(np.linalg.inv(basis.transform), axis=0)
+    for dropped, shares in zip(basis.dropped, abs(basis.null[basis.kept].T) * lengths, strict=True):
+        is_repeated = shares > _NO_SHARE * shares.max(initial=0)
+        yield Coding(dropped, (), None, tuple(np.array(basis.names)[is_repeated].tolist()))
+
+
+def with_codings(record: Record, designs: Sequence[object]) -> Record:
+    """Fits with the codings of the design that their names came from, if one of these."""
+    names, codings = set(record.names), list[Coding]()
+
+    def likeness(design: FittedFormula) -> float:
+        return len(names.intersection(design.names)) / len(names.union(design.names))
+
+    formulas = [x for x in reversed(designs) if isinstance(x, FittedFormula)]
+    if formulas and likeness(fitted := max(formulas, key=likeness)):
+        codings += _of_factors(fitted)
+        after = designs[[x is fitted for x in designs].index(True) + 1 :]
+        if after and isinstance(after[0], Orthonormal):
+            codings += _of_dropped_columns(after[0])
+    kept = (x._replace(names=tuple(filter(names.__contains__, x.names))) for x in codings)
+    return record._replace(codings=(tuple(kept),), coding=np.zeros(len(record.status), np.int32))
+
+
+class Meanings:
+    """What one estimator's parameters mean in the fullest of its replicates."""
+
+    def __init__(self, records: Iterable[Record]) -> None:
+        self._names: set[str] = set()
+        self._compared: dict[str, set[str]] = defaultdict(set)
+        for record in records:
+            self._names.update(record.names)
+            for coding in chain(*record.codings):
+                self._compared[coding.term].update(set(coding.levels) - {coding.reference})
+
+    def _difference(self, coding: Coding) -> str | None:
+        term, compared = coding.term, self._compared[coding.term]
+        if not coding.levels:
+            return f"{term!r} is redundant" if term in self._names else None
+        if coding.reference is not None:
+            return f"{term!r} lacks its reference level" if coding.reference in compared else None
+        return f"{term!r} lacks a level" if compared.difference(coding.levels) else None
+
+    def without_unlike(self, record: Record) -> tuple[Record, dict[int, str]]:
+        """The results less the estimates that mean something else, and by replicate why."""
+        places = {name: at for at, name in enumerate(record.names)}
+        is_unlike = np.zeros((len(record.codings), len(places)), dtype=bool)
+        causes = {}
+        for number, codings in enumerate(record.codings):
+            for coding in codings:
+                if coding.names and (cause := self._difference(coding)):
+                    is_unlike[number, [places[name] for name in coding.names]] = True
+                    causes[number] = cause
+        plain = record._replace(codings=(), coding=None)
+        if not causes or record.coding is None:
+            return plain, {}
+        lost = is_unlike[record.coding] & (record.status == 0)[:, None]
+        reasons = {at: causes[record.coding[at]] for at in np.flatnonzero(lost.any(1)).tolist()}
+        numbers = {
+            field: np.where(lost.reshape(lost.shape + (1,) * (values.ndim - 2)), np.nan, values)
+            for field in ("theta", "se", "se_influence", "intervals")
+            if (values := getattr(record, field)) is not None
+        }
+        return plain._replace(**numbers)._replace(errors={**record.errors, **reasons}), reasons
