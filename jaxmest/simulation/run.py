@@ -211,8 +211,9 @@ def simulate(
         checkpoint: A file that keeps the finished replicates, and stays when the study ends. The
             same call resumes from it, as does one with more replicates. That of another study is
             refused: the check compares the seed, sizes, scenarios and estimators, replicate 0's
-            data and three fits of each estimator, and cannot see an edit that changes none of
-            those.
+            data and a few fits of each estimator, and cannot see an edit that changes none of
+            those. An estimator with unseeded random numbers is refused only for a change far
+            beyond its own scatter, and otherwise resumes with a warning.
         weights: The column of sampling weights, for every equation and `partial` that names none.
         cluster: Likewise, the column of cluster labels, or a tuple of two.
         fallback: Try L-BFGS on replicates where Newton's method finds no root of an equation.

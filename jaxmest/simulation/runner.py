@@ -6,6 +6,7 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import chain, pairwise, starmap
 from threading import Semaphore
 from typing import Any, NamedTuple
@@ -16,13 +17,14 @@ from jaxmest.engine.choice import ledger
 from jaxmest.engine.cores import single_threaded_blas
 from jaxmest.engine.devices import usable_cores
 from jaxmest.engine.dispatch import chunk_size
-from jaxmest.errors import DataError, FitError, JaxmestError
+from jaxmest.errors import DataError, FitError, JaxmestError, listed, warn
 from jaxmest.simulation.analyses import Analysis, EquationAnalysis, UnusableResultError
 from jaxmest.simulation.batches import Engine, Served
 from jaxmest.simulation.checkpoint import CheckpointFile
 from jaxmest.simulation.draws import Draw, Source
 from jaxmest.simulation.on_device import DeviceStudy, Options
 from jaxmest.simulation.overheard import every_warning
+from jaxmest.simulation.probes import Probe, Verdict, chosen_for_probes, judge
 from jaxmest.simulation.study import Record
 from jaxmest.simulation.tally import Tally
 
@@ -36,7 +38,6 @@ _MOST_ROWS = 2**20
 _MOST_ON_DEVICE, _ON_DEVICE_BETWEEN_SAVES = 2**13, 2048
 # Short chunks come first, so that mistakes show early and a checkpoint soon holds something.
 _OPENING_CHUNKS = (8, 32, 128)
-_PROBES = 3
 
 _Work = tuple[Any, Analysis, Tally]
 
@@ -84,22 +85,6 @@ def _begin(
     return _Chunk(numbers, draws, left, served)
 
 
-def _agree(first: Record | Exception, second: Record | Exception, row: int = 0) -> bool:
-    """Whether a single fit has the estimates and errors of another, or of one row of a record."""
-    if isinstance(first, Exception) or isinstance(second, Exception):
-        return False
-    known = {name for name, x in zip(second.names, second.theta[row], strict=True) if x == x}
-    if known != {name for name, x in zip(first.names, first.theta[0], strict=True) if x == x}:
-        return False
-    columns = [second.names.index(name) for name in first.names]
-    own, other = (
-        (first.theta[0], first.se[0]),
-        (second.theta[row, columns], second.se[row, columns]),
-    )
-    slack = 1e-6 * np.nan_to_num(first.se[0]) + 1e-12
-    return bool(np.isclose(own, other, rtol=1e-6, atol=slack, equal_nan=True).all())
-
-
 class Runner:
     """The work of one study. `tallies` has a list for each source, with one for each analysis."""
 
@@ -132,24 +117,33 @@ class Runner:
         }
         file = CheckpointFile(path, identity, self.tallies)
         if file.resume():
-            for (key, analysis), tally in zip(self.analyses.items(), self.tallies[0], strict=True):
-                if not self._repeats(analysis, tally):
-                    raise file.refusal(f"the estimator {key!r} gave other results there")
+            self._check_estimators(file)
             for tally in chain(*self.tallies):
                 tally.forget_uncoded()
         self._file = file
 
-    def _repeats(self, analysis: Analysis, tally: Tally) -> bool:
-        """Whether an estimator still gives what a checkpoint holds, as its code cannot show."""
-        record = tally.record(self.replicates)
-        for replicate in np.flatnonzero(tally.status == 0)[:_PROBES]:
-            (draw,) = self.sources[0].draws([replicate])
-            found = _fit_alone(analysis, draw)[0]
-            if not _agree(found, record, replicate):
-                # One that draws random numbers of its own never repeats itself.
-                is_random = not _agree(found, _fit_alone(analysis, draw)[0])
-                return is_random and not isinstance(found, Exception)
-        return True
+    def _check_estimators(self, file: CheckpointFile) -> None:
+        def refit(analysis: Analysis, source: Source, replicate: int) -> Record | Exception:
+            return _fit_alone(analysis, source.draws([replicate])[0])[0]
+
+        verdicts = {}
+        for at, (key, analysis) in enumerate(self.analyses.items()):
+            records = (tallies[at].record(self.replicates) for tallies in self.tallies)
+            verdicts[key] = judge(
+                [
+                    Probe(record, replicate, partial(refit, analysis, source, replicate))
+                    for source, record in zip(self.sources, records, strict=True)
+                    for replicate in chosen_for_probes(record, is_first=source is self.sources[0])
+                ]
+            )
+            if verdicts[key] is Verdict.CHANGED:
+                raise file.refusal(f"the estimator {key!r} gave other results there")
+        if unknown := [key for key, verdict in verdicts.items() if verdict is Verdict.UNKNOWN]:
+            warn(
+                f"The checkpoint cannot be checked for {listed(unknown)}, whose results on one "
+                "data set differ from fit to fit. Its replicates are kept. If the code has changed "
+                "since, give another file. An estimator that seeds its random numbers is checked."
+            )
 
     def run(self, on_progress: Callable[[int], Any]) -> None:
         """Fit whatever is pending, counting each fit to `on_progress`."""
