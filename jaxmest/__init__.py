@@ -54,6 +54,7 @@ from jaxmest.errors import (
     IdentificationError,
     JaxmestError,
     JaxmestWarning,
+    OptionError,
     PositivityWarning,
     SeparationError,
 )
@@ -93,6 +94,7 @@ __all__ = [
     "JaxmestError",
     "JaxmestWarning",
     "LongitudinalFit",
+    "OptionError",
     "PointFit",
     "PooledFit",
     "PositivityWarning",

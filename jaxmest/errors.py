@@ -31,6 +31,13 @@ class DataError(JaxmestError, ValueError):
     """
 
 
+class OptionError(DataError, TypeError):
+    """A call has an option that the function does not take, or lacks an argument that it needs.
+
+    It is also a `TypeError`, as Python's own complaint would be.
+    """
+
+
 class FitError(JaxmestError):
     """A fit that failed. `parameters` names those at fault, where that is known."""
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from jaxmest.arguments import known_options
 from jaxmest.causal.event_codes import EventCoding
 from jaxmest.causal.event_times import (
     EventColumns,
@@ -164,6 +165,7 @@ def _solve(problem: Problem, terms: Sequence[str]) -> SolvedProblem:
         raise
 
 
+@known_options
 def cox(
     data: Frame,
     formula: str,

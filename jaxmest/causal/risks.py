@@ -9,7 +9,7 @@ from typing import Any, NoReturn, Self
 import numpy as np
 import pandas as pd
 
-from jaxmest.causal.api.options import Propensity, known_options
+from jaxmest.causal.api.options import Propensity, estimator_options
 from jaxmest.causal.pipeline import SolvedEffect, estimate
 from jaxmest.causal.result import PointFit
 from jaxmest.causal.survival import SurvivalSample
@@ -138,7 +138,7 @@ class SurvivalFit(PointFit):
         return np.linspace(0, end, most + 1)[1:], False
 
 
-@known_options
+@estimator_options
 def survival(
     data: Frame,
     *,

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from jaxmest.arguments import known_options, known_options_of_methods
 from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, model_frame, parse
 from jaxmest.data.frames import align, as_frame, column, number_kind
@@ -133,6 +134,7 @@ def _among_gaps(values: np.ndarray, is_complete: np.ndarray) -> np.ndarray:
     return whole
 
 
+@known_options_of_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class DesignMatrix(NDArrayOperatorsMixin):
     """The result of `design`: a matrix with the names of its columns and its fitted transforms.
@@ -277,6 +279,7 @@ def _can_replace(new: pd.Series, old: pd.Series) -> bool:
     return bool(new.isin(old.unique()).all())
 
 
+@known_options
 def design(data: Frame, formula: str, *, context: Context | None = None) -> DesignMatrix:
     """The design matrix of a formula, for estimating functions of your own.
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmest.arguments import known_options_of_methods
 from jaxmest.engine.layout import Layout, as_parameters, written_leaves
 from jaxmest.equations.cautions import Caution
 from jaxmest.equations.earlier import Visible, member_scope, takes_theta
@@ -54,6 +55,7 @@ def _requirements_of(added: Selection, before: Selection) -> tuple[Requirement, 
     return tuple(Requirement(partial(is_valid, x), x.rule) for x in added.factors)
 
 
+@known_options_of_methods
 @dataclass(frozen=True, eq=False)
 class Equation:
     """An estimating function that knows its start and its parameters' names.

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation, Psi, Requirement, _MarkedPsi, _requirements_of
 from jaxmest.equations.masking import weighted_value
 from jaxmest.equations.selection import Factor, RowValue, Selection
@@ -189,6 +190,7 @@ class OfClusteredRow:
         return self.function(theta, obs)
 
 
+@known_options
 def by_cluster(psi: Callable[[Any, Cluster], Any]) -> OfCluster:
     """Declare that `psi(theta, cluster)` is a function of a whole cluster. Fit it with `cluster=`.
 

@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation
 from jaxmest.equations.inputs import POSITIVE, Variable, VariableLike
 from jaxmest.equations.regression.starts import typical_size
 
 
+@known_options
 def mean(response: VariableLike) -> Equation:
     """The mean: ψ = y − θ.
 
@@ -35,6 +37,7 @@ def mean(response: VariableLike) -> Equation:
     return Equation(lambda theta, obs: y(obs) - theta, lambda data, weights: 0.0, {(): ["mean"]})
 
 
+@known_options
 def variance(response: VariableLike) -> Equation:
     """The mean and the variance, which divides by n: ψ = (y − μ, (y − μ)² − σ²).
 
@@ -62,6 +65,7 @@ def variance(response: VariableLike) -> Equation:
     return Equation(psi, lambda data, weights: {"mean": 0.0, "variance": 1.0})
 
 
+@known_options
 def geometric_mean(response: VariableLike) -> Equation:
     """The geometric mean: ψ = log y − log θ.
 

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 
+from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation
 from jaxmest.equations.selection import RowValue, Selection
 from jaxmest.errors import DataError
@@ -62,6 +63,7 @@ class OfSample:
         raise DataError(_NO_SELECTION)
 
 
+@known_options
 def whole_sample(psi: SamplePsi) -> OfSample:
     """Declare an equation Ψ(θ, data, w) whose terms read other rows, as ranks and risk sets do.
 

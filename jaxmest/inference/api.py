@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmest.arguments import known_options
 from jaxmest.data.sampling import checked_weights
 from jaxmest.data.sampling_options import sampling_options
 from jaxmest.data.table import as_table
@@ -31,6 +32,7 @@ from jaxmest.runtime import check_process, refusals_as_errors, using_jax
 _NEAR_A_ROOT = 0.01
 
 
+@known_options
 def mestimate(
     psi: Any,
     theta0: Any,
@@ -133,6 +135,7 @@ def mestimate(
         return Fit._of(solved)
 
 
+@known_options
 def sandwich(
     psi: Any,
     theta: Any,
@@ -203,6 +206,7 @@ def sandwich(
         return Fit._of(SolvedProblem(solved.problem, solution))
 
 
+@known_options
 def solve(
     psi: Any,
     theta0: Any,

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
+from jaxmest.arguments import known_options
 from jaxmest.data.sampling import checked_weights, cluster_codes, cluster_options
 from jaxmest.data.table import as_table
 from jaxmest.engine.choice import ledger
@@ -193,6 +194,7 @@ def _fit_together(
     return outcome
 
 
+@known_options
 def mestimate_batch(
     psi: Any,
     theta0: Any,

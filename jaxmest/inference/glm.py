@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmest import equations
+from jaxmest.arguments import known_options
 from jaxmest.data.binary import as_indicator
 from jaxmest.data.complete import complete_rows
 from jaxmest.data.design import FittedDesign
@@ -227,6 +228,7 @@ def read_glm(
     return GlmRows(spec, arrays, matrix, sampling, columns, predictor)
 
 
+@known_options
 def glm(
     data: Frame,
     formula: str,

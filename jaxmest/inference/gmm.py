@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmest.arguments import known_options
 from jaxmest.data.sampling_options import sampling_options
 from jaxmest.data.types import Clusters, Column
 from jaxmest.engine import objectives
@@ -220,6 +221,7 @@ class _Moments:
         )
 
 
+@known_options
 def gmm(
     psi: Callable[[Any, Any], Any],
     theta0: Any,

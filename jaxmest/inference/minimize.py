@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmest.arguments import known_options
 from jaxmest.data.sampling_options import sampling_options
 from jaxmest.data.types import Clusters, Column
 from jaxmest.engine import programs
@@ -130,6 +131,7 @@ def _minimum(problem: Problem, loss: Traced, max_iterations: int) -> SolvedProbl
     )
 
 
+@known_options
 def minimize(
     loss: Callable[[Any, Any], Any],
     theta0: Any,

@@ -8,6 +8,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from jaxmest.arguments import known_options
 from jaxmest.errors import DataError, listed
 from jaxmest.inference.estimates import Estimates, LogRatios
 from jaxmest.inference.fit import Fit
@@ -125,6 +126,7 @@ def _pooled(fits: Sequence[Estimates], df: float | None, notes: tuple[str, ...] 
     return Estimates(estimates[0] + shifts.mean(axis=0), fits[0]._layout, fits[0]._names, variance)
 
 
+@known_options
 def pool(fits: Iterable[Estimates], *, df: float | None = None) -> PooledFit:
     """Combine one analysis of m imputed data sets by Rubin's rules.
 

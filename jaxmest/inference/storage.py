@@ -19,6 +19,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxmest.arguments import known_options, known_options_of_methods
 from jaxmest.engine.layout import Layout
 from jaxmest.errors import DataError
 
@@ -150,8 +151,12 @@ def _replace_contents(target: Path, text: str) -> None:
         draft.unlink(missing_ok=True)
 
 
+@known_options_of_methods
 class Saveable:
     """A result that can be written to a file."""
+
+    def __init_subclass__(cls) -> None:
+        known_options_of_methods(cls)
 
     def _as_data(self) -> Self:
         """The result without whatever holds code or rows of the data."""
@@ -174,6 +179,7 @@ class Saveable:
         write_atomically(path, json.dumps(header | {"result": result}, allow_nan=False))
 
 
+@known_options
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a result that its `save` method wrote.
 

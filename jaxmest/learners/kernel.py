@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmest.arguments import known_options, known_options_of_methods
 from jaxmest.errors import DataError, import_extra
 from jaxmest.learners.fitting import checked_weights
 from jaxmest.learners.smoother import Smoother
@@ -18,6 +19,7 @@ from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 
+@known_options_of_methods
 class KernelRegression(RegressorMixin, BaseEstimator):
     """Estimate E[y | X = x] by the kernel-weighted mean Σᵢ wᵢ K(x, Xᵢ) yᵢ / Σᵢ wᵢ K(x, Xᵢ).
 
@@ -59,6 +61,7 @@ class KernelRegression(RegressorMixin, BaseEstimator):
         Racine and Li (2004), Journal of Econometrics. https://doi.org/10.1016/S0304-4076(03)00157-X
     """
 
+    @known_options
     def __init__(
         self, *, bandwidth: ArrayLike | None = None, categorical: Sequence[int] | None = None
     ) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize, nnls
 
+from jaxmest.arguments import known_options, known_options_of_methods
 from jaxmest.errors import DataError, check_choice, check_count, import_extra, warn
 from jaxmest.learners.crossfit import assign_folds
 from jaxmest.learners.fitting import (
@@ -32,6 +33,7 @@ from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data  
 _SMALLEST_PROBABILITY = 1e-6
 
 
+@known_options_of_methods
 class SuperLearner(RegressorMixin, BaseEstimator):
     """Estimate E[y | X] by the convex combination of candidates with least cross-validated risk.
 
@@ -73,6 +75,7 @@ class SuperLearner(RegressorMixin, BaseEstimator):
         Biology. https://doi.org/10.2202/1544-6115.1309
     """
 
+    @known_options
     def __init__(
         self,
         candidates: Any = None,
@@ -202,6 +205,7 @@ class SuperLearner(RegressorMixin, BaseEstimator):
         return np.minimum(mean, 1.0) if self._binary else mean
 
     @available_if(lambda self: getattr(self, "_binary", False))
+    @known_options
     def predict_proba(self, X: Any) -> np.ndarray:
         """Predict as a classifier does. This method exists only after a fit to a 0/1 target.
 

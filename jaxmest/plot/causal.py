@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmest.arguments import known_options
 from jaxmest.causal.result import PointFit
 from jaxmest.errors import DataError
 from jaxmest.plot.style import COLORS, GUIDE, arm_color, axes, legend, require, row_axes
@@ -16,6 +17,7 @@ _POINT_FIT = "the fit of one treatment, as from jm.aipw"
 _DWARFS = 10
 
 
+@known_options
 def overlap(fit: PointFit, *, bins: int = 40, ax: "Axes | None" = None) -> "Axes":
     """Mirrored histograms of the propensities: the treated above, the controls below.
 
@@ -82,6 +84,7 @@ def overlap(fit: PointFit, *, bins: int = 40, ax: "Axes | None" = None) -> "Axes
     return ax
 
 
+@known_options
 def balance(fit: PointFit, *, threshold: float = 0.1, ax: "Axes | None" = None) -> "Axes":
     """Standardised mean differences before and after weighting, as `fit.balance()` has them.
 

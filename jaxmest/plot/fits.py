@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmest.arguments import known_options
 from jaxmest.errors import DataError, suggestion
 from jaxmest.inference.estimates import Estimates
 from jaxmest.inference.fit import Fit
@@ -19,6 +20,7 @@ def _check_name(name: Any, known: Sequence[str]) -> None:
         raise DataError(f"There is no parameter {name!r}. {suggestion(name, known)}")
 
 
+@known_options
 def estimates(
     fits: Any,
     *,
@@ -86,6 +88,7 @@ def estimates(
     return ax
 
 
+@known_options
 def influence(
     fit: Fit, parameter: str | None = None, *, label: int = 3, ax: "Axes | None" = None
 ) -> "Axes":
@@ -156,6 +159,7 @@ def _heat_map(
     return ax
 
 
+@known_options
 def bread(fit: Fit, *, scaled: bool = True, ax: "Axes | None" = None) -> "Axes":
     """The bread as a heat map: equations down, parameters across, exact zeros grey.
 
@@ -183,6 +187,7 @@ def bread(fit: Fit, *, scaled: bool = True, ax: "Axes | None" = None) -> "Axes":
     return _heat_map(fit.bread, fit.names, "Bread", scaled, ax)
 
 
+@known_options
 def meat(fit: Fit, *, scaled: bool = True, ax: "Axes | None" = None) -> "Axes":
     """The meat as a heat map: the covariances of the equations, with exact zeros grey.
 

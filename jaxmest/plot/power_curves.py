@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxmest.arguments import known_options
 from jaxmest.errors import DataError
 from jaxmest.inference.estimates import critical_value
 from jaxmest.plot.style import COLORS, GUIDE, axes, legend, require
@@ -61,6 +62,7 @@ def _of_study(study: Study, parameter: str, alpha: float, ax: "Axes") -> None:
     legend(ax, list(curves.values()), curves)
 
 
+@known_options
 def power(
     result: Study | SampleSize,
     parameter: str | None = None,

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmest.arguments import known_options
 from jaxmest.errors import DataError, suggestion
 from jaxmest.plot.style import COLORS, GUIDE, legend, offset, require, row_axes
 from jaxmest.simulation.study import Study
@@ -24,6 +25,7 @@ def _setting(names: Sequence[str], values: Sequence[Any]) -> str:
     )
 
 
+@known_options
 def coverage(study: Study, truth: Any, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """How often each estimator's intervals cover the truth, ± two Monte Carlo errors.
 
@@ -76,6 +78,7 @@ def coverage(study: Study, truth: Any, *, level: float = 0.95, ax: "Axes | None"
     return ax
 
 
+@known_options
 def variance_ratios(
     study: Study, parameter: str | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from jaxmest.arguments import known_options
 from jaxmest.causal.risks import SurvivalFit
 from jaxmest.errors import check_choice, collected_warnings, warn
 from jaxmest.plot.style import arm_color, axes, legend, require
@@ -40,6 +41,7 @@ def _reference_first(fit: SurvivalFit) -> list[str]:
     return arms if are_named else arms[::-1]
 
 
+@known_options
 def risk(
     fit: SurvivalFit,
     *,

@@ -21,7 +21,7 @@ from jaxmest.data.table import as_table
 from jaxmest.engine.replicates import Data, Jobs
 from jaxmest.engine.verdict import Status
 from jaxmest.equations.base import Equation
-from jaxmest.errors import DataError, JaxmestError, collected_warnings, listed
+from jaxmest.errors import DataError, JaxmestError, OptionError, collected_warnings, listed
 from jaxmest.inference.api import mestimate
 from jaxmest.inference.batch import job_of
 from jaxmest.inference.cautions import batch_cautions
@@ -277,9 +277,9 @@ def as_analysis(name: Any, estimator: Any, options: Options) -> Analysis:
             return FormulaCall(call.func, sampled | call.keywords)
         except TypeError as error:
             if "missing" in str(error):
-                raise DataError(f"The estimator {name!r} is {error}.") from None
+                raise OptionError(f"The estimator {name!r} is {error}.") from None
             # The function itself says best what is wrong with an option.
-            return Analysis(call)
+            return Analysis(partial(call.func, **sampled | call.keywords))
     if not _takes_one_argument(estimator):
         return EquationAnalysis(estimator, None, options)
     if sampled:

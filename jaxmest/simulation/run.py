@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmest.arguments import known_options
 from jaxmest.errors import (
     DataError,
     JaxmestWarning,
@@ -163,6 +164,7 @@ def _warn_of_fits(records: Sequence[tuple[Any, Record]]) -> None:
         )
 
 
+@known_options
 def simulate(
     generate: Generator,
     estimators: Mapping[str, Any],

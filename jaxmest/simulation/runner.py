@@ -17,7 +17,7 @@ from jaxmest.engine.choice import ledger
 from jaxmest.engine.cores import single_threaded_blas
 from jaxmest.engine.devices import usable_cores
 from jaxmest.engine.dispatch import chunk_size
-from jaxmest.errors import DataError, FitError, JaxmestError, listed, warn
+from jaxmest.errors import DataError, FitError, JaxmestError, OptionError, listed, warn
 from jaxmest.simulation.analyses import Analysis, EquationAnalysis, UnusableResultError
 from jaxmest.simulation.batches import Engine, Served
 from jaxmest.simulation.checkpoint import CheckpointFile
@@ -240,6 +240,8 @@ class Runner:
         found, warned = _fit_alone(analysis, draw)
         if isinstance(found, UnusableResultError):
             raise DataError(f"The estimator {key!r} cannot be used: {found}")
+        if isinstance(found, OptionError):
+            raise OptionError(f"The estimator {key!r} cannot be used: {found}") from found
         tally.mark(np.array([replicate]), is_alone=True)
         if warned:
             tally.warnings[replicate] = warned

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmest.arguments import known_options
 from jaxmest.errors import DataError, JaxmestError, check_choice, check_count, suggestion, warn
 from jaxmest.inference.problem import chosen_devices
 from jaxmest.inference.storage import Saveable, stored
@@ -129,6 +130,7 @@ def _search(
     return enough
 
 
+@known_options
 def sample_size(
     generate: Generator,
     estimator: Any,

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmest.arguments import known_options
 from jaxmest.causal.drtmle import CorrectedSample, CorrectedSplit, Correction
 from jaxmest.causal.pipeline import estimate
 from jaxmest.causal.point import PointSample
@@ -123,6 +124,7 @@ def _summaries(scenario: str, n: int, results: np.ndarray) -> list[dict[str, Any
     return rows
 
 
+@known_options
 def run(
     *,
     sizes: Sequence[int] | Mapping[str, Sequence[int]] | None = None,

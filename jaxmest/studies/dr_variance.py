@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import pandas as pd
 
 from jaxmest import equations
+from jaxmest.arguments import known_options
 from jaxmest.errors import DataError
 from jaxmest.simulation.run import simulate
 from jaxmest.simulation.study import Study
@@ -76,6 +77,7 @@ def example() -> pd.DataFrame:
     )
 
 
+@known_options
 def run(*, n: int = 800, sigma: float = 400.0, replicates: int = 5000, seed: int = 0) -> Study:
     """Compare the sandwich with the influence function's variance, when a model is wrong.
 

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from jaxmest.arguments import known_options
 from jaxmest.causal import pipeline
 from jaxmest.causal.cohort import Cohort, Decision, FollowUp, with_followers
 from jaxmest.causal.nuisance import Features
@@ -209,6 +210,7 @@ def _numbers(option: str, values: Any) -> list[float]:
     return list(dict.fromkeys(map(float, found)))
 
 
+@known_options
 def run(
     *,
     designs: Sequence[str] = ("point", "longitudinal"),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from jaxmest.causal.api.options import Propensity, known_options, point_sample, take_options
+from jaxmest.causal.api.options import Propensity, estimator_options, point_sample, take_options
 from jaxmest.causal.drtmle import CorrectedSample, Correction
 from jaxmest.causal.pipeline import estimate
 from jaxmest.causal.result import DoublyRobustFit
@@ -11,7 +11,7 @@ from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.learners.fitting import Learner
 
 
-@known_options
+@estimator_options
 def drtmle(
     data: Frame,
     *,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from jaxmest.causal.api.options import Propensity, known_options, point_sample
+from jaxmest.causal.api.options import Propensity, estimator_options, point_sample
 from jaxmest.causal.pipeline import estimate
 from jaxmest.causal.result import PointFit
 from jaxmest.data.types import Clusters, Column, Context, Frame, Level
@@ -10,7 +10,7 @@ from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.learners.fitting import Learner
 
 
-@known_options
+@estimator_options
 def aipw(
     data: Frame,
     *,
@@ -138,7 +138,7 @@ def aipw(
     return PointFit._report(estimate(point_sample("aipw", locals())))
 
 
-@known_options
+@estimator_options
 def wr_aipw(
     data: Frame,
     *,
@@ -210,7 +210,7 @@ def wr_aipw(
     return PointFit._report(estimate(point_sample("wr_aipw", locals())))
 
 
-@known_options
+@estimator_options
 def tmle(
     data: Frame,
     *,

@@ -1,20 +1,19 @@
 """How the estimators check their options and pass them on."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import fields
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+from jaxmest.arguments import Function, known_options
 from jaxmest.causal.drtmle import Correction
 from jaxmest.causal.nuisance import Learning
 from jaxmest.causal.point import PointSample
 from jaxmest.causal.point_reader import read_point
 from jaxmest.data.types import Column, Level
-from jaxmest.errors import DataError, listed, suggestion
 
 Propensity = float | Column | Mapping[Level, float | Column]
-Function = TypeVar("Function", bound=Callable[..., Any])
 Group = TypeVar("Group", Learning, Correction)
 _NO_LEARNING = {"outcome_learner": None, "propensity_learner": None, "folds": None, "repeats": 1}
 
@@ -25,7 +24,7 @@ def _asks_for_no_learning(option: str, value: object) -> bool:
     return option in _NO_LEARNING and repr(value) == repr(_NO_LEARNING[option])
 
 
-def _why_not(estimator: str, option: str, known: Collection[str]) -> str:
+def _why_not(estimator: str, option: str, known: Collection[str]) -> str | None:
     if option in (*_NO_LEARNING, "seed") and "folds" not in known:
         return (
             "Its intervals hold only for parametric models fitted to all rows. "
@@ -34,23 +33,22 @@ def _why_not(estimator: str, option: str, known: Collection[str]) -> str:
     if option.startswith("propensity") and estimator == "gcomp":
         return "It has no propensity model."
     if option == "at":
-        return "Doses have no propensity model. Use gcomp, or reference= for a few levels."
-    return suggestion(option, known)
+        is_timed = "times" in known
+        doses = "Doses have no propensity model. Use gcomp, or reference= for a few levels."
+        return "Give the times of the risks as times=." if is_timed else doses
+    return None
 
 
-def known_options(function: Function) -> Function:
-    """Answer an option that the estimator does not have with the reason, or the nearest one."""
-    name, known = function.__name__, inspect.signature(function).parameters
+def estimator_options(function: Function) -> Function:
+    """`known_options` for a causal estimator, which says why it lacks another's option."""
+    known, checked = inspect.signature(function).parameters, known_options(function, _why_not)
 
     @wraps(function)
-    def checked(*arguments: Any, **options: Any) -> Any:
-        for option in [x for x in options if x not in known]:
-            if not _asks_for_no_learning(option, options.pop(option)):
-                reason = _why_not(name, option, known)
-                raise DataError(f"{name} does not take {listed([option])}. {reason}")
-        return function(*arguments, **options)
+    def estimator(*arguments: Any, **options: Any) -> Any:
+        kept = (x for x in options.items() if x[0] in known or not _asks_for_no_learning(*x))
+        return checked(*arguments, **dict(kept))
 
-    return cast(Function, checked)
+    return cast(Function, estimator)
 
 
 def take_options(options: dict[str, Any], group: type[Group]) -> Group:

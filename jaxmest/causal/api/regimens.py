@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxmest.arguments import known_options
 from jaxmest.causal.api.options import take_options
 from jaxmest.causal.cohort_reader import read_cohort
 from jaxmest.causal.nuisance import Learning
@@ -19,6 +20,7 @@ from jaxmest.learners.fitting import Learner
 Regimen = Sequence[Level] | Callable[[pd.DataFrame], Any]
 
 
+@known_options
 def longitudinal(
     data: Frame,
     *,

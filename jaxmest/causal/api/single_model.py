@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from jaxmest.causal.api.options import Propensity, known_options, point_sample
+from jaxmest.causal.api.options import Propensity, estimator_options, point_sample
 from jaxmest.causal.pipeline import estimate
 from jaxmest.causal.result import PointFit
 from jaxmest.data.types import Clusters, Column, Context, Frame, Level
 from jaxmest.equations.causal.working_models import Bounds
 
 
-@known_options
+@estimator_options
 def gcomp(
     data: Frame,
     *,
@@ -75,7 +75,7 @@ def gcomp(
     return PointFit._report(estimate(point_sample("gcomp", locals())))
 
 
-@known_options
+@estimator_options
 def ipw(
     data: Frame,
     *,

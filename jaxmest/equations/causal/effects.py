@@ -7,6 +7,7 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation
 from jaxmest.equations.causal.point import PointSpec
 from jaxmest.equations.causal.treatment import Treatment, checked_levels, level_label
@@ -126,6 +127,7 @@ def _equation(
     ).equation()
 
 
+@known_options
 def aipw(
     *,
     propensity: Propensity,
@@ -204,6 +206,7 @@ def aipw(
     return _equation("aipw", **locals())
 
 
+@known_options
 def wr_aipw(
     *,
     propensity: Propensity,
@@ -256,6 +259,7 @@ def wr_aipw(
     return _equation("wr_aipw", **locals())
 
 
+@known_options
 def tmle(
     *,
     propensity: Propensity,
@@ -316,6 +320,7 @@ def tmle(
     return _equation("tmle", **locals())
 
 
+@known_options
 def gcomp(
     *,
     outcome: DesignLike,
@@ -367,6 +372,7 @@ def gcomp(
     return _equation("gcomp", **locals())
 
 
+@known_options
 def ipw(
     *,
     propensity: Propensity,

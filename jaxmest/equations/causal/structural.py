@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation
 from jaxmest.equations.causal.point import PointSpec
 from jaxmest.equations.causal.treatment import Treatment
@@ -24,6 +25,7 @@ from jaxmest.equations.regression.linear_model import LinearModel
 from jaxmest.errors import check_choice
 
 
+@known_options
 def g_estimation(
     *,
     propensity: DesignLike | float,
@@ -103,6 +105,7 @@ def g_estimation(
     return Equation(psi, start, labels, requirements=requirements)
 
 
+@known_options
 def marginal_structural_model(
     *,
     propensity: DesignLike | float,
@@ -178,6 +181,7 @@ def marginal_structural_model(
     return Equation(psi, start, labels, requirements=spec.requirements)
 
 
+@known_options
 def balancing_propensity(*, design: DesignLike, treatment: str, estimand: str = "ate") -> Equation:
     """The just-identified covariate-balancing propensity score.
 

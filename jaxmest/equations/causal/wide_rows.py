@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation, Path, Requirement
 from jaxmest.equations.causal.longitudinal import DecisionRow, LongitudinalSpec, Visit, outcome_key
 from jaxmest.equations.causal.regimen_effects import RegimenMeans
@@ -136,6 +137,7 @@ class _Reader:
         return found | {outcome_key(t): x for t, x in enumerate(self.outcome) if x is not None}
 
 
+@known_options
 def longitudinal(
     *,
     propensity: Mapping[str, DesignLike],

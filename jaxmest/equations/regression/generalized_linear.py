@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
+from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation
 from jaxmest.equations.cautions import weighted_proportions
 from jaxmest.equations.inputs import NOT_NEGATIVE, DesignLike, VariableLike, checked_number
@@ -55,6 +56,7 @@ def _equation(model: LinearModel) -> Equation:
     return replace(model.equation(), cautions=(weighted_proportions(model.response),))
 
 
+@known_options
 def glm(
     *,
     design: DesignLike,
@@ -138,6 +140,7 @@ def _penalties(penalty: Any, names: Sequence[str]) -> np.ndarray:
     return checked_number("penalty", penalty, NOT_NEGATIVE) * is_slope
 
 
+@known_options
 def ridge_regression(
     *,
     design: DesignLike,

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation, Path
 from jaxmest.equations.inputs import Design, DesignLike, Variable, VariableLike
 from jaxmest.errors import DataError, listed
 
 
+@known_options
 def two_stage_least_squares(
     *,
     treatment: str | Sequence[str],

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
+from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation
 from jaxmest.equations.clusters import Cluster, OfCluster, OfClusteredRow
 from jaxmest.equations.inputs import DesignLike, VariableLike
@@ -74,6 +75,7 @@ class _MarginalModel:
         return {"beta": self.model.start(data, weights), "scale": 1.0}
 
 
+@known_options
 def gee(
     *,
     design: DesignLike,

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation, Path, Requirement
 from jaxmest.equations.inputs import ZERO_OR_ONE, DesignLike, Variable, VariableLike
 from jaxmest.equations.regression.families import glm_family
@@ -44,6 +45,7 @@ def _requirements(*variables: Variable) -> tuple[Requirement, ...]:
     return tuple(rule for variable in variables for rule in variable.requirements)
 
 
+@known_options
 def rogan_gladen(
     *, measured: VariableLike, truth: VariableLike, validation: VariableLike, internal: bool = False
 ) -> Equation:
@@ -98,6 +100,7 @@ def rogan_gladen(
     return Equation(psi, start, requirements=_requirements(samples.validation, test, status))
 
 
+@known_options
 def regression_calibration(
     *,
     response: VariableLike,

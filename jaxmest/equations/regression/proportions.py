@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
+from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation
 from jaxmest.equations.inputs import (
     PROBABILITY,
@@ -27,6 +28,7 @@ from jaxmest.equations.regression.starts import average, positive
 from jaxmest.errors import DataError
 
 
+@known_options
 def multinomial_regression(
     *, design: DesignLike, response: VariableLike, categories: Sequence[float]
 ) -> Equation:
@@ -78,6 +80,7 @@ def multinomial_regression(
     return Equation(psi, start, labels, requirements=y.requirements)
 
 
+@known_options
 def beta_regression(
     *,
     design: DesignLike,

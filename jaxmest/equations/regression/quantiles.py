@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation, hold
 from jaxmest.equations.cautions import Caution, has_few_beyond, rests_on_point_mass
 from jaxmest.equations.inputs import (
@@ -60,6 +61,7 @@ def _cautions(
     )
 
 
+@known_options
 def quantile(
     response: VariableLike, *, tau: float = 0.5, bandwidth: float | None = None
 ) -> Equation:
@@ -128,6 +130,7 @@ def quantile(
     return Equation(psi, start, held=_HELD, cautions=_cautions(y, tau, values))
 
 
+@known_options
 def quantile_regression(
     *,
     design: DesignLike,
@@ -193,6 +196,7 @@ def quantile_regression(
     return Equation(psi, start, model.design.labels("beta"), _HELD, cautions=cautions)
 
 
+@known_options
 def expectile_regression(
     *,
     design: DesignLike,

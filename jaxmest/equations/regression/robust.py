@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation, hold
 from jaxmest.equations.inputs import POSITIVE, DesignLike, Variable, VariableLike, checked_number
 from jaxmest.equations.regression.linear_model import LinearModel
@@ -106,6 +107,7 @@ class _Loss:
         return finite(beta), finite(jnp.log(scale))
 
 
+@known_options
 def robust_mean(
     response: VariableLike,
     *,
@@ -145,6 +147,7 @@ def robust_mean(
     return Equation(psi, start, held=chosen.held)
 
 
+@known_options
 def robust_regression(
     *,
     design: DesignLike,

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 
+from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation, Requirement
 from jaxmest.equations.inputs import (
     POSITIVE,
@@ -42,6 +43,7 @@ def _ignoring_censoring(
     return beta, jnp.log(positive(average((y - x @ beta) ** 2, weights))) / 2
 
 
+@known_options
 def tobit(
     *,
     design: DesignLike,
@@ -102,6 +104,7 @@ def tobit(
     return model.likelihood_equation("log_scale", log_likelihood, guess, rules)
 
 
+@known_options
 def aft(
     *,
     design: DesignLike,

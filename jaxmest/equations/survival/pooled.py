@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logit
 
+from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation
 from jaxmest.equations.inputs import (
     NOT_NEGATIVE,
@@ -43,6 +44,7 @@ def _time_matrix(time_design: Any, ends: np.ndarray) -> np.ndarray:
     return matrix
 
 
+@known_options
 def pooled_logistic(
     *,
     time: VariableLike,

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from jaxmest.engine.whole_sample import is_of_sample
-from jaxmest.errors import DataError, check_choice, listed
+from jaxmest.errors import DataError, OptionError, check_choice, listed
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.variance import Variance, corrections
 from jaxmest.inference.variance.bias_reduced import cr2
@@ -104,7 +104,7 @@ def variance_of(
         signature.bind(solved, **options)
     except TypeError as error:
         accepted = listed(list(signature.parameters)[1:]) or "no options"
-        raise DataError(f"The {kind!r} variance takes {accepted} ({error}).") from error
+        raise OptionError(f"The {kind!r} variance takes {accepted} ({error}).") from error
     with using_jax():
         variance = function(solved.efficient if uses_influence else solved, **options)
     if uses_influence:
