@@ -54,6 +54,10 @@ class SolvedEffect(SolvedProblem):
     def index(self) -> pd.Index | None:
         return self.given.sampling.index
 
+    @property
+    def subgroups(self) -> Mapping[str, np.ndarray]:
+        return self.sample.subgroups
+
     def by_given_row(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table of the fitted rows, averaged over the copies of each row that was given."""
         if self.origins is None:

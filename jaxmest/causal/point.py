@@ -177,6 +177,20 @@ class PointSample(Sample):
         return self.codes + len(self.treatment.values) * ~self.is_counted
 
     @property
+    def subgroups(self) -> Mapping[str, np.ndarray]:
+        cells = (cell for cell in self.treatment.cells if cell.subgroup is not None)
+        return {self.treatment.name("mu", x): self.subgroup == x.subgroup for x in cells}
+
+    @property
+    def may_be_a_stratified_trial(self) -> bool:
+        """Whether there are strata, and no other sign of a survey or of confounding."""
+        units, model = self.sampling.survey, self.models.get("propensity")
+        if units is None or units.strata.is_weighted or self.sampling.clusters:
+            return False
+        is_randomised = model is None or model.features.covariates == {}
+        return is_randomised and bool(np.isinf(units.strata.population).all())
+
+    @property
     def outcome_range(self) -> tuple[float, float]:
         """What the outcome is scaled by, where a method needs it in [0, 1]."""
         if self.spec.family is LOGISTIC:

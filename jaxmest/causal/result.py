@@ -41,6 +41,11 @@ _LONGITUDINAL_TITLES = {
     "ipw": "Longitudinal IPW",
     "gcomp": "Sequential g-computation",
 }
+_NOT_FOR_TRIALS = (
+    "strata= describes a survey, which samples a fixed number from each stratum. For a trial that "
+    "was randomised within strata its intervals can be too narrow: leave it out, and put the "
+    "strata in the outcome formula."
+)
 stored(Ratio)
 
 
@@ -238,6 +243,8 @@ class PointFit(CausalFit):
                 *remarks,
                 "The population is that of the learned propensities, taken as known.",
             ]
+        if sample.may_be_a_stratified_trial:
+            remarks = [*remarks, _NOT_FOR_TRIALS]
         if isinstance(sample.spec, PointSpec) and is_binary(sample.y):
             own["_risk_rows"] = sample.spec.effects.means
         own |= {"n_bounded": counts[BOUNDED] + counts[BOUNDED_SEEN], "n_clipped": counts[CLIPPED]}

@@ -170,6 +170,11 @@ class Sample(ABC):
         """For each key of coefficients in θ, the key of its model."""
         return {key: key for key in self.models if key not in self.held}
 
+    @property
+    def subgroups(self) -> Mapping[str, np.ndarray]:
+        """By name, the rows of each mean that is not of everyone."""
+        return {}
+
     @abstractmethod
     def learn(self, held: Mapping[str, Held], folds: np.ndarray | None) -> Learned:
         """Fit the held models, and gather every array but the designs of the stack's models."""

@@ -26,6 +26,11 @@ from jaxmest.data.table import Table
 from jaxmest.data.types import Clusters, Column, Context
 from jaxmest.errors import DataError, listed
 
+_LATER_STAGES = (
+    "Without fpc, their totals carry the variance of the later stages. With it, part of that is "
+    "left out, so omit fpc unless few units were sampled or each was taken whole."
+)
+
 
 class SamplingOptions(TypedDict, total=False):
     """The options that say how the rows were sampled. `jm.mestimate` describes them."""
@@ -86,6 +91,8 @@ def _frequency(table: Table, option: Any, is_inside: np.ndarray) -> np.ndarray:
 
 def _population(table: Table, fpc: Any, strata: Strata, is_inside: np.ndarray) -> np.ndarray:
     """Each stratum's `fpc`. One row of the stratum is enough to give it."""
+    if isinstance(fpc, list | tuple) and any(isinstance(x, str) for x in fpc):
+        raise DataError(f"fpc takes one column, for the units of the first stage. {_LATER_STAGES}")
     values = np.full(table.n, float(fpc)) if isinstance(fpc, Real) else _numbers(table, fpc, "fpc")
     known = pd.Series(values)[strata.codes >= 0].groupby(strata.codes[strata.codes >= 0])
     low, high = known.min().to_numpy(), known.max().to_numpy()
@@ -170,9 +177,10 @@ def read_sampling(table: Table, **options: Unpack[SamplingOptions]) -> Sampling:
     if is_survey and len(ways) > 1:
         raise DataError(
             "A survey has one column of sampling units, not two-way clusters. Give cluster= the "
-            "units of the first stage; their totals carry the variance of the later stages."
+            f"units of the first stage. {_LATER_STAGES}"
         )
     strata = _strata(table, options.get("strata"), is_inside)
+    strata = replace(strata, is_weighted=weights is not None)
     if is_survey:
         ways = [_nested_clusters(strata.codes, codes) for codes in ways]
     if fpc is not None:

@@ -22,6 +22,7 @@ class Strata:
         sampled: Each stratum's count of units in the sample.
         population: Its count of units in the population; infinite if that is not given.
         lonely: What a stratum of one unit adds to the variance.
+        is_weighted: Whether the call gave sampling weights.
     """
 
     codes: np.ndarray
@@ -29,6 +30,7 @@ class Strata:
     sampled: np.ndarray
     population: np.ndarray
     lonely: str = "fail"
+    is_weighted: bool = True
 
     @classmethod
     def single(cls, rows: int, sampled: int) -> "Strata":
@@ -70,6 +72,12 @@ class StratifiedUnits:
     @property
     def unsampled_share(self) -> np.ndarray:
         return np.where(self.present > 0, 1 - self.strata.sampled / self.strata.population, 0)
+
+    @property
+    def has_unequal_rates(self) -> bool:
+        """Whether the strata's sampling fractions differ by more than a count's rounding might."""
+        rates = 1 - self.unsampled_share[self.present > 0]
+        return bool(rates.max() > 1.01 * rates.min())
 
     def check(self) -> None:
         strata = self.strata

@@ -14,7 +14,7 @@ from jaxmest.inference.estimates import Estimates, LogRatios
 from jaxmest.inference.fit import Fit
 from jaxmest.inference.storage import stored
 from jaxmest.inference.variance import Factors, Variance
-from jaxmest.inference.variance.freedom import BarnardRubin, Satterthwaite
+from jaxmest.inference.variance.freedom import BarnardRubin, OwnFreedom
 
 
 @stored
@@ -97,7 +97,7 @@ def _analysis(fit: Estimates) -> str:
     return f"{title} with the {fit.variance!r} variance"
 
 
-def _complete_df(variance: Variance, df: float | None) -> float | Satterthwaite:
+def _complete_df(variance: Variance, df: float | None) -> float | OwnFreedom:
     """The degrees of freedom of complete data: those given, or else the fit's own."""
     if isinstance(variance.freedom, BarnardRubin):
         raise DataError("These estimates are already pooled. Pool all the fits at once.")

@@ -242,6 +242,11 @@ class SolvedProblem:
         return self.problem.sampling.index
 
     @property
+    def subgroups(self) -> Mapping[str, np.ndarray] | None:
+        """By name, the rows of each estimate that is not of everyone. None if only ψ can tell."""
+        return None
+
+    @property
     def reported(self) -> list[int]:
         """The positions of the parameters that are not nuisances."""
         return sorted(set(range(len(self.solution.theta))) - self.problem.nuisances)

@@ -234,6 +234,7 @@ def test_the_bootstraps_hold_with_two_units_in_a_stratum():
         (DATA, {"cluster": ("psu", "site")}, "first stage"),
         (DATA, {"fpc": 0.1}, "is 0.1 in stratum .* sampling fraction"),
         (DATA, {"fpc": "id"}, "runs from"),
+        (DATA, {"fpc": ["npsu", "id"]}, "one column.*omit fpc"),
         (DATA, {"fpc": np.where(DATA["stratum"] == 2, np.nan, 50)}, "is nan in stratum 2"),
         (DATA, {"subset": "x1 > 0"}, "Evaluate it first"),
         (DATA, {"subset": "a3"}, "true or false"),
@@ -263,3 +264,38 @@ def test_the_command_takes_the_design(tmp_path, capsys):
     assert not main(["ate", str(tmp_path / "survey.csv"), "--json", *flags])
     found = json.loads(capsys.readouterr().out)["effects"]["ate"]
     assert found == pytest.approx(jm.aipw(LONELY, **options).summary().loc["ate"].to_dict())
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda **design: jm.mestimate(residual, 0.0, DATA, **design),
+        lambda **design: jm.glm(DATA, "ys ~ a", **design),
+        lambda **design: jm.aipw(DATA, **MODELS, **design),
+    ],
+)
+def test_fpc_without_weights_warns_if_the_strata_were_sampled_at_different_rates(fit):
+    with pytest.warns(jm.JaxmestWarning, match="Give weights=") as seen:
+        found = fit(strata="stratum", cluster="psu", fpc="npsu")
+    assert len(seen) == 1 and "fpc does not weight them" in repr(found)
+    sampled = DATA.groupby("stratum")["psu"].transform("nunique")
+    for quiet in ({"fpc": 10 * sampled}, {"fpc": "npsu", "weights": DATA["npsu"] / sampled}):
+        assert "does not weight" not in repr(fit(strata="stratum", cluster="psu", **quiet))
+
+
+@pytest.mark.parametrize(
+    ("fit", "models"),
+    [
+        (jm.ipw, {"outcome": "yr", "propensity": 0.5, "treatment": "ar"}),
+        (jm.aipw, {"outcome": "yr ~ ar + x1", "propensity": "ar ~ 1"}),
+        (jm.gcomp, {"outcome": "yr ~ ar + x1", "treatment": "ar"}),
+    ],
+)
+def test_what_looks_like_a_trial_is_told_that_strata_are_a_surveys(fit, models):
+    def is_told(**options):
+        return any("describes a survey" in x for x in fit(DATA, **models | options).notes)
+
+    assert is_told(strata="site")
+    assert not is_told()
+    for sign in ({"weights": "w"}, {"cluster": "clinic"}, {"propensity": "ar ~ x1"}):
+        assert (fit is jm.gcomp and "propensity" in sign) or not is_told(strata="site", **sign)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxmest.engine.linalg import covariance
 from jaxmest.engine.resolution import gross_variances, without
 from jaxmest.inference.storage import stored
-from jaxmest.inference.variance.freedom import BarnardRubin, JointRule, Satterthwaite
+from jaxmest.inference.variance.freedom import BarnardRubin, JointRule, OwnFreedom
 
 _EPSILON = float(np.finfo(float).eps)
 # The relative error that a sum over many rows may have.
@@ -86,7 +86,7 @@ class Variance:
     notes: tuple[str, ...] = ()
     factors: Factors | None = None
     is_empty: np.ndarray | None = None
-    freedom: Satterthwaite | BarnardRubin | None = None
+    freedom: OwnFreedom | BarnardRubin | None = None
     undetermined: np.ndarray | None = None
     has_cluster_effects: bool = False
 

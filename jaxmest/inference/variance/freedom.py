@@ -87,6 +87,46 @@ class Satterthwaite:
         return JointRule(vcov, 1 - (len(vcov) - 1) / wishart, wishart - len(vcov) + 1)
 
 
+def is_felt(influence: np.ndarray) -> np.ndarray:
+    """Which entries are more than rounding error, beside the largest in their row."""
+    sizes = np.abs(influence)
+    return sizes > 1e-10 * sizes.max(axis=1, keepdims=True)
+
+
+@stored
+@dataclass(frozen=True)
+class Domains:
+    """A survey's units, in groups that hold the same estimates.
+
+    Attributes:
+        influence: For each estimate and group, a number that is zero if the group does not hold it.
+            These combine as the estimates do, so an intercept plus a level's coefficient is held
+            by that level's units alone.
+        counts: For each group and stratum, how many units there are.
+    """
+
+    influence: np.ndarray
+    counts: np.ndarray
+
+    def mapped(self, jacobian: np.ndarray) -> "Domains":
+        return replace(self, influence=jacobian @ self.influence)
+
+    @cached_property
+    def each(self) -> np.ndarray:
+        """The units less the strata. If no two units share a stratum, the units less one."""
+        held = is_felt(self.influence) @ self.counts.astype(float)
+        units, strata = held.sum(axis=1), np.count_nonzero(held, axis=1)
+        return np.where(units > strata, units - strata, np.maximum(units - 1, 1))
+
+    def joint(self, vcov: np.ndarray) -> JointRule:
+        """The estimate with the fewest has the heaviest tails, and so rules the statistic's."""
+        return JointRule(vcov, 1.0, float(self.each.min()))
+
+
+# Those of one fit, as against fits that were pooled.
+OwnFreedom = Satterthwaite | Domains
+
+
 @stored
 @dataclass(frozen=True)
 class BarnardRubin:
@@ -100,13 +140,13 @@ class BarnardRubin:
 
     within: np.ndarray
     between: np.ndarray
-    complete: tuple[float | Satterthwaite, ...]
+    complete: tuple[float | OwnFreedom, ...]
 
     def mapped(self, jacobian: np.ndarray) -> "BarnardRubin":
         return BarnardRubin(
             jacobian @ self.within @ jacobian.T,
             jacobian @ self.between @ jacobian.T,
-            tuple(x.mapped(jacobian) if isinstance(x, Satterthwaite) else x for x in self.complete),
+            tuple(x.mapped(jacobian) if isinstance(x, OwnFreedom) else x for x in self.complete),
         )
 
     @property
@@ -131,7 +171,7 @@ class BarnardRubin:
     def each(self) -> np.ndarray:
         """Each estimate's degrees of freedom."""
         share = self.missing_share
-        own = [x.each if isinstance(x, Satterthwaite) else x for x in self.complete]
+        own = [x.each if isinstance(x, OwnFreedom) else x for x in self.complete]
         complete = np.mean([np.broadcast_to(x, len(share)) for x in own], axis=0)
         # A within variance of zero is known, so only the m − 1 of the between variance count.
         complete = np.where(self._is_all_between, np.inf, complete)
@@ -161,7 +201,7 @@ class BarnardRubin:
             large = increase**2 / (4 * increase**2 + (terms - 4) * (increase + 1 - 2 / terms) ** 2)
         else:
             large = 2 * share**2 / (terms * (1 + 1 / count))
-        own = [x.joint(vcov)[1:] if isinstance(x, Satterthwaite) else (1, x) for x in self.complete]
+        own = [x.joint(vcov)[1:] if isinstance(x, OwnFreedom) else (1, x) for x in self.complete]
         scale, complete = np.mean(own, axis=0)
         df = float(self._combined(large, share, complete))
         return JointRule((1 + increase) * self.within, scale, df)

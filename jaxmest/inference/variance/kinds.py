@@ -113,4 +113,5 @@ def variance_of(
             what = "design is applied" if kind == "survey" else "correction is"
             notes = (f"The {what} to the influence function's variance.", *notes)
         variance = replace(variance, kind=kind, uses_influence=True, notes=notes)
-    return on_design(replace(variance, notes=variance.notes + _advice(solved, kind)), sampling)
+    variance = replace(variance, notes=variance.notes + _advice(solved, kind))
+    return on_design(variance, solved, options.get("lonely"))

@@ -10,6 +10,7 @@ from jaxmest.engine.resolution import without
 from jaxmest.errors import DataError, listed, warn
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.variance import SUM_ROUNDING, Factors, Variance
+from jaxmest.inference.variance.domains import domains_of
 
 
 def sandwich_factors(solved: SolvedProblem, meat: np.ndarray) -> Factors:
@@ -61,19 +62,36 @@ def sandwich(solved: SolvedProblem) -> Variance:
     return from_meat("sandwich", solved, meat)
 
 
-def on_design(variance: Variance, sampling: Sampling) -> Variance:
-    """A survey's variance, with t on its units minus its strata."""
-    if (units := sampling.survey) is None or variance.df is not None:
+def on_design(variance: Variance, solved: SolvedProblem, lonely: str | None = None) -> Variance:
+    """A survey's variance, with t on the units minus the strata that hold each estimate."""
+    sampling = solved.problem.sampling
+    if variance.kind == "survey":
+        sampling = sampling.as_survey(lonely)
+    if (units := sampling.survey) is None:
         return variance
     df, notes = units.degrees_of_freedom, list(variance.notes)
+    domains = domains_of(solved, sampling)
     if not variance.is_percentile:
         notes.append(
             f"Intervals and p-values use t with {df:,} degrees of freedom: units minus strata."
+            if domains is None
+            else "Intervals and p-values use t on the units minus the strata that hold each row, "
+            f"of which the whole design has {df:,}."
         )
     if units.is_lonely.any():
         names = listed(units.strata.labels[units.is_lonely])
         notes.append(f"Strata of one unit, under lonely={units.strata.lonely!r}: {names}.")
-    return replace(variance, df=df, notes=tuple(notes))
+    return replace(variance, df=df, freedom=domains, notes=tuple(notes))
+
+
+def _lacks_weights(solved: SolvedProblem) -> bool:
+    """Whether the weights that `fpc` implies were not given, and would move some estimate."""
+    units = solved.problem.sampling.survey
+    if units is None or units.strata.is_weighted or not units.has_unequal_rates:
+        return False
+    # A model with terms for each stratum has a total of zero in each, whatever its weight.
+    shifts = solved.scores(units.strata.codes) @ solved.solution.inverse_bread.T
+    return bool((shifts**2 > 1e-10 * np.diag(solved.solution.vcov) + 1e-24).any())
 
 
 def survey(solved: SolvedProblem, *, lonely: str | None = None) -> Variance:
@@ -84,4 +102,12 @@ def survey(solved: SolvedProblem, *, lonely: str | None = None) -> Variance:
             "not give. Use 'cr1', or cluster by one way."
         )
     sampling = solved.problem.sampling.as_survey(lonely)
-    return on_design(from_meat("survey", solved, _design_meat(solved, sampling)), sampling)
+    variance = from_meat("survey", solved, _design_meat(solved, sampling))
+    if not _lacks_weights(solved):
+        return variance
+    note = (
+        "The strata were sampled at different rates, and fpc does not weight them, so the "
+        "estimates describe the sample and not the population."
+    )
+    warn(f"{note} Give weights=, such as each stratum's fpc over its count of sampled units.")
+    return replace(variance, notes=(note,))

@@ -1,0 +1,68 @@
+"""Which of a survey's units hold each estimate, and so give it its degrees of freedom."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmest.data.sampling import Sampling
+from jaxmest.engine.resolution import reads_data, upstream
+from jaxmest.inference.problem import SolvedProblem
+from jaxmest.inference.variance.freedom import Domains, is_felt
+from jaxmest.runtime import using_jax
+
+
+def _jostled_totals(solved: SolvedProblem, rng: np.random.Generator) -> np.ndarray:
+    """The units' totals of ψ, under other weights and beside the root.
+
+    At the root a total can be zero by chance, as when a unit's mean is everyone's. Here it is zero
+    only if the unit has no part in the equation.
+    """
+    problem, solution = solved.problem, solved.solution
+    weight = problem.sampling.weight * rng.uniform(1, 1.5, len(problem.sampling.weight))
+    step = np.sqrt(np.abs(np.diag(solution.vcov))) * rng.uniform(0.01, 0.02, len(solution.theta))
+    with using_jax():
+        problem = replace(problem, rows=problem.rows.reweighted(weight, None))
+    moved = SolvedProblem(problem, solution._replace(theta=solution.theta + step))
+    return moved.scores(problem.sampling.units)
+
+
+def _totals(solved: SolvedProblem, sampling: Sampling) -> np.ndarray:
+    """Units by equations, with zeros only where the unit has no part in the equation."""
+    rng, names, subgroups = np.random.default_rng(0), solved.problem.names, solved.subgroups
+    if subgroups is None:
+        return _jostled_totals(solved, rng)
+    rows = (subgroups.get(name, True) & (sampling.weight > 0) for name in names)
+    is_in = np.column_stack([np.bincount(sampling.units, x) > 0 for x in rows])
+    return is_in * rng.uniform(1, 2, is_in.shape)
+
+
+def _own_loadings(solved: SolvedProblem) -> np.ndarray:
+    """The inverse bread, had each model known the models before it.
+
+    A subgroup's mean draws a little on every unit through a shared propensity model, which gives
+    it no more units of its own. A parameter that is defined from others still follows them.
+    """
+    structure, solution = solved.problem.model.structure, solved.solution
+    reach, own = upstream(structure), reads_data(structure)
+    loadings = solution.inverse_bread * (reach & reach.T) * own
+    defined = solution.bread[~own]
+    loadings[~own] = -np.linalg.solve(defined[:, ~own], defined[:, own] @ loadings[own])
+    return solved.problem.basis.parameters @ loadings
+
+
+def domains_of(solved: SolvedProblem, sampling: Sampling) -> Domains | None:
+    """None if every unit holds every estimate."""
+    units = sampling.survey
+    assert units is not None
+    if solved.subgroups is not None and not solved.subgroups:
+        return None
+    is_present = units.copies > 0
+    influence = _own_loadings(solved) @ _totals(solved, sampling)[is_present].T
+    holds = is_felt(influence)
+    if holds[holds.any(axis=1)].all() or not np.isfinite(influence).all():
+        return None
+    patterns = np.ascontiguousarray(np.packbits(holds, axis=0).T)
+    group = np.unique(patterns.view(f"V{patterns.shape[1]}").ravel(), return_inverse=True)[1]
+    counts = np.zeros((group.max() + 1, len(units.present)), dtype=np.int64)
+    np.add.at(counts, (group, units.stratum[is_present]), units.copies[is_present].astype(int))
+    return Domains(np.array([np.bincount(group, row) for row in influence * holds]), counts)
