@@ -16,6 +16,7 @@ from jaxmest.causal.tied_times import (
     single_precision,
     tied,
 )
+from jaxmest.data.binary import SAS_ZERO
 from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import (
     Formula,
@@ -30,9 +31,6 @@ from jaxmest.data.model_matrix import Matrix
 from jaxmest.data.sampling import MAX_REPEATED_ROWS, Sampling
 from jaxmest.equations.survival.risks import SAME_TIME
 from jaxmest.errors import DataError, listed, warn
-
-# What pandas.read_sas makes of a zero in a transport file.
-_SAS_ZERO = 16.0**-65
 
 
 class EventTimes(NamedTuple):
@@ -144,16 +142,14 @@ class EventColumns:
 
 def _with_true_zeros(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     floats = {name: frame[name] for name in names if frame[name].dtype == np.float64}
-    mended = {
-        name: x.mask(x == _SAS_ZERO, 0) for name, x in floats.items() if _SAS_ZERO in x.values
-    }
+    mended = {name: x.mask(x == SAS_ZERO, 0) for name, x in floats.items() if SAS_ZERO in x.values}
     return frame.assign(**mended) if mended else frame
 
 
 def _values(formula: Formula, frame: pd.DataFrame, sampling: Sampling) -> pd.Series:
     if formula.response_name is not None:
         return frame[formula.response_name]
-    found = response_values(formula, model_frame(frame, [formula]))
+    found = response_values(formula, model_frame(frame, [formula]), sampling.frequency)
     return found.rename(str(found.name).removeprefix("I(")[:-1])
 
 

@@ -211,7 +211,10 @@ def _seen_outcome(
     formulas: Mapping[str, Formula], frame: pd.DataFrame, optional: list[str], sampling: Sampling
 ) -> pd.Series:
     """The outcome's values, missing where they were not seen."""
-    values, observed = response_values(formulas["outcome"], frame), formulas.get("observed")
+    values, observed = (
+        response_values(formulas["outcome"], frame, sampling.frequency),
+        formulas.get("observed"),
+    )
     is_gap = np.any(
         [np.zeros(len(frame), dtype=bool), *(frame[x].isna() for x in optional)], axis=0
     )
@@ -219,7 +222,7 @@ def _seen_outcome(
         raise DataError(f"The outcome {values.name!r} is undefined in {sampling.row_name(bad[0])}.")
     if observed is None or observed.response is None:
         return values.where(~is_gap) if is_gap.any() else values
-    seen = as_indicator(response_values(observed, frame))
+    seen = as_indicator(response_values(observed, frame, sampling.frequency))
     if seen is None:
         raise DataError(f"The left side of {observed.text!r} must be 1 where the outcome was seen.")
     if len(clash := np.flatnonzero((seen == 1) & is_gap)):

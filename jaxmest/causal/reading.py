@@ -56,6 +56,8 @@ def read_folds(frame: pd.DataFrame, folds: Any) -> int | np.ndarray | None:
 def spells_out(formulas: Sequence[Formula], name: str) -> bool:
     """Whether a formula compares a column with a word, as in I(a == "yes")."""
     uses = (use for formula in formulas for use, names in formula.reads.items() if name in names)
+    if any(formula.compares_labels(name) for formula in formulas):
+        return True
     return any(use != name and ("'" in use or '"' in use) for use in uses)
 
 

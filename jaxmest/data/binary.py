@@ -9,21 +9,26 @@ import pandas as pd
 from jaxmest.data.frames import is_plain_numbers
 from jaxmest.errors import DataError, listed
 
-_CODINGS = ({"no": 0, "yes": 1}, {"false": 0, "true": 1}, {"0": 0, "1": 1})
+_CODINGS = ({"no": 0, "yes": 1}, {"n": 0, "y": 1}, {"false": 0, "true": 1}, {"0": 0, "1": 1})
+# What pandas reads for a zero in a SAS transport file.
+SAS_ZERO = 16.0**-65
 
 
-def _spelling(level: Any) -> str:
-    if isinstance(level, str):
-        return level.strip().lower()
+def spelling(level: Any) -> str:
+    """A level as text, in one form for all its letter cases and all its types of number."""
+    text = str(level).strip().lower()
+    if len(text) > 15 and text.removeprefix("-").isdigit():
+        return text
     try:
-        return f"{float(level):.15g}"
+        number = float(level)
     except (TypeError, ValueError):
-        return str(level)
+        return text
+    return f"{0 if number == SAS_ZERO else number:.15g}"
 
 
 def _meanings(levels: Any) -> list[int] | None:
     """The 0 or 1 that each level stands for, if all belong to one of the usual codings."""
-    spellings = [_spelling(level) for level in levels]
+    spellings = [spelling(level) for level in levels]
     coding = next((coding for coding in _CODINGS if set(spellings) <= set(coding)), None)
     return None if coding is None else [coding[spelling] for spelling in spellings]
 
@@ -96,5 +101,5 @@ def _arm_of(level: Any, levels: list[Any], arms: list[int], has_meaning: bool) -
     if has_meaning:
         meaning = _meanings([level])
         return None if meaning is None else meaning[0]
-    spellings = [_spelling(item) for item in levels]
-    return arms[spellings.index(_spelling(level))] if _spelling(level) in spellings else None
+    spellings = [spelling(item) for item in levels]
+    return arms[spellings.index(spelling(level))] if spelling(level) in spellings else None

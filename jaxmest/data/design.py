@@ -14,7 +14,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from jaxmest.arguments import known_options, known_options_of_methods
 from jaxmest.data.formula_scope import Scope
-from jaxmest.data.formulas import Formula, model_frame, parse
+from jaxmest.data.formulas import Formula, check_other_rows, model_frame, parse, reads_other_rows
 from jaxmest.data.frames import align, as_frame, column, number_kind
 from jaxmest.data.model_matrix import Matrix, ModelMatrix, moved_term
 from jaxmest.data.sampling import row_name
@@ -38,8 +38,8 @@ class FittedDesign:
     """What it takes to build a fitted design for other rows.
 
     Attributes:
-        witnesses: The design of a few fitted rows. They are built again beside the new ones, and a
-            change in them shows a term that depends on other rows.
+        witnesses: The design of a few fitted rows. They are built again, in parts and beside the
+            new ones, and a change in them shows a term that depends on other rows.
         levels: The values that each factor took.
     """
 
@@ -105,6 +105,7 @@ class FittedDesign:
     def build(self, columns: pd.DataFrame) -> Matrix:
         """The design of these rows, which is NaN in those that lack a value."""
         witnesses, is_complete = self.witnesses, columns.notna().all(axis=1).to_numpy()
+        check_other_rows(self.formula, witnesses.frame, witnesses.fitted.spec.transform_state)
         complete, count = columns[is_complete], len(witnesses.frame)
         joined = {name: self._after_witnesses(name, values) for name, values in complete.items()}
         index = pd.Index([None] * count, dtype=object).append(complete.index.to_flat_index())
@@ -119,10 +120,7 @@ class FittedDesign:
             for matrix in (self.witnesses.observed, again)
         )
         if (term := moved_term(before, after, self.witnesses.names)) is not None:
-            raise DataError(
-                f"The term {term!r} depends on the other rows, so it would change its meaning with "
-                "them. Use center(), scale() or a fixed number instead."
-            )
+            raise reads_other_rows(term)
 
 
 def _among_gaps(values: np.ndarray, is_complete: np.ndarray) -> np.ndarray:
@@ -291,7 +289,7 @@ def design(data: Frame, formula: str, *, context: Context | None = None) -> Desi
     - Text and declared categories are factors, with the first level as the reference. `C(x)` makes
       one of numbers, and `C(x, Treatment('low'))` chooses its reference.
     - `rcs(x, 4)`, `bs(x, df=4)`, `poly(x, 2)`, `center(x)` and `scale(x)` are fitted once, and
-      reused for other rows.
+      reused for other rows. So is a summary of a column, such as `x.mean()` or `x.quantile(0.9)`.
     - NumPy as `np`, pandas' methods, your own functions, and R's `log`, `sqrt`, `factor` and
       `ifelse` may be called. A column's name needs backticks if it has spaces or operators.
 

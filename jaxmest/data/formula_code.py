@@ -22,7 +22,8 @@ COUNTED = "_counted"
 _TOKEN = re.compile(rf"{STRING}|`[^`]*`|{NUMBER}|(?<=[)\]`'\"])\.[\w.]+|(?P<word>{WORD})")
 _EXPRESSION_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "lambda"}
 _CONSTANTS = {"True", "False", "None"}
-_LOGICAL_METHODS = {"isin", "isna", "notna", "between", "eq", "ne", "lt", "le", "gt", "ge"}
+COMPARING_METHODS = {"isin", "between", "eq", "ne", "lt", "le", "gt", "ge"}
+_LOGICAL_METHODS = {*COMPARING_METHODS, "isna", "notna"}
 # The arguments that say how many columns a function makes: the second, or these by name.
 _SIZE_ARGUMENTS = {
     **dict.fromkeys(["bs", "cr", "cs", "cc"], ("df", "degree")),
@@ -52,6 +53,7 @@ class Code:
         source: Python in which each variable and function goes by its `alias`.
         variables: The columns or constants that it names.
         spellings: For a variable that is followed by dots, all that was written.
+        compared: The variables that it compares, as they are, with something.
     """
 
     text: str
@@ -60,11 +62,17 @@ class Code:
     functions: tuple[str, ...] = ()
     spellings: tuple[tuple[str, str], ...] = ()
     is_offset: bool = False
+    compared: tuple[str, ...] = ()
 
 
 def alias(name: str, *, function: bool = False) -> str:
     """An identifier for any name, so that a column C and the function C do not meet."""
     return ("_f" if function else "_v") + name.encode(errors="surrogatepass").hex()
+
+
+def compared_alias(column_alias: str) -> str:
+    """The identifier of what is known of a column that is compared."""
+    return f"_compared{column_alias}"
 
 
 def column_code(name: str) -> Code:
@@ -100,15 +108,25 @@ def read_code(text: str, columns: Collection[str] | None) -> Code:
             raise DataError("offset() takes one argument, as in offset(log(years)).")
         tree = tree.args[0]
     aliases = _Aliases(names.meant, tree)
-    source = ast.unparse(aliases.visit(tree))
+    tree = aliases.visit(tree)
+    operands = {getattr(x, "id", None) for node in ast.walk(tree) for x in _compared_in(node)}
     return Code(
         shown.replace("\n", " "),
-        source,
+        ast.unparse(tree),
         tuple(dict.fromkeys(aliases.variables + names.guesses)),
         tuple(dict.fromkeys(aliases.functions)),
         tuple(names.spellings.items()),
         is_offset,
+        tuple(name for name in dict.fromkeys(aliases.variables) if alias(name) in operands),
     )
+
+
+def _compared_in(node: ast.AST) -> list[ast.expr]:
+    if isinstance(node, ast.Compare):
+        return [node.left, *node.comparators]
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+        return [node.func.value, *node.args[:1]] if node.func.attr in COMPARING_METHODS else []
+    return []
 
 
 class _Names:

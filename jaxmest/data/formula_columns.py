@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.dates import holds_times, stored_dates
-from jaxmest.data.frames import as_numbers, number_kind
+from jaxmest.data.frames import as_numbers, has_long_integers, number_kind
 from jaxmest.data.sampling import row_name
 from jaxmest.errors import DataError
 
 
 def model_column(values: pd.Series, uses: Sequence[str]) -> Any:
-    """A column as the expressions in `uses` need it: numbers, booleans, dates or categories."""
+    """A column as the expressions in `uses` need it: numbers, booleans, dates or categories.
+
+    Booleans and whole numbers stay so if any use needs that. The other uses make floats of them.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype):
         found = values.array
         counts = np.bincount(found.codes[found.codes >= 0], minlength=len(found.categories))
@@ -28,7 +31,10 @@ def model_column(values: pd.Series, uses: Sequence[str]) -> Any:
             return values.to_numpy(dtype=bool)
     kind = number_kind(values)
     as_factor = rf"C\({re.escape(name)}\)|(as\.)?factor\(`?{re.escape(name)}`?\)"
-    if kind == "i" and not is_bare and all(re.fullmatch(as_factor, use) for use in uses):
+    if has_long_integers(values):
+        values = values.infer_objects() if not values.hasnans else values
+        return as_numbers(values) if number_kind(values) == "i" else values.array
+    if kind == "i" and any(re.fullmatch(as_factor, use) for use in uses):
         return values.to_numpy(dtype=np.int64)
     if kind:
         return np.asarray(as_numbers(values), dtype=float)

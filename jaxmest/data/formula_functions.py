@@ -11,6 +11,7 @@ from formulaic.transforms import TRANSFORMS, C
 from formulaic.utils.stateful_transforms import stateful_transform
 from numpy.typing import ArrayLike
 
+from jaxmest.data.formula_arithmetic import as_argument
 from jaxmest.data.splines import rcs
 
 
@@ -32,7 +33,8 @@ def _as_numeric(values: pd.Series) -> pd.Series:
 
 
 def _log(values: ArrayLike, base: float | None = None) -> np.ndarray:
-    return np.log(values) if base is None else np.log(values) / np.log(base)
+    logarithm = np.log(as_argument(np.log, values))
+    return logarithm if base is None else logarithm / np.log(base)
 
 
 # These names keep their meaning, whatever the caller has defined.

@@ -16,13 +16,14 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.materializers.types import EvaluatedFactor
 from formulaic.parser.types import Factor, Term
 from formulaic.utils.cast import as_columns
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from jaxmest.data.design_columns import Categories, Columns, Encoded, Key, Numbers, Part
 from jaxmest.data.formula_code import COUNTED, Code, alias
+from jaxmest.data.formula_evaluation import Fitted
 from jaxmest.data.formula_functions import find_function, usage
-from jaxmest.data.frames import column_array
+from jaxmest.data.frames import column_array, number_kind
 from jaxmest.data.limits import MAX_DESIGN_COLUMNS, check_design_size
+from jaxmest.data.term_values import Term as CodeTerm
 from jaxmest.errors import DataError, JaxmestError, listed
 
 
@@ -96,10 +97,14 @@ class Materializer(PandasMaterializer):
     INTERFACE_EXPLICIT_OVERRIDES = False
 
     def __init__(
-        self, frame: pd.DataFrame, code: Mapping[str, Code], context: Mapping[str, Any]
+        self,
+        frame: pd.DataFrame,
+        code: Mapping[str, Code],
+        context: Mapping[str, Any],
+        counts: np.ndarray | None = None,
     ) -> None:
         super().__init__(frame, context=context)
-        self._code = code
+        self._code, self._counts = code, counts
         self._declared_sizes: dict[str, int] = {}
         self._values: dict[str, _Values] = {}
 
@@ -159,7 +164,7 @@ class Materializer(PandasMaterializer):
             codes, found = pd.factorize(np.asarray(column), sort=True)
             levels = found.tolist()
         else:
-            return column if column.dtype == np.float64 else None
+            return np.asarray(column, dtype=float) if number_kind(column) else None
         if codes.min(initial=0) < 0 or len(set(map(str, levels))) < len(levels):
             return None
         if (known := fitted.get("categories", levels)) != levels:
@@ -204,8 +209,8 @@ class Materializer(PandasMaterializer):
             return Numbers(tuple(columns), tuple(vectors))
         return Categories(tuple(columns), codes, np.reshape(vectors, (len(vectors), len(levels))))
 
-    def compute(self, expression: str, state: dict[str, Any], spec: ModelSpec | None = None) -> Any:
-        """The values of one piece of code. `state` keeps the centres and knots that it fits."""
+    def term(self, expression: str, state: dict[str, Any], *, keeps_gaps: bool = False) -> CodeTerm:
+        """One piece of code in these rows. `state` keeps the summaries and knots that it fits."""
         code = self._code[expression]
 
         def counted(size: Any) -> Any:
@@ -215,14 +220,18 @@ class Materializer(PandasMaterializer):
                 check_design_size(self.nrows, {expression: int(count) - 1})
             return size
 
-        columns = {name: self.data[name] for name in code.variables if name in self.data.columns}
-        names = {**self.context, COUNTED: counted} | {alias(x): columns[x] for x in columns}
+        columns = {alias(x): self.data[x] for x in code.variables if x in self.data.columns}
+        names, fitted = {**self.context, COUNTED: counted}, state.setdefault(expression, Fitted())
+        return CodeTerm(code, names, columns, self.nrows, fitted, keeps_gaps)
+
+    def compute(self, expression: str, state: dict[str, Any], *, keeps_gaps: bool = False) -> Any:
+        """The values of one piece of code."""
         try:
-            values = stateful_eval(code.source, names, {}, state, spec)
+            values = self.term(expression, state, keeps_gaps=keeps_gaps).values(self._counts)
         except (JaxmestError, MemoryError):
             raise
         except Exception as error:
-            raise TermError(self._why_not(code, columns, error)) from error
+            raise TermError(self._why_not(self._code[expression], error)) from error
         if isinstance(values, list | tuple):
             values = np.asarray(values)
         shape = (self.nrows,) if isinstance(values, dict) else getattr(values, "shape", ())
@@ -238,7 +247,8 @@ class Materializer(PandasMaterializer):
             )
         return values
 
-    def _why_not(self, code: Code, columns: Mapping[str, pd.Series], error: Exception) -> str:
+    def _why_not(self, code: Code, error: Exception) -> str:
+        columns = {name: self.data[name] for name in code.variables if name in self.data.columns}
         start = f"the term {code.text!r} cannot be computed"
         source = traceback.extract_tb(error.__traceback__)[-1].filename.replace("\\", "/")
         is_own = any(
@@ -266,7 +276,7 @@ class Materializer(PandasMaterializer):
 
     def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> tuple[Any, set[Any]]:
         # formulaic calls this for each piece of code.
-        return self.compute(expr, spec.transform_state, spec), set()
+        return self.compute(expr, spec.transform_state), set()
 
     def check_size(self, terms: Sequence[Term]) -> None:
         """Count the columns of the evaluated factors, before any is encoded or multiplied."""

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.design_columns import Columns, Encoded, Key, Part
-from jaxmest.data.formula_code import Code, alias
+from jaxmest.data.formula_code import Code, alias, compared_alias
 from jaxmest.data.formula_columns import model_column
+from jaxmest.data.formula_comparisons import Compared
 from jaxmest.data.formula_scope import NO_OPTIONS, Scope
 from jaxmest.data.frames import as_numbers, column_array, column_position, is_row_names, number_kind
 from jaxmest.data.noted_designs import note_design
@@ -32,7 +33,8 @@ class Formula:
         response: The factor to the left of "~", if any.
         terms: formulaic's terms to the right, without the offsets.
         reads: For each factor's or offset's expression, the columns it reads.
-        context: The functions and constants that the formula names, by their aliases.
+        context: The functions and constants that the formula names, and what is known of the
+            columns that it compares, by their aliases.
         code: The code of each expression that is more than a column's name.
         offsets: The expressions of the offset() terms. `offset_values` gives their sum.
     """
@@ -71,20 +73,27 @@ class Formula:
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.response_columns + self.covariates))
 
+    def compares_labels(self, name: str) -> bool:
+        """Whether a column is one of labels, and the formula compares it with something."""
+        compared = self.context.get(compared_alias(alias(name)))
+        return compared is not None and bool(compared.labels)
+
 
 def _unusable(text: str, role: str, reason: object) -> DataError:
     return DataError(f"The {role} formula {text!r} cannot be used: {reason}")
 
 
 @contextmanager
-def _evaluating(formula: Formula, frame: pd.DataFrame) -> Iterator["Materializer"]:
+def _evaluating(
+    formula: Formula, frame: pd.DataFrame, counts: np.ndarray | None = None
+) -> Iterator["Materializer"]:
     from formulaic.errors import FormulaicError
 
     from jaxmest.data.formula_matrix import Materializer, TermError
 
     try:
         with np.errstate(all="ignore"):
-            yield Materializer(frame, formula.code, formula.context)
+            yield Materializer(frame, formula.code, formula.context, counts)
     except JaxmestError:
         raise
     except (FormulaicError, TermError, ValueError, TypeError, LookupError) as error:
@@ -146,6 +155,8 @@ def _resolve(
                 remedy = f" If it is a constant, give it in context={{{name!r}: ...}}."
                 raise DataError(f"{error}{remedy if is_mistyped else ''}") from None
             columns.append(name)
+            if name in code.compared:
+                context[compared_alias(alias(name))] = Compared.of(frame, name)
         else:
             context[alias(name)] = constant
     return tuple(columns)
@@ -297,11 +308,16 @@ def _header(*names: str) -> pd.Index:
 
 
 def _one_column(
-    formula: Formula, expression: str, frame: pd.DataFrame, state: dict[str, Any]
+    formula: Formula,
+    expression: str,
+    frame: pd.DataFrame,
+    state: dict[str, Any],
+    counts: np.ndarray | None,
+    keeps_gaps: bool = False,
 ) -> np.ndarray | None:
     """One number for each row from a piece of code, or None if it gives anything else."""
-    with _evaluating(formula, frame) as materializer:
-        values = materializer.compute(expression, state)
+    with _evaluating(formula, frame, counts) as materializer:
+        values = materializer.compute(expression, state, keeps_gaps=keeps_gaps)
     metadata = getattr(values, "__formulaic_metadata__", None)
     if getattr(getattr(metadata, "kind", None), "value", "") == "categorical":
         return None
@@ -316,11 +332,26 @@ def _one_column(
     return np.asarray(as_numbers(values), dtype=float).ravel()
 
 
-def response_values(formula: Formula, frame: pd.DataFrame) -> pd.Series:
-    """The left side of the formula, for every row of a model frame."""
+def response_values(
+    formula: Formula,
+    frame: pd.DataFrame,
+    counts: np.ndarray | None = None,
+    *,
+    state: dict[str, Any] | None = None,
+    keeps_gaps: bool = False,
+) -> pd.Series:
+    """The left side of the formula, for every row of a model frame.
+
+    Args:
+        counts: How many rows each stands for, in a column's mean and the like.
+        state: Keeps those summaries, for other rows.
+        keeps_gaps: Whether a comparison with a missing value is missing, and not false.
+    """
     if formula.response_name is not None:
         return frame[formula.response_name]
-    values = _one_column(formula, formula.response.expr, frame, {})
+    values = _one_column(
+        formula, formula.response.expr, frame, {} if state is None else state, counts, keeps_gaps
+    )
     if values is None:
         raise DataError(
             f"The left side of {formula.text!r} must be one column or one number a row."
@@ -334,6 +365,7 @@ def offset_values(
     index: pd.Index | None = None,
     *,
     state: dict[str, Any] | None = None,
+    counts: np.ndarray | None = None,
 ) -> np.ndarray:
     """The sum of the offset() terms in each row of a model frame: zeros if there are none.
 
@@ -341,7 +373,7 @@ def offset_values(
     """
     total = np.zeros(len(frame))
     for expression in formula.offsets:
-        values = _one_column(formula, expression, frame, {} if state is None else state)
+        values = _one_column(formula, expression, frame, {} if state is None else state, counts)
         if values is None:
             raise _unusable(formula.text, formula.role, f"{expression} must be one number a row.")
         if len(bad := np.flatnonzero(~np.isfinite(values))):
@@ -351,6 +383,22 @@ def offset_values(
             )
         total += values
     return total
+
+
+def check_other_rows(formula: Formula, frame: pd.DataFrame, state: dict[str, Any]) -> None:
+    """Refuse a fitted term that would change its meaning with the rows. `frame` has fitted ones."""
+    with _evaluating(formula, frame) as materializer:
+        for expression in state:
+            if materializer.term(expression, state).reads_other_rows():
+                raise reads_other_rows(expression)
+
+
+def reads_other_rows(term: str) -> DataError:
+    return DataError(
+        f"The term {term!r} depends on the other rows, so it would change its meaning with them. "
+        "Use center(), scale(), a summary such as x.mean() or x.quantile(0.9), or a fixed number: "
+        "those keep the values that they had in the fit."
+    )
 
 
 @dataclass(frozen=True)
@@ -374,11 +422,12 @@ class FittedFormula:
         frame: pd.DataFrame,
         index: pd.Index | None = None,
         known: Mapping[Key, Encoded] | None = None,
+        counts: np.ndarray | None = None,
     ) -> Columns:
         """The design of a model frame. The factors in `known` are not evaluated again."""
         factors = dict(known or {})
         if keys := [key for key in self.factor_names if key not in factors]:
-            with _evaluating(self.formula, frame) as materializer:
+            with _evaluating(self.formula, frame, counts) as materializer:
                 factors |= materializer.encode(keys, self.spec)
         for key in keys:
             if factors[key].names != self.factor_names[key]:
@@ -392,9 +441,13 @@ class FittedFormula:
     def matrix(self, frame: pd.DataFrame, index: pd.Index | None = None) -> np.ndarray:
         return self.columns(frame, index).dense()
 
-    def offset(self, frame: pd.DataFrame, index: pd.Index | None = None) -> np.ndarray:
+    def offset(
+        self, frame: pd.DataFrame, index: pd.Index | None = None, counts: np.ndarray | None = None
+    ) -> np.ndarray:
         """The sum of the offsets in these rows, under the transforms that were fitted."""
-        return offset_values(self.formula, frame, index, state=self.spec.transform_state)
+        return offset_values(
+            self.formula, frame, index, state=self.spec.transform_state, counts=counts
+        )
 
     def checked(self, columns: Columns, index: pd.Index | None) -> Columns:
         if (bad := columns.first_not_finite()) is not None:
@@ -407,7 +460,10 @@ class FittedFormula:
 
 
 def fit_columns(
-    formula: Formula, frame: pd.DataFrame, index: pd.Index | None = None
+    formula: Formula,
+    frame: pd.DataFrame,
+    index: pd.Index | None = None,
+    counts: np.ndarray | None = None,
 ) -> tuple[FittedFormula, Columns]:
     """The design for a model frame with no missing values. `index` names its rows."""
     from formulaic import ModelSpec
@@ -415,14 +471,14 @@ def fit_columns(
     if not len(formula.terms):
         raise DataError(f"The {formula.role} formula {formula.text!r} has no terms. Use ~ 1.")
     spec = ModelSpec(formula.terms, output="numpy", na_action="ignore")
-    with _evaluating(formula, frame) as materializer:
+    with _evaluating(formula, frame, counts) as materializer:
         columns = materializer.fit(spec)
     factor_names = {key: factor.names for key, factor in columns.factors.items()}
     fitted = FittedFormula(formula, spec, columns.names, columns.parts, factor_names)
     note_design(fitted)
     if formula.offsets:
         # This fixes their transforms too.
-        columns = replace(columns, offset=fitted.offset(frame, index))
+        columns = replace(columns, offset=fitted.offset(frame, index, counts))
     return fitted, fitted.checked(columns, index)
 
 

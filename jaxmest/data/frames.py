@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.foreign_frames import (
+    EXACT_INTEGERS,
     ColumnArray,
     as_objects,
     foreign_column,
@@ -140,12 +141,28 @@ def number_kind(values: Any) -> str | None:
     return None
 
 
+def has_long_integers(values: Any) -> bool:
+    """Whether a column or an array holds whole numbers that a float may not hold exactly."""
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype) or not getattr(values, "size", 0):
+        return False
+    kind = getattr(dtype, "kind", "")
+    if kind == "O" and pd.api.types.infer_dtype(np.ravel(values), skipna=True) == "integer":
+        values = pd.Series(np.ravel(values)).dropna()
+    elif kind not in ("i", "u"):
+        return False
+    ends = values.min(), values.max()
+    return not pd.isna(ends[0]) and max(-int(ends[0]), int(ends[1])) >= EXACT_INTEGERS
+
+
 def as_numbers(values: Any) -> Any:
     """An array of a NumPy number type, with NaN for every kind of missing value."""
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(float), np.nan)
     if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
         return values.to_numpy() if isinstance(values, pd.Series) else values
+    if values.dtype.kind in "iu" and has_long_integers(values) and not pd.isna(values).any():
+        return values.to_numpy(dtype=values.dtype.numpy_dtype)
     objects = np.asarray(values, dtype=object)
     return np.where(pd.isna(objects), np.nan, objects).astype(float)
 

@@ -7,16 +7,10 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from jaxmest.data.binary import spelling
 from jaxmest.errors import DataError, listed, suggestion
 
 MAX_LEVELS = 50
-
-
-def _spelling(level: object) -> str:
-    try:
-        return f"{float(level):.15g}"  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        return str(level).strip().lower()
 
 
 def _int_if_whole(level: object) -> object:
@@ -57,7 +51,7 @@ class Levels:
         """Where a level is, which may be written as text or in another letter case."""
         if isinstance(level, Hashable) and level in self.levels:
             return self.levels.index(level)
-        alike = [at for at, x in enumerate(self.levels) if _spelling(x) == _spelling(level)]
+        alike = [at for at, x in enumerate(self.levels) if spelling(x) == spelling(level)]
         if len(alike) != 1:
             hint = suggestion(level, self.levels)
             raise DataError(f"{option} has {level!r}, which is no level of {self.name!r}. {hint}")

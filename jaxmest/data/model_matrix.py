@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.design_columns import Categories, Columns, Encoded, Key
+from jaxmest.data.formula_code import alias
 from jaxmest.data.formulas import FittedFormula, Formula, fit_columns
 from jaxmest.data.frames import column_array
+from jaxmest.data.row_wise import whole_column_terms
 from jaxmest.errors import DataError, listed
-
-# Knots and centres are fitted on about this many repeated rows at most.
-_MOST_COPIES = 5_000_000
 
 
 class Matrix(NamedTuple):
@@ -41,10 +40,18 @@ def moved_term(before: np.ndarray, after: np.ndarray, names: list[str]) -> str |
     return [*names, "offset"][has_moved.argmax()] if has_moved.any() else None
 
 
-def _repeated_rows(frequency: np.ndarray) -> np.ndarray:
-    """Row numbers, repeated by their counts, or in proportion to them if those are vast."""
-    counts = np.ceil(frequency * min(1, _MOST_COPIES / frequency.sum())).astype(int)
-    return np.repeat(np.arange(len(counts)), counts)
+def _only_counted(frame: pd.DataFrame, counts: np.ndarray) -> pd.DataFrame:
+    """The frame with a row that counts in place of each that does not."""
+    rows = np.where(counts > 0, np.arange(len(frame)), counts.argmax())
+    frame = frame.take(rows).reset_index(drop=True)
+    for name in frame.select_dtypes("category"):
+        frame[name] = frame[name].cat.remove_unused_categories()
+    return frame
+
+
+def _has_uncounted_level(columns: Columns, counts: np.ndarray) -> bool:
+    factors = (x for x in columns.factors.values() if isinstance(x, Categories))
+    return any(not np.bincount(x.codes, counts).all() for x in factors)
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,7 @@ class ModelMatrix:
     frame: pd.DataFrame
     index: pd.Index | None
     columns: Columns
+    frequency: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -67,17 +75,16 @@ class ModelMatrix:
         index: pd.Index | None = None,
         frequency: np.ndarray | None = None,
     ) -> "ModelMatrix":
-        """With `frequency`, knots and centres are those of the rows that the counts stand for."""
-        fitted, columns = fit_columns(formula, frame, index)
-        if frequency is not None and any(fitted.spec.transform_state.values()):
-            repeated = frame.iloc[_repeated_rows(frequency)].reset_index(drop=True)
-            fitted = fit_columns(formula, repeated)[0]
-            # A row that counts for nothing may lie outside what was fitted.
-            counted = np.where(frequency > 0, np.arange(len(frame)), frequency.argmax())
-            frame = frame.iloc[counted].reset_index(drop=True)
-            offset = fitted.offset(frame, index) if formula.offsets else None
-            columns = replace(fitted.columns(frame, index), offset=offset)
-        return cls(fitted, frame, index, columns)
+        """With `frequency`, levels, knots and summaries are those of the rows that it counts."""
+        has_zeros = frequency is not None and not frequency.all()
+        # A row that counts for nothing may lie beyond the knots, or have a level of its own.
+        if frequency is not None and has_zeros and whole_column_terms(formula):
+            frame = _only_counted(frame, frequency)
+        fitted, columns = fit_columns(formula, frame, index, frequency)
+        if frequency is not None and has_zeros and _has_uncounted_level(columns, frequency):
+            frame = _only_counted(frame, frequency)
+            fitted, columns = fit_columns(formula, frame, index, frequency)
+        return cls(fitted, frame, index, columns, frequency)
 
     @property
     def names(self) -> list[str]:
@@ -109,20 +116,28 @@ class ModelMatrix:
         in_offsets = {name for offset in formula.offsets for name in formula.reads[offset]}
         if len(known) == len(self.columns.factors) and in_offsets.isdisjoint(changes):
             return self.fitted.checked(replace(self.columns, factors=known), self.index)
+        for term, found in self.fitted.spec.transform_state.items():
+            if not set(map(alias, changes)).isdisjoint(found.summarised()):
+                raise _reads_other_treatments(term, changes)
         changed = self.frame.copy(deep=False)
         is_same = np.ones(len(changed), dtype=bool)
         for name, values in changes.items():
-            dtype = "float" if changed[name].dtype.kind == "i" else changed[name].dtype
+            dtype = changed[name].dtype
+            dtype = (
+                "float" if dtype.kind in "iu" and np.asarray(values).dtype.kind == "f" else dtype
+            )
             changed[name] = pd.Series(values, changed.index, dtype=dtype)
             is_same &= (changed[name] == self.frame[name]).to_numpy()
-        columns = self._columns_of(changed, self.index, known)
+        columns = self._columns_of(changed, self.index, known, self.frequency)
         if is_same.any():
             self._check_own_row(columns, np.flatnonzero(is_same), changes)
         else:
             # Every row was changed, so the first is put back to have one to check.
             for name in changes:
                 changed[name] = changed[name].mask(np.arange(len(changed)) == 0, self.frame[name])
-            self._check_own_row(self._columns_of(changed, None), np.arange(1), changes)
+            self._check_own_row(
+                self._columns_of(changed, None, None, self.frequency), np.arange(1), changes
+            )
         return columns
 
     def _bare_column_at(self, key: Key, values: Any) -> Encoded | None:
@@ -149,12 +164,13 @@ class ModelMatrix:
         frame: pd.DataFrame,
         index: pd.Index | None,
         known: Mapping[Key, Encoded] | None = None,
+        counts: np.ndarray | None = None,
     ) -> Columns:
         fitted = self.fitted
-        columns = fitted.columns(frame, index, known)
+        columns = fitted.columns(frame, index, known, counts)
         if not fitted.formula.offsets:
             return columns
-        return replace(columns, offset=fitted.offset(frame, index))
+        return replace(columns, offset=fitted.offset(frame, index, counts))
 
     def _check_own_row(self, found: Columns, same: np.ndarray, changes: Mapping[str, Any]) -> None:
         """A row whose columns were not changed must keep its design."""
@@ -164,8 +180,11 @@ class ModelMatrix:
             for x in (self.columns, found)
         )
         if (term := moved_term(before.T, after.T, self.fitted.names)) is not None:
-            raise DataError(
-                f"The term {term!r} depends on other rows' "
-                f"treatments, so it has no meaning when everyone's {listed(changes)} is set. Use "
-                "center(), scale() or a fixed number instead."
-            )
+            raise _reads_other_treatments(term, changes)
+
+
+def _reads_other_treatments(term: str, changes: Mapping[str, Any]) -> DataError:
+    return DataError(
+        f"The term {term!r} depends on other rows' treatments, so it has no meaning when "
+        f"everyone's {listed(changes)} is set. Use center(), scale() or a fixed number instead."
+    )

@@ -1,6 +1,5 @@
 """A formula for several data sets end to end, in which each has its own knots and centres."""
 
-import ast
 from collections.abc import Sequence, Sized
 from dataclasses import replace
 from numbers import Integral
@@ -12,7 +11,7 @@ import pandas as pd
 from jaxmest.data.formula_code import COUNTED, Code, alias
 from jaxmest.data.formulas import Formula
 from jaxmest.data.limits import check_design_size
-from jaxmest.data.row_wise import RowWiseCheck
+from jaxmest.data.row_wise import whole_column_terms
 
 
 def _joined(parts: Sequence[Any]) -> Any:
@@ -37,17 +36,20 @@ def _joined(parts: Sequence[Any]) -> Any:
 
 
 class _TermInEachReplicate:
-    """A term's code, run on each data set's rows. What it fits at the first call is kept."""
+    """A term's code, run on each data set's rows. Like a transform, it keeps what it fits."""
+
+    __is_stateful_transform__ = takes_any_type = True
 
     def __init__(self, code: Code, formula: Formula, columns: Sequence[str], count: int) -> None:
         self._code, self._context, self._columns = code, formula.context, columns
-        self._states: list[dict[str, Any]] = [{} for _ in range(count)]
+        self._count = count
 
-    def __call__(self, *columns: pd.Series) -> Any:
-        from formulaic.utils.stateful_transforms import stateful_eval
+    def __call__(self, *columns: pd.Series, _state: dict[int, Any]) -> Any:
+        from jaxmest.data.formula_evaluation import Fitted
+        from jaxmest.data.term_values import Term
 
         total = len(columns[0])
-        n = total // len(self._states)
+        n = total // self._count
         constants = (x for x in self._context.values() if not callable(x) and isinstance(x, Sized))
         if any(len(constant) == n for constant in constants):
             raise ValueError("it may read a column from outside the frame")
@@ -62,11 +64,12 @@ class _TermInEachReplicate:
             part = part.remove_unused_categories() if isinstance(part, pd.Categorical) else part
             return pd.Series(part, name=values.name, copy=True)
 
-        parts = []
-        for at, state in enumerate(self._states):
-            names = {name: own(x, at * n) for name, x in zip(self._columns, columns, strict=True)}
-            names = {**self._context, COUNTED: counted, **names}
-            parts.append(stateful_eval(self._code.source, names, {}, state, None))
+        parts, names = [], {**self._context, COUNTED: counted}
+        for at in range(self._count):
+            found = {name: own(x, at * n) for name, x in zip(self._columns, columns, strict=True)}
+            parts.append(
+                Term(self._code, names, found, n, _state.setdefault(at, Fitted())).values()
+            )
         return _joined(parts)
 
 
@@ -74,11 +77,10 @@ def in_replicates(formula: Formula, count: int) -> Formula:
     """The formula for a frame that holds `count` data sets of one size, none with a gap."""
     if count == 1:
         return formula
-    check, code, context = RowWiseCheck(formula), dict(formula.code), dict(formula.context)
-    for expression, names in formula.reads.items():
-        own = formula.code.get(expression)
-        if own is not None and not check.is_row_wise(ast.parse(own.source, mode="eval").body):
-            columns, function = list(map(alias, names)), f"_in_each_{len(context)}"
-            context[function] = _TermInEachReplicate(own, formula, columns, count)
-            code[expression] = replace(own, source=f"{function}({', '.join(columns)})")
+    code, context = dict(formula.code), dict(formula.context)
+    for expression in whole_column_terms(formula):
+        own, function = formula.code[expression], f"_in_each_{len(context)}"
+        columns = list(map(alias, formula.reads[expression]))
+        context[function] = _TermInEachReplicate(own, formula, columns, count)
+        code[expression] = replace(own, source=f"{function}({', '.join(columns)})")
     return replace(formula, code=code, context=context)

@@ -1,89 +1,29 @@
 """Whether a formula gives each row columns that depend on that row alone.
 
-Such a formula has the same design on several data sets end to end as on each. Only what is known
-to be of that kind passes: not knots, centres, a column's mean, or the caller's own functions.
+Such a formula has the same design on several data sets end to end as on each.
 """
 
 import ast
-from collections.abc import Mapping
-from numbers import Real
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from jaxmest.data.formula_code import COUNTED, alias
+from jaxmest.data.formula_code import alias
 from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, parse
+from jaxmest.data.row_wise_code import RowWiseCheck
 from jaxmest.data.types import Context
 from jaxmest.errors import DataError, collected_warnings
 
-_FUNCTIONS = {
-    *("I", "C", "factor", "as.factor", "as.numeric", "Treatment", "Sum", "Helmert", "ifelse"),
-    *("log", "exp10", "abs", "pmin", "pmax"),
-}
-_OF_NUMPY = (np.where, np.clip, np.round)
-_METHODS = {"astype", "between", "clip", "abs", "round", "eq", "ne", "lt", "le", "gt", "ge"}
 
-
-class RowWiseCheck:
-    """Says whether a piece of a formula's code reads only its own row."""
-
-    def __init__(self, formula: Formula) -> None:
-        from jaxmest.data.formula_functions import find_function
-
-        self._context: Mapping[str, Any] = formula.context
-        self._known = [*_OF_NUMPY, *(find_function(name, {}) for name in _FUNCTIONS)]
-        self._columns = {alias(name) for names in formula.reads.values() for name in names}
-
-    def _named(self, node: ast.expr) -> Any:
-        """What a name stands for, or an attribute of NumPy. Anything else is None."""
-        if isinstance(node, ast.Attribute) and self._named(node.value) is np:
-            return getattr(np, node.attr, None)
-        return self._context.get(node.id) if isinstance(node, ast.Name) else None
-
-    def _is_constant(self, node: ast.expr) -> bool:
-        if isinstance(node, ast.UnaryOp):
-            return self._is_constant(node.operand)
-        value = self._named(node)
-        is_type = any(value is x for x in (int, float, str, bool))
-        return isinstance(node, ast.Constant) or isinstance(value, Real | str) or is_type
-
-    def _is_list(self, node: ast.expr) -> bool:
-        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == COUNTED:
-            return self._is_list(node.args[0])
-        return isinstance(node, ast.List | ast.Tuple) and all(map(self._is_constant, node.elts))
-
-    def _is_row_wise_call(self, node: ast.Call) -> bool:
-        function, arguments = self._named(node.func), list(node.args)
-        if function is None and isinstance(node.func, ast.Attribute):
-            if node.func.attr == "isin" and len(arguments) == 1 and self._is_list(arguments[0]):
-                arguments = []
-            elif node.func.attr not in _METHODS:
-                return False
-            arguments.append(node.func.value)
-        elif function is np.digitize and len(arguments) == 2 and self._is_list(arguments[1]):
-            arguments.pop()
-        elif not any(function is x for x in self._known) and not (
-            isinstance(function, np.ufunc) and function.signature is None
-        ):
-            return False
-        options = (
-            x.value for x in node.keywords if x.arg != "levels" or not self._is_list(x.value)
-        )
-        return all(map(self.is_row_wise, [*arguments, *options]))
-
-    def is_row_wise(self, node: ast.expr) -> bool:
-        if isinstance(node, ast.Call):
-            return self._is_row_wise_call(node)
-        if isinstance(node, ast.BinOp) and not isinstance(node.op, ast.MatMult):
-            return self.is_row_wise(node.left) and self.is_row_wise(node.right)
-        if isinstance(node, ast.UnaryOp):
-            return self.is_row_wise(node.operand)
-        if isinstance(node, ast.Compare):
-            is_search = any(isinstance(x, ast.In | ast.NotIn) for x in node.ops)
-            return not is_search and all(map(self.is_row_wise, [node.left, *node.comparators]))
-        return self._is_constant(node) or getattr(node, "id", None) in self._columns
+def whole_column_terms(formula: Formula) -> list[str]:
+    """The expressions that may read other rows."""
+    check = RowWiseCheck(formula.context, set(map(alias, formula.columns)))
+    return [
+        expression
+        for expression, code in formula.code.items()
+        if expression in formula.reads
+        and not check.is_row_wise(ast.parse(code.source, mode="eval").body)
+    ]
 
 
 def is_row_wise(text: str, frame: pd.DataFrame, context: Context | None = None) -> bool:
@@ -96,9 +36,4 @@ def is_row_wise(text: str, frame: pd.DataFrame, context: Context | None = None) 
             formula = parse(text, frame, "", allow_offset=True, scope=Scope(context))
         except DataError:
             return False
-    check = RowWiseCheck(formula)
-    return all(
-        check.is_row_wise(ast.parse(code.source, mode="eval").body)
-        for expression, code in formula.code.items()
-        if expression in formula.reads
-    )
+    return not whole_column_terms(formula)

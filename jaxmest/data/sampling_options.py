@@ -12,6 +12,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.binary import as_indicator
+from jaxmest.data.formula_scope import Scope
+from jaxmest.data.formulas import model_frame, parse_option, response_values
+from jaxmest.data.frames import as_frame, number_kind
 from jaxmest.data.sampling import (
     Sampling,
     check_sampling,
@@ -50,26 +53,49 @@ def sampling_options(arguments: Mapping[str, Any]) -> SamplingOptions:
     return cast(SamplingOptions, {name: arguments[name] for name in names})
 
 
+def _condition(table: Table, text: str, frequency: Any, context: Context | None) -> pd.Series:
+    """An expression in every row. Where it turns on a missing value, it is missing."""
+    frame = table.named
+    if not isinstance(frame, pd.DataFrame):
+        vectors = {name: x for name, x in frame.items() if getattr(x, "shape", ()) == (table.n,)}
+        if not vectors:
+            raise DataError(f"The data have no named columns for subset={text!r}. Pass an array.")
+        frame = as_frame({name: getattr(x, "array", x) for name, x in vectors.items()})
+    formula, counts = parse_option(text, frame, "subset", Scope(context)), None
+    if frequency is not None:
+        counts = _frequency(table, frequency, np.zeros(table.n, dtype=bool))
+    return response_values(formula, model_frame(frame, [formula]), counts, keeps_gaps=True)
+
+
 def read_subset(
     table: Table, subset: Any, frequency: Any = None, context: Context | None = None
 ) -> np.ndarray:
     """1 for the rows in the domain, 0 for the others, and NaN where that is missing."""
-    found = table.lookup(subset, "subset")
+    if isinstance(subset, str) and subset not in table.named and not subset.isidentifier():
+        found = _condition(table, subset, frequency, context)
+    else:
+        found = table.lookup(subset, "subset")
     values = found if isinstance(found, pd.Series) else pd.Series(np.asanyarray(found))
-    if (marks := as_indicator(values)) is None:
+    marks = as_indicator(values)
+    if not number_kind(values):
+        # A trial's flags are often "Y" or blank.
+        is_blank = values.isna() | values.isin(["", " "])
+        if len(flagged := values[~is_blank]) and flagged.isin(["Y", "y"]).all():
+            marks = 1.0 - is_blank.to_numpy()
+    if marks is None:
         raise DataError(
-            f"subset must be true or false (or 1 or 0) in each row, but holds "
-            f'{listed(values.unique().tolist())}. Give a condition, as in subset=df["age"] >= 20.'
+            f"subset must be true or false (or 1 or 0, or Y or N) in each row, but holds "
+            f'{listed(values.unique().tolist())}. Give a condition, such as "age >= 20".'
         )
     if not (marks == 1).any():
         raise DataError("subset is true in no row, which leaves nothing to fit.")
     return marks
 
 
-def _domain(table: Table, subset: Any) -> np.ndarray:
+def _domain(table: Table, subset: Any, frequency: Any) -> np.ndarray:
     if subset is None:
         return np.ones(table.n, dtype=bool)
-    marks = read_subset(table, subset)
+    marks = read_subset(table, subset, frequency)
     if (is_gap := np.isnan(marks)).any():
         where = row_name(table.index, int(is_gap.argmax()))
         raise DataError(f"subset is missing in {where}. Make it true or false there.")
@@ -145,7 +171,7 @@ def _nested_clusters(stratum: np.ndarray, cluster: np.ndarray) -> np.ndarray:
 
 def read_sampling(table: Table, **options: Unpack[SamplingOptions]) -> Sampling:
     """The design of all the rows. Those outside `subset` get no weight, and may have gaps."""
-    is_inside = _domain(table, options.get("subset"))
+    is_inside = _domain(table, options.get("subset"), options.get("frequency"))
     weight, counts, largest = is_inside.astype(float), None, 1.0
     if (weights := options.get("weights")) is not None:
         weight = np.where(is_inside, _numbers(table, weights, "weights"), 0)

@@ -10,7 +10,20 @@ from jaxmest.errors import DataError, check_count
 _OUTER_QUANTILE = {3: 0.1, 4: 0.05, 5: 0.05, 6: 0.05}
 
 
-def _knots(x: np.ndarray, knots: Any, quantiles: Sequence[float] | None) -> list[float]:
+def counted_quantiles(x: np.ndarray, counts: np.ndarray, shares: Any) -> Any:
+    """What np.quantile gives where each value is repeated as often as it is counted."""
+    order = np.argsort(x)
+    ends, found = np.cumsum(counts[order]), []
+    for place in (ends[-1] - 1) * np.ravel(shares):
+        below = np.floor(place)
+        pair = np.searchsorted(ends, [below, min(below + 1, ends[-1] - 1)], side="right")
+        found.append(np.quantile(x[order[pair]], place - below))
+    return np.reshape(found, np.shape(shares))[()]
+
+
+def rcs_knots(
+    x: np.ndarray, knots: Any, quantiles: Sequence[float] | None, counts: np.ndarray | None = None
+) -> list[float]:
     if quantiles is not None and np.ndim(knots):
         raise DataError("rcs takes knots or quantiles, not both.")
     if quantiles is None and not np.ndim(knots):
@@ -20,7 +33,9 @@ def _knots(x: np.ndarray, knots: Any, quantiles: Sequence[float] | None) -> list
     if quantiles is not None:
         if not all(0 <= quantile <= 1 for quantile in quantiles):
             raise DataError(f"rcs quantiles must lie between 0 and 1, not {quantiles}.")
-        knots = np.quantile(x, quantiles)
+        knots = (
+            np.quantile(x, quantiles) if counts is None else counted_quantiles(x, counts, quantiles)
+        )
     distinct = np.unique(knots)
     if len(distinct) < max(len(knots), 3):
         raise DataError(
@@ -45,7 +60,7 @@ def rcs(
     """
     values = np.asarray(x, dtype=float)
     if "knots" not in _state:
-        _state["knots"] = _knots(values, knots, quantiles)
+        _state["knots"] = rcs_knots(values, knots, quantiles)
     *inner, before_last, last = _state["knots"]
 
     def cube(knot: float) -> np.ndarray:

@@ -32,7 +32,7 @@ from jaxmest.equations.inputs import UNIT_INTERVAL, Domain
 from jaxmest.equations.regression.families import Family, glm_family
 from jaxmest.errors import ConvergenceError, DataError, FitError, listed
 from jaxmest.inference.bounded import is_binary
-from jaxmest.inference.prediction import GlmFit, Predictor
+from jaxmest.inference.prediction import FittedOffset, GlmFit, Predictor
 from jaxmest.inference.problem import Problem, SolvedProblem, join
 from jaxmest.inference.solving import solve_problem
 from jaxmest.inference.tracing import trace_equation
@@ -195,15 +195,20 @@ def read_glm(
     used = [name for each in formulas for name in each.columns]
     rows = complete_rows(frame, used, context=context, **design_options)
     sampling, working = rows.sampling, model_frame(rows.frame, formulas)
-    y = response_values(model, working)
+    y = response_values(model, working, sampling.frequency)
     domain = distribution.domain if trials is None else None
     arrays = {"response": _numbers(y, f"{family} response", domain, sampling)}
-    for option, extra in extras.items():
-        arrays[option] = _numbers(response_values(extra, working), option, None, sampling)
-    binary, counts = None, sampling.frequency
+    binary, counts, fitted_offset = None, sampling.frequency, None
     if trials is not None:
-        counts = sampling.counts * np.nan_to_num(arrays["trials"]).round()
-        binary, observations = split_trials(arrays.pop("response"), arrays.pop("trials"), sampling)
+        tried = _numbers(
+            response_values(extras["trials"], working, counts), "trials", None, sampling
+        )
+        binary, observations = split_trials(arrays.pop("response"), tried, sampling)
+        counts = sampling.counts * np.nan_to_num(tried).round().clip(min=0)
+    if offset is not None:
+        fitted_offset = FittedOffset(extras["offset"], working[list(extras["offset"].columns)], {})
+        values = response_values(fitted_offset.formula, working, counts, state=fitted_offset.state)
+        arrays["offset"] = _numbers(values, "offset", None, sampling)
     design = ModelMatrix.of(model, working, sampling.index, counts)
     terms, matrix, shift = design.names, design.columns, design.columns.offset
     fitted = FittedDesign.of(design)
@@ -222,7 +227,7 @@ def read_glm(
     # With an offset, the mean of a 0/1 outcome is a rate times an exposure, which may pass 1.
     is_risk = family == "binomial" or ("offset" not in arrays and is_binary(arrays["response"]))
     predictor = Predictor(
-        fitted, replace(columns, within=None), link, extras.get("offset"), is_offset_given, is_risk
+        fitted, replace(columns, within=None), link, fitted_offset, is_offset_given, is_risk
     )
     spec = replace(spec, has_offset="offset" in arrays)
     return GlmRows(spec, arrays, matrix, sampling, columns, predictor)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.design import FittedDesign
-from jaxmest.data.formulas import Formula, model_frame, response_values
+from jaxmest.data.formulas import Formula, check_other_rows, model_frame, response_values
 from jaxmest.data.frames import align, as_frame, as_numbers, column, number_kind
 from jaxmest.data.orthonormal import Orthonormal
 from jaxmest.data.sampling import row_name
@@ -199,20 +199,36 @@ def _numbers(values: pd.Series, role: str) -> np.ndarray:
     return numbers
 
 
+class FittedOffset(NamedTuple):
+    """A fit's `offset=` as the left side of a formula, what it read, and what it kept of that."""
+
+    formula: Formula
+    frame: pd.DataFrame
+    state: dict[str, Any]
+
+    def values(self, frame: pd.DataFrame) -> pd.Series:
+        formula = self.formula
+        for name in formula.columns:
+            column(frame, name, "the offset")
+        check_other_rows(formula, self.frame, self.state)
+        working = model_frame(frame, [formula])
+        values = response_values(formula, working, state=self.state).set_axis(frame.index)
+        return values.where(working.notna().all(axis=1).to_numpy())
+
+
 @dataclass(frozen=True)
 class Predictor:
     """How a GLM's linear predictor is built for other rows.
 
     Attributes:
-        offset: The `offset=` of the fit, as the left side of a formula.
-        is_offset_given: Whether that was an array, which other rows do not have.
+        is_offset_given: Whether the fit's `offset=` was an array, which other rows do not have.
         is_of_risks: Whether the mean is a chance.
     """
 
     design: FittedDesign
     columns: Orthonormal
     link: str
-    offset: Formula | None = None
+    offset: FittedOffset | None = None
     is_offset_given: bool = False
     is_of_risks: bool = False
 
@@ -227,10 +243,7 @@ class Predictor:
                 "predict(new_rows, offset=...), with 0 for a rate."
             )
         if given is None:
-            for name in self.offset.columns:
-                column(frame, name, "the offset")
-            values = response_values(self.offset, model_frame(frame, [self.offset]))
-            return _numbers(values.set_axis(frame.index), "offset")
+            return _numbers(self.offset.values(frame), "offset")
         values = column(frame, given, "offset") if isinstance(given, str) else given
         values = align(values, frame.index, "offset")
         if np.shape(values) not in ((), (len(frame),)):
@@ -277,7 +290,8 @@ class GlmFit(Fit):
     ) -> Predictions:
         """The fitted mean in each of some rows, with standard errors by the delta method.
 
-        Levels, centres and knots are those of the fit. With `trials`, the mean is the chance of
+        Levels, centres, knots and summaries such as `x.mean()` are those of the fit.
+        With `trials`, the mean is the chance of
         success. A row that lacks a value is NaN, with a warning.
 
         Args:

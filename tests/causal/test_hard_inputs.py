@@ -173,7 +173,7 @@ def test_a_treatment_that_is_perfectly_predicted():
         ({}, {"weights": A}, "Only one arm"),
         ({}, {"outcome": "y ~ z"}, "missing from the outcome formula"),
         ({}, {"propensity": "a ~ z + a"}, "'a' cannot be on the right"),
-        ({}, {"propensity": "a ~ ."}, "cannot be on the right"),
+        ({}, {"propensity": "a ~ z + y"}, "cannot be on the right"),
         ({}, {"outcome": "y ~ I(a - a.mean())*z"}, "other rows' treatments"),
         ({}, {"outcome": "y ~ a + zz"}, "no column 'zz'.*Did you mean 'z'"),
         ({}, {"outcome": "y ~ a + I(A * 2)"}, "no column 'A'"),

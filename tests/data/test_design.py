@@ -95,7 +95,7 @@ def test_other_spellings_and_frames_give_the_same_matrix():
         (lambda x, data: x.under(a=[0, 1]), "one for each of the 120 rows"),
         (lambda x, data: x.apply(data.drop(columns="w")), "no column 'w'"),
         (
-            lambda x, data: jm.design(data, "I(z - z.mean())").apply(data[:9]),
+            lambda x, data: jm.design(data, "z.rank()").apply(data[:9]),
             "depends on the other",
         ),
         (lambda x, data: jm.design(data, "I(a - a.mean())").under(a=1), "depends on other"),

@@ -236,7 +236,7 @@ def test_the_bootstraps_hold_with_two_units_in_a_stratum():
         (DATA, {"fpc": "id"}, "runs from"),
         (DATA, {"fpc": ["npsu", "id"]}, "one column.*omit fpc"),
         (DATA, {"fpc": np.where(DATA["stratum"] == 2, np.nan, 50)}, "is nan in stratum 2"),
-        (DATA, {"subset": "x1 > 0"}, "Evaluate it first"),
+        (DATA, {"subset": "x1 + 1"}, "true or false"),
         (DATA, {"subset": "a3"}, "true or false"),
         (DATA, {"subset": DATA["id"] < 0}, "true in no row"),
         (DATA, {"subset": DATA["domain"].where(DATA.index != 5)}, "subset is missing in row 5"),
