@@ -12,6 +12,7 @@ from jaxmest.causal.fitted_rows import FittedRows
 from jaxmest.causal.nuisance import Arm, Features, Held, Learning, Means, Nuisance, Stacked, for_arm
 from jaxmest.causal.sample import Concern, Learned, Nuisances, Sample, Split
 from jaxmest.causal.spec import Stack
+from jaxmest.data.design_columns import Categories
 from jaxmest.data.sampling import Sampling
 from jaxmest.equations.causal.point import PointSpec
 from jaxmest.equations.causal.targeting import OUTCOME_RANGE, PREDICTION_BOUNDS
@@ -324,16 +325,24 @@ class PointSample(Sample):
         return in_arm if cell.subgroup is None else in_arm & (self.subgroup == cell.subgroup)
 
     def covariates(self) -> pd.DataFrame:
-        """The propensity model's columns, or else the outcome model's that no arm changes."""
+        """The propensity model's columns, or else the outcome model's that no arm changes.
+
+        A factor has a column for every level, with its reference.
+        """
         model = self.models.get("propensity", self.models.get("outcome"))
         if model is None:
             return pd.DataFrame(index=pd.RangeIndex(len(self.y)))
-        names, matrix = model.features.build()
-        values = matrix(None).values
-        is_kept = np.all(
-            [(matrix(arm).values == values).all(axis=0) for arm in model.wanted], axis=0
-        )
-        return pd.DataFrame(values[:, is_kept], columns=np.array(names)[is_kept])
+        designs = model.features.build()
+        observed, *arms = map(designs.columns, (None, *model.wanted))
+        widened = {
+            key: factor.with_every_level(key[0])
+            for key, factor in observed.factors.items()
+            if isinstance(factor, Categories) and all(x.factors[key] is factor for x in arms)
+        }
+        observed, *arms = (replace(x, factors={**x.factors, **widened}) for x in (observed, *arms))
+        names, values = pd.Index(observed.names if widened else designs.names), observed.dense()
+        is_kept = np.all([(x.dense() == values).all(axis=0) for x in arms], axis=0)
+        return pd.DataFrame(values[:, is_kept], columns=names[is_kept])
 
     def _has_intercepts(self, outcome: Stacked) -> bool:
         """Whether the outcome design spans each cell's indicator."""

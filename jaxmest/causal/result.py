@@ -335,8 +335,9 @@ class PointFit(CausalFit):
     def balance(self, *, subgroups: bool = False) -> pd.DataFrame:
         """Standardised mean differences before and after weighting, for each covariate.
 
-        The covariates are the propensity model's terms, or else the outcome model's. Both
-        differences divide by the root of the mean of the arms' variances before weighting.
+        The covariates are the propensity model's terms, or else the outcome model's, with a row for
+        every level of a factor. Both differences divide by the root of the mean of the arms'
+        variances before weighting.
 
         Args:
             subgroups: Also give rows for each subgroup of `by`.

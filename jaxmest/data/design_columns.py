@@ -49,6 +49,15 @@ class Categories(NamedTuple):
     names: tuple[str, ...]
     codes: np.ndarray
     table: np.ndarray
+    levels: Sequence[Any] = ()
+
+    def with_every_level(self, expression: str) -> "Categories":
+        """With an indicator, first, for each level that has none among the columns."""
+        alone = self.table[(self.table != 0).sum(axis=1) == 1]
+        lacking = [at for at in range(len(self.levels)) if not (alone[:, at] == 1).any()]
+        names = (*(f"{expression}[T.{self.levels[at]}]" for at in lacking), *self.names)
+        table = np.vstack([np.eye(self.table.shape[1])[lacking], self.table])
+        return self._replace(names=names, table=table)
 
     def block(self, rows: Rows) -> np.ndarray:
         return self.table.take(self.codes[rows], axis=1)

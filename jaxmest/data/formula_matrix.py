@@ -191,7 +191,7 @@ class Materializer(PandasMaterializer):
         if isinstance(values, _Levels):
             levels, first, prefix = values.levels, int(is_reduced), "T." if is_reduced else ""
             names = tuple(f"{expression}[{prefix}{level}]" for level in levels[first:])
-            return Categories(names, values.codes, np.eye(len(names), len(levels), first))
+            return Categories(names, values.codes, np.eye(len(names), len(levels), first), levels)
         raw, metadata, codes = values.values.__wrapped__, values.metadata, None
         is_vector = not isinstance(raw, dict) and np.ndim(raw) == 1
         if is_vector and metadata.kind is Factor.Kind.NUMERICAL and metadata.encoder is None:
@@ -207,7 +207,8 @@ class Materializer(PandasMaterializer):
         vectors = [np.asarray(getattr(x, "__wrapped__", x), dtype=float) for x in columns.values()]
         if codes is None:
             return Numbers(tuple(columns), tuple(vectors))
-        return Categories(tuple(columns), codes, np.reshape(vectors, (len(vectors), len(levels))))
+        table = np.reshape(vectors, (len(vectors), len(levels)))
+        return Categories(tuple(columns), codes, table, list(levels))
 
     def term(self, expression: str, state: dict[str, Any], *, keeps_gaps: bool = False) -> CodeTerm:
         """One piece of code in these rows. `state` keeps the summaries and knots that it fits."""

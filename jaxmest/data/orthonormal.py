@@ -176,7 +176,7 @@ def _within_levels(columns: Columns, names: Sequence[str], rows: np.ndarray) -> 
     """A basis that keeps a factor as codes, if it is worth it and no column is redundant."""
     if columns.count < _FEWEST_ROWS or (found := _widest_factor(columns)) is None:
         return None
-    key, (factor_names, codes, table) = found
+    key, (factor_names, codes, table, _) = found
     levels, numbers = table.shape[1], range(len(columns.parts))
     # The factor and the intercept together span the levels' indicators.
     own = tuple(at for at in numbers if columns.parts[at].keys in ((), (key,)))

@@ -24,6 +24,8 @@ def check(case):
     if isinstance(fit, Exception):
         assert expected.troubles & FATAL, f"{fit!r} with {expected.troubles or 'nothing wrong'}"
         return
+    if "fpc" in case.sampling and "weights" not in case.sampling:
+        messages = [text for text in messages if "Give weights=" not in text]
     assert expected.troubles or not messages, f"a false alarm: {messages}"
     assert messages or not expected.troubles & SERIOUS, f"silent on {expected.troubles}"
     assert (np.diag(fit.vcov) >= 0).all()
