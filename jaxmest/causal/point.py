@@ -14,6 +14,7 @@ from jaxmest.causal.sample import Concern, Learned, Nuisances, Sample, Split
 from jaxmest.causal.spec import Stack
 from jaxmest.data.design_columns import Categories
 from jaxmest.data.sampling import Sampling
+from jaxmest.equations.causal.assumed_contrasts import assumed_contrasts
 from jaxmest.equations.causal.point import PointSpec
 from jaxmest.equations.causal.targeting import OUTCOME_RANGE, PREDICTION_BOUNDS
 from jaxmest.equations.causal.treatment import Cell, Treatment
@@ -288,6 +289,10 @@ class PointSample(Sample):
         concerns = [*overlap.concerns(limits), *infinite_estimates(others)]
         if self.estimator == "wr_aipw" and not self._has_intercepts(nuisances.blocks["outcome"]):
             concerns.append(Concern(_NO_MAIN_EFFECT if self.subgroup is None else _NO_INTERACTION))
+        if self.estimator == "gcomp" and self.subgroup is not None:
+            designs = nuisances.blocks["outcome"].designs
+            fixed = assumed_contrasts(self.treatment, designs, self.subgroup, self.is_counted)
+            concerns += map(Concern, fixed)
         is_clipped = nuisances.learned.is_clipped | self._is_outside_range(nuisances)
         return Split(
             solved=solved,

@@ -22,6 +22,7 @@ from jaxmest.data.large_designs import LargeDesign
 from jaxmest.data.model_matrix import Matrix
 from jaxmest.data.replicated_designs import cross_products, has_full_rank, predictors
 from jaxmest.data.sampling import Sampling
+from jaxmest.equations.causal.assumed_contrasts import assumed_contrasts
 from jaxmest.equations.causal.predicted import RegressionSpec
 from jaxmest.equations.causal.regimen_effects import in_own_units
 from jaxmest.equations.causal.treatment import Effects
@@ -135,6 +136,10 @@ class _Own:
     def __init__(self, shared: _Shared, at: int) -> None:
         n = shared.rows.shape[1]
         self._shared, self._at, self._rows = shared, at, slice(at * n, (at + 1) * n)
+
+    @property
+    def designs(self) -> dict[Arm, Columns]:
+        return {arm: x.take(self._rows) for arm, x in self._shared.designs.items()}
 
     def _matrix(self, design: Columns) -> Matrix:
         own = design.take(self._rows)
@@ -271,6 +276,11 @@ class ReplicatedPoint(Replicated):
         needs_look = np.ones(len(positions), dtype=bool)
         if spec.estimator == "wr_aipw" or spec.observed is not None:
             return needs_look
+        if spec.estimator == "gcomp" and sample.subgroup is not None:
+            # What the model leaves free in all the rows, it leaves free in each replicate's.
+            designs, rows = self.blocks["outcome"].designs, sample.is_counted
+            fixed = assumed_contrasts(spec.treatment, designs, sample.subgroup, rows)
+            return needs_look & bool(fixed)
         if spec.propensity is None or spec.propensity_bounds is not None:
             return ~needs_look
         if len(spec.treatment.values) > 2:

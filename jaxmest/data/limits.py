@@ -20,6 +20,16 @@ def check_parameter_count(count: int) -> None:
         )
 
 
+def check_effect_count(means: int, contrasts: int) -> None:
+    if means + contrasts > MAX_PARAMETERS:
+        raise DataError(
+            f"The call needs {means:,} means and at least {contrasts:,} contrasts. Each is a "
+            f"parameter, and the limit is {MAX_PARAMETERS:,}. Compare fewer arms, doses, regimens, "
+            'subgroups or times, or leave out contrasts="pairwise" and use transform for the pairs '
+            "that matter."
+        )
+
+
 def check_design_size(rows: int, widths: Mapping[str, int]) -> None:
     """Refuse a design whose terms, with these numbers of columns, make it too large."""
     columns = sum(widths.values())

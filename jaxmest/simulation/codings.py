@@ -7,6 +7,7 @@ that it repeats take over its effect. Neither is then an estimate of what the ot
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -104,7 +105,7 @@ class Meanings:
             return plain, {}
         lost = is_unlike[record.coding] & (record.status == 0)[:, None]
         reasons = {at: causes[record.coding[at]] for at in np.flatnonzero(lost.any(1)).tolist()}
-        numbers = {
+        numbers: dict[str, Any] = {
             field: np.where(lost.reshape(lost.shape + (1,) * (values.ndim - 2)), np.nan, values)
             for field in ("theta", "se", "se_influence", "intervals")
             if (values := getattr(record, field)) is not None

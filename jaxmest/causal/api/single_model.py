@@ -39,7 +39,8 @@ def gcomp(
 ) -> PointFit:
     """G-computation: the outcome model's mean prediction under each treatment or dose.
 
-    It is consistent if that model is right. It has no "influence" variance.
+    It is consistent if that model is right. It has no "influence" variance. With `by`, it warns
+    unless the model has a product of the treatment and the subgroups, as in "y ~ a*C(g) + z".
 
     Args:
         data: A pandas, polars or Arrow frame, or a dict of columns.

@@ -9,6 +9,7 @@ from typing import Any
 
 from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation
+from jaxmest.equations.causal.assumed_contrasts import assumed_contrast_caution
 from jaxmest.equations.causal.point import PointSpec
 from jaxmest.equations.causal.treatment import Treatment, checked_levels, level_label
 from jaxmest.equations.causal.working_models import (
@@ -115,7 +116,7 @@ def _equation(
     def regression(name: str, design: DesignLike | None, family: Family) -> Regression | None:
         return None if design is None else Regression(name, Computed(Design(design), axis), family)
 
-    return PointSpec(
+    equation = PointSpec(
         estimator,
         axis,
         Variable(response, f"{family} outcome", distribution.domain),
@@ -125,6 +126,10 @@ def _equation(
         regression("observed", observed, LOGISTIC),
         **options,
     ).equation()
+    if estimator != "gcomp" or by is None or outcome is None:
+        return equation
+    caution = assumed_contrast_caution(axis, Computed(Design(outcome), axis))
+    return replace(equation, cautions=(*equation.cautions, caution))
 
 
 @known_options

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from math import comb
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmest.data.limits import check_effect_count
 from jaxmest.equations.inputs import ZERO_OR_ONE, Domain, Variable, checked_number
 from jaxmest.errors import DataError, check_choice, listed
 
@@ -41,6 +43,7 @@ class Effects:
     rows: tuple[str | Difference | Ratio, ...]
 
     def __post_init__(self) -> None:
+        check_effect_count(len(self.means), len(self.differences))
         if repeated := [name for name, count in Counter(self.labels).items() if count > 1]:
             raise DataError(f"The effects repeat a name: {listed(repeated)}. Rename a level.")
 
@@ -139,6 +142,13 @@ class Treatment:
                 f"estimand={self.estimand!r} is for the treated or the controls of two arms. For "
                 'doses or more arms use "ate", or keep the rows of two arms.'
             )
+        # Even to list the contrasts would take long, where there are millions.
+        within, between = map(self._pair_count, (self.values, self.subgroup_values))
+        contrasts = 0 if self.wanted else within * (len(self.populations) + between)
+        check_effect_count(len(self.cells), contrasts)
+
+    def _pair_count(self, levels: Sequence[float]) -> int:
+        return comb(len(levels), 2) if self.contrasts == "pairwise" else max(len(levels) - 1, 0)
 
     @property
     def arms(self) -> range:
