@@ -78,6 +78,12 @@ def both_branches(request):
 
 
 @pytest.fixture
+def terminal(monkeypatch):
+    """Show progress bars as on a terminal."""
+    monkeypatch.setenv("JAXMEST_PROGRESS", "1")
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64():
         yield

@@ -154,7 +154,7 @@ def estimate(given: Sample) -> SolvedEffect:
     for key, block in blocks.items():
         block.columns.report(key)
     fits = len(sample.held) * (1 if folds is None else len(folds) * (folds.max() + 1))
-    with progress_bar(fits, "Working models", show=bool(fits)) as bar:
+    with progress_bar(fits, "Working models", show=None if fits else False) as bar:
         held = {
             key: Held(model, sampling, sample.learning, bar, sample.jit)
             for key, model in models.items()

@@ -226,7 +226,7 @@ def simulate_like(
     replicates: int,
     seed: int,
     n: int | Sequence[int] | None,
-    progress: bool,
+    progress: bool | None,
 ) -> Study:
     """`report` makes the result of a replicate that is fitted alone."""
     _check(sample)

@@ -285,7 +285,7 @@ class PointFit(CausalFit):
         replicates: int = 1000,
         seed: int = 0,
         n: int | Sequence[int] | None = None,
-        progress: bool = True,
+        progress: bool | None = None,
     ) -> Study:
         """Repeat this analysis on data like its own, where the truth is known.
 
@@ -304,7 +304,8 @@ class PointFit(CausalFit):
             replicates: How many data sets.
             seed: Seeds the random numbers.
             n: Rows in each data set, or a list of sizes. By default, as many as were fitted.
-            progress: Show a progress bar on standard error once a run proves long.
+            progress: Whether to show a bar on standard error once a run proves long. By default
+                only on a terminal or in a notebook.
 
         Returns:
             A `Study` that knows its `truth`, so that `summary()` needs no argument. It has the

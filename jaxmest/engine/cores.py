@@ -14,8 +14,9 @@ from jaxmest.engine.rows import power_of_two_within
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# For a progress bar: it is called with the number of rows in each share that has been summed.
-on_rows: ContextVar[Callable[[int], object]] = ContextVar("on_rows", default=lambda count: None)
+# For a progress bar: it is called with the number of rows in each share that has been summed, and
+# the number in the whole pass.
+on_rows: ContextVar[Callable[[int, int], object]] = ContextVar("on_rows", default=lambda *_: None)
 
 
 class _SingleThreadedBlas:

@@ -83,7 +83,8 @@ class ThreadedTerms:
                 with standard_arithmetic():
                     found = _sum_of_share(own, self.model, point.vector(), self.sums.block, summand)
                     found = jax.tree.map(np.asarray, found)
-                on_rows.get()(len(run) * length)
+                if run:
+                    on_rows.get()(len(run) * length, runs[-1].stop * length)
                 return found
 
             zeros = of_share(range(0))  # compiles, before each thread could do so again

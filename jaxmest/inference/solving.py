@@ -5,6 +5,7 @@ collinear columns, and the slower searches of `engine.fallback`. If none helps, 
 the error.
 """
 
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,7 @@ from jaxmest.errors import check_count
 from jaxmest.inference.diagnosis import Failure, check_equation
 from jaxmest.inference.limits import diverging, has_ridge, may_diverge, with_ridge
 from jaxmest.inference.problem import Problem, SolvedProblem
-from jaxmest.progress import progress_bar
+from jaxmest.progress import Passes
 
 # Limits on a block's inflation. Above the first, the sandwich has lost half its digits, and above
 # the second it has none left.
@@ -81,9 +82,8 @@ def solve_problem(problem: Problem, max_iterations: int = MAX_ITERATIONS) -> Sol
     """The root and its sandwich, or an error that says why there is none."""
     if problem.rows.weight.size < _ROWS_WORTH_WATCHING:
         return _solve_problem(problem, max_iterations)
-    # Nobody knows how many passes Newton's method will take, so the bar has no end.
-    with progress_bar(None, "Solving", " rows summed") as bar:
-        token = on_rows.set(bar.update)
+    with closing(Passes()) as passes:
+        token = on_rows.set(passes.add)
         try:
             return _solve_problem(problem, max_iterations)
         finally:

@@ -180,7 +180,7 @@ def simulate(
     fallback: bool = True,
     chunk: int | None = None,
     devices: Sequence[Any] | None = None,
-    progress: bool = True,
+    progress: bool | None = None,
 ) -> Study:
     """Run a simulation study: draw data sets, fit estimators to each, and keep the results.
 
@@ -222,7 +222,8 @@ def simulate(
         chunk: The most replicates that are held at a time. By default, as many as suit the device.
             It changes no result beyond rounding.
         devices: The JAX devices to use. By default all of them, in every process.
-        progress: Show a progress bar on standard error after three seconds.
+        progress: Whether to show a bar on standard error once a run proves long. By default only
+            on a terminal or in a notebook.
 
     Returns:
         A `Study`, with `summary(truth)` and `results`.

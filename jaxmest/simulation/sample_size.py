@@ -145,7 +145,7 @@ def sample_size(
     min_n: int = 20,
     max_n: int = 100_000,
     multiple_of: int = 2,
-    progress: bool = True,
+    progress: bool | None = None,
 ) -> SampleSize:
     """The number of rows at which a two-sided test of no effect has the power that is wanted.
 
@@ -168,7 +168,8 @@ def sample_size(
         pilot: The rows in the large draw. Use fewer for a slow estimator.
         min_n, max_n: The least and the greatest size to consider.
         multiple_of: Every size is a multiple of this, such as the rows in a cluster or a block.
-        progress: Show a progress bar on standard error once a run proves long.
+        progress: Whether to show a bar on standard error once a run proves long. By default only
+            on a terminal or in a notebook.
 
     Returns:
         A `SampleSize`: the rows `n` of all arms together, with its `power` and `power_mcse`.

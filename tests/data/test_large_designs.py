@@ -5,12 +5,14 @@ The limits of size are lowered here, so that small frames take those ways.
 
 import warnings
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+import tqdm
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
@@ -178,10 +180,11 @@ def test_a_basis_by_codes_is_orthonormal_however_far_the_origin(shift):
     assert_allclose(values.T @ values / len(values), np.eye(10), atol=1e-9)
 
 
-def test_a_long_fit_shows_its_progress(monkeypatch, capsys):
+def test_a_long_fit_shows_its_progress(monkeypatch, capsys, terminal):
     monkeypatch.setattr(solving, "_ROWS_WORTH_WATCHING", 0)
     jm.glm(FRAME, "y ~ x", jit=False)
     assert not capsys.readouterr().err
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr("tqdm.tqdm", partial(tqdm.tqdm, mininterval=0))
     jm.glm(FRAME, "y ~ x", jit=False)
-    assert "rows summed" in capsys.readouterr().err
+    assert "pass 2: 100%" in capsys.readouterr().err

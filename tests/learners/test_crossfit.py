@@ -178,7 +178,7 @@ def test_bad_learners_are_named(learner, target, options, message):
         cross_predict(learner, X, target, **options)
 
 
-def test_only_a_long_run_shows_progress(capsys, monkeypatch):
+def test_only_a_long_run_shows_progress(capsys, monkeypatch, terminal):
     cross_predict(Ridge(), X, Y, folds=FOLDS)
     assert capsys.readouterr() == ("", "")
     monkeypatch.setattr("jaxmest.progress.QUIET_SECONDS", 0)

@@ -1,5 +1,8 @@
 """`simulate` and its summaries."""
 
+import io
+from contextlib import redirect_stderr
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -134,7 +137,7 @@ def test_ctrl_c_keeps_the_finished_replicates(monkeypatch):
     pd.testing.assert_frame_equal(study.results, complete[:256])
 
 
-def test_only_long_runs_show_progress(monkeypatch, capsys):
+def test_only_long_runs_show_progress(monkeypatch, capsys, terminal):
     means()
     capsys.readouterr()
     means()
@@ -142,6 +145,33 @@ def test_only_long_runs_show_progress(monkeypatch, capsys):
     monkeypatch.setattr("jaxmest.progress.QUIET_SECONDS", 0)
     means()
     assert "simulating" in capsys.readouterr().err
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+class Notebook(io.StringIO):
+    __module__ = "ipykernel.iostream"
+
+
+@pytest.mark.parametrize(
+    ("stream", "progress", "is_shown"),
+    [
+        (io.StringIO, None, False),
+        (io.StringIO, True, True),
+        (Terminal, None, True),
+        (Terminal, False, False),
+        (Notebook, None, True),
+    ],
+)
+def test_a_bar_stays_out_of_logs_unless_it_is_asked_for(stream, progress, is_shown, monkeypatch):
+    monkeypatch.setattr("jaxmest.progress.QUIET_SECONDS", 0)
+    monkeypatch.delenv("JAXMEST_PROGRESS", raising=False)
+    with redirect_stderr(stream()) as written:
+        means(progress=progress)
+    assert bool(written.getvalue()) == is_shown
 
 
 @pytest.mark.parametrize(

@@ -283,6 +283,7 @@ class HostTerms:
         is_whole = self.sums.block is self.sums.structure.whole
         chunks = self.rows.chunks
         runs = shares(len(chunks), _CHUNKS_IN_A_SHARE)
+        count = sum(len(chunk.weight) for chunk in chunks)
 
         def prepare_share(share: range) -> list[tuple[Values, Prepared]]:
             return [self._prepare(chunks[at]) for at in share]
@@ -295,7 +296,7 @@ class HostTerms:
             def of_share(at: int) -> Any:
                 prepared = ready[at] if ready else (self._prepare(chunks[x]) for x in runs[at])
                 found = reduce(_added, (summand(self._terms(shared, *x)) for x in prepared))
-                on_rows.get()(sum(len(chunks[x].weight) for x in runs[at]))
+                on_rows.get()(sum(len(chunks[x].weight) for x in runs[at]), count)
                 return found
 
             return reduce(_added, on_cores(of_share, range(len(runs))))
