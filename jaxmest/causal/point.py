@@ -290,8 +290,10 @@ class PointSample(Sample):
         if self.estimator == "wr_aipw" and not self._has_intercepts(nuisances.blocks["outcome"]):
             concerns.append(Concern(_NO_MAIN_EFFECT if self.subgroup is None else _NO_INTERACTION))
         if self.estimator == "gcomp" and self.subgroup is not None:
-            designs = nuisances.blocks["outcome"].designs
-            fixed = assumed_contrasts(self.treatment, designs, self.subgroup, self.is_counted)
+            designs, is_linear = nuisances.blocks["outcome"].designs, self.spec.family is GAUSSIAN
+            fixed = assumed_contrasts(
+                self.treatment, designs, self.subgroup, self.is_counted, is_linear=is_linear
+            )
             concerns += map(Concern, fixed)
         is_clipped = nuisances.learned.is_clipped | self._is_outside_range(nuisances)
         return Split(

@@ -277,9 +277,11 @@ class ReplicatedPoint(Replicated):
         if spec.estimator == "wr_aipw" or spec.observed is not None:
             return needs_look
         if spec.estimator == "gcomp" and sample.subgroup is not None:
-            # What the model leaves free in all the rows, it leaves free in each replicate's.
+            # Terms that stand for the subgroups in all the rows do so in each replicate's.
             designs, rows = self.blocks["outcome"].designs, sample.is_counted
-            fixed = assumed_contrasts(spec.treatment, designs, sample.subgroup, rows)
+            fixed = assumed_contrasts(
+                spec.treatment, designs, sample.subgroup, rows, is_linear=False
+            )
             return needs_look & bool(fixed)
         if spec.propensity is None or spec.propensity_bounds is not None:
             return ~needs_look

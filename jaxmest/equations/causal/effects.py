@@ -128,7 +128,9 @@ def _equation(
     ).equation()
     if estimator != "gcomp" or by is None or outcome is None:
         return equation
-    caution = assumed_contrast_caution(axis, Computed(Design(outcome), axis))
+    caution = assumed_contrast_caution(
+        axis, Computed(Design(outcome), axis), is_linear=family == "gaussian"
+    )
     return replace(equation, cautions=(*equation.cautions, caution))
 
 
