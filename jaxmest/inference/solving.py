@@ -5,6 +5,7 @@ collinear columns, and the slower searches of `engine.fallback`. If none helps, 
 the error.
 """
 
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 
@@ -30,6 +31,8 @@ _NUMERICALLY_SINGULAR = 3e14
 # A large fit starts from the root of a sixteenth of its chunks.
 _WARM_UP_SHARE, _WARM_UP_CHUNKS = 16, 4
 _ROWS_WORTH_WATCHING = 2**15
+# A caller's own remedy sees each attempt, and gives a problem to solve in its place, or None.
+Remedy = Callable[[Problem, Solution], Problem | None]
 
 
 def _run(
@@ -78,19 +81,21 @@ def _whitened(problem: Problem, solution: Solution, block: Block) -> Problem | N
     return rebased if np.abs(bread - np.eye(len(own))).max() < 0.5 else None
 
 
-def solve_problem(problem: Problem, max_iterations: int = MAX_ITERATIONS) -> SolvedProblem:
+def solve_problem(
+    problem: Problem, max_iterations: int = MAX_ITERATIONS, remedy: Remedy | None = None
+) -> SolvedProblem:
     """The root and its sandwich, or an error that says why there is none."""
     if problem.rows.weight.size < _ROWS_WORTH_WATCHING:
-        return _solve_problem(problem, max_iterations)
+        return _solve_problem(problem, max_iterations, remedy)
     with closing(Passes()) as passes:
         token = on_rows.set(passes.add)
         try:
-            return _solve_problem(problem, max_iterations)
+            return _solve_problem(problem, max_iterations, remedy)
         finally:
             on_rows.reset(token)
 
 
-def _solve_problem(problem: Problem, max_iterations: int) -> SolvedProblem:
+def _solve_problem(problem: Problem, max_iterations: int, remedy: Remedy | None) -> SolvedProblem:
     check_count("max_iterations", max_iterations)
     check_equation(problem.traced)
     solution = _first_attempt(problem, max_iterations)
@@ -98,6 +103,8 @@ def _solve_problem(problem: Problem, max_iterations: int) -> SolvedProblem:
     rebased: set[int] = set()
     with_fallback: set[int] = set()
     while True:
+        if remedy is not None and (mended := remedy(problem, solution)) is not None:
+            return _solve_problem(mended, max_iterations, remedy)
         blocks = problem.model.structure.blocks
         block = next((x for x in blocks if not _is_sound(problem, solution, x)), None)
         if block is None:

@@ -98,6 +98,15 @@ class Variance:
         vcov = np.where(moves | moves.T, np.nan, self.vcov)
         return replace(self, vcov=vcov, undetermined=directions)
 
+    def blank(self, is_gap: np.ndarray) -> "Variance":
+        """With NaN for estimates that do not exist. Functions of the others keep their variance."""
+        return replace(
+            self,
+            vcov=np.where(is_gap | is_gap[:, None], np.nan, self.vcov),
+            draws=None if self.draws is None else np.where(is_gap, np.nan, self.draws),
+            factors=self.factors or Factors.of(np.nan_to_num(self.vcov)),
+        )
+
     def joint(self) -> JointRule:
         """How to test all the estimates at once."""
         if self.freedom is not None:
