@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from jaxmest.arguments import known_options
+from jaxmest.causal.cox_solving import CoxModel, risk_set_slots
+from jaxmest.causal.cox_units import EACH_ROW_A_PERSON, first_rows, has_intervals, sets_as_units
 from jaxmest.causal.event_codes import EventCoding
 from jaxmest.causal.event_times import (
     EventColumns,
-    EventTimes,
     centred,
     efron_terms,
     without_intercept,
@@ -30,18 +31,13 @@ from jaxmest.data.frames import as_frame, column
 from jaxmest.data.model_matrix import ModelMatrix
 from jaxmest.data.orthonormal import orthonormalize
 from jaxmest.data.sampling import Sampling
-from jaxmest.data.sampling_options import sampling_options
-from jaxmest.data.table import as_table
+from jaxmest.data.sampling_options import SamplingOptions, sampling_options
 from jaxmest.data.types import Clusters, Column, Context, Frame, Level
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.equations.regression.families import LOGISTIC
-from jaxmest.equations.survival.hazards import cox_equation
-from jaxmest.errors import ConvergenceError, DataError, SeparationError, check_choice, listed, warn
+from jaxmest.errors import DataError, check_choice, listed, warn
 from jaxmest.inference.fit import Fit
-from jaxmest.inference.problem import Problem, SolvedProblem, join
-from jaxmest.inference.solving import solve_problem
 from jaxmest.inference.storage import stored
-from jaxmest.inference.tracing import trace_equation
 from jaxmest.runtime import using_jax
 
 
@@ -68,6 +64,18 @@ class CoxFit(Fit):
     n_events: int
     n_dropped: int
     _terms: int  # how many of the last parameters are the Cox model's
+    _infinite: tuple[str, ...] = ()
+
+    def _shown_among(self, is_chosen: np.ndarray) -> list[str]:
+        return [name for name in super()._shown_among(is_chosen) if name not in self._infinite]
+
+    def _with_gaps_marked(self) -> Self:
+        fit = super()._with_gaps_marked()
+        if not self._infinite:
+            return fit
+        is_gap = np.isin(self._names, self._infinite)
+        flat, variance = np.where(is_gap, np.nan, fit._flat), fit._variance.blank(is_gap)
+        return replace(fit, _flat=flat, _variance=variance)
 
     def _shown(self, level: float) -> pd.DataFrame:
         return self._table(level).iloc[-self._terms :]
@@ -93,28 +101,6 @@ class CoxFit(Fit):
         return {"propensity": table.set_axis(terms)} if terms else {}
 
 
-def _slots(follow_up: EventTimes, strata: np.ndarray) -> dict[str, np.ndarray]:
-    """Number the times of events, stratum after stratum, and count those up to each row's ends.
-
-    A row is at risk at the times whose numbers are above its "entry" and up to its "exit".
-    """
-    is_event = follow_up.cause == 1
-    times = np.unique(follow_up.time[is_event])
-    first = strata * (len(times) + 1)
-    exits = first + _count_up_to(times, follow_up.time)
-    keys = np.unique(exits[is_event]) if strata.any() else None
-    places = {"exit": exits}
-    if follow_up.entry is not None:
-        places["entry"] = first + _count_up_to(times, follow_up.entry)
-    elif keys is not None:
-        places["entry"] = first
-    return {name: x if keys is None else _count_up_to(keys, x) for name, x in places.items()}
-
-
-def _count_up_to(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.searchsorted(ordered, values, side="right")
-
-
 def _weighting(
     formula: Formula,
     frame: pd.DataFrame,
@@ -122,19 +108,35 @@ def _weighting(
     sampling: Sampling,
     reference: Level | None,
     bounds: Bounds,
+    first: np.ndarray | None,
 ) -> PointSample:
-    """The propensity model, as a study by weighting. `reference` makes a factor in `working`."""
+    """The propensity model, as a study by weighting. `reference` makes a factor in `working`.
+
+    With `first`, it is a model of each person's first row, whose design the later ones repeat.
+    """
     name = treatment_name(formula, None)
     if name in formula.covariates:
         raise DataError(f"{name!r} is on both sides of {formula.text!r}. Remove it from the right.")
     values = frame[name]
     if reference is not None or values.nunique() == 2:
         # The weights are the same whichever of two arms is called treated.
-        first = values.sort_values().iloc[0] if reference is None else reference
-        arms = several_arms(working.copy() if reference is None else working, values, first)
+        base = values.sort_values().iloc[0] if reference is None else reference
+        arms = several_arms(working.copy() if reference is None else working, values, base)
     else:
         arms = two_arms(working.copy(), values, None, False)
-    features = formula_features(formula, working, sampling, [{}])
+    if first is None:
+        features = formula_features(formula, working, sampling, [{}])
+    else:
+        for at in np.flatnonzero((arms.arm != arms.arm[first]) & (sampling.weight > 0))[:1]:
+            raise DataError(
+                f"The treatment {name!r} changes within a person, as in {sampling.row_name(at)}, "
+                "but propensity= is for one that is given once. Use jm.longitudinal, or give "
+                "weights= of your own that allow for the whole history."
+            )
+        people, person = np.unique(first, return_inverse=True)
+        at_start = model_frame(frame.iloc[people], [formula])
+        features = formula_features(formula, at_start, sampling.take(people), [{}]).take(person)
+        sampling = sampling.among(first == np.arange(len(first)))
     return PointSample.of(
         "ipw",
         arms.treatment,
@@ -147,25 +149,17 @@ def _weighting(
     )
 
 
-def _infinite(terms: Sequence[str]) -> SeparationError:
-    return SeparationError(
-        f"The coefficients of {listed(terms)} run off to infinity, as when an arm or a category "
-        "has no events, or all its events come before any other. Merge that category, or remove "
-        "the term.",
-        terms,
-    )
+def _strata_notes(sampled: SamplingOptions) -> list[str]:
+    """Elsewhere `strata` asks for a stratified Cox model, and a survey would have weights."""
+    if sampled.get("strata") is None:
+        return []
+    text = "strata= is a survey's, and all share one baseline hazard."
+    text += " For a stratified Cox model, give baseline_strata=."
+    if sampled.get("weights") is None and sampled.get("fpc") is None:
+        warn(f"{text} If these are a survey's strata, baseline_strata=[] confirms it.")
+    return [text]
 
 
-def _solve(problem: Problem, terms: Sequence[str]) -> SolvedProblem:
-    try:
-        return solve_problem(problem)
-    except ConvergenceError as error:
-        if infinite := [name for name in error.parameters if name in terms]:
-            raise _infinite(infinite) from error
-        raise
-
-
-@known_options
 def cox(
     data: Frame,
     formula: str,
@@ -174,6 +168,7 @@ def cox(
     event: str,
     ties: str = "efron",
     entry: str | None = None,
+    id: str | None = None,
     baseline_strata: str | Sequence[str] | None = None,
     cause: Level | None = None,
     censored: Level | Sequence[Level] | None = None,
@@ -208,14 +203,18 @@ def cox(
         ties: "efron" or "breslow".
         entry: When each row came under observation. It is at risk only after that time. For
             covariates that change, give a row for each interval, and the person as `cluster`.
-        baseline_strata: One or more columns, whose levels each have a baseline hazard.
+        id: The column that tells people apart, if they have several rows. It is the `cluster`
+            unless another is given, and `propensity` needs it only then.
+        baseline_strata: One or more columns, whose levels each have a baseline hazard. Where these
+            are many and small, as matched sets are, each is one unit of the variance.
         cause: The value of `event` whose hazard is modelled, such as 2 or "death". The other causes
             count as censoring.
         censored: The value or values of `event` that mean censoring, if not 0 or no: 1 for CDISC's
             CNSR or R's coding by 1 and 2, or a word such as "alive".
         propensity: A formula such as "a ~ x1 + x2". Each row is weighted by one over the chance of
             its arm, not stabilised. With the treatment alone in `formula`, the hazard ratio is then
-            marginal. The "influence" variance takes those weights as known.
+            marginal. The "influence" variance takes those weights as known. The model is fitted
+            to each person's first row, and the treatment must not change after it.
         reference: With `propensity` and any number of arms, the level to compare with.
         propensity_bounds: (low, high), to which propensities are clipped.
         weights, frequency, cluster: Sampling weights, row counts and clusters, as for `mestimate`.
@@ -225,11 +224,12 @@ def cox(
         jit: Whether to compile the fit, as for `mestimate`.
 
     Returns:
-        A `CoxFit` of log hazard ratios, which `hazard_ratios()` exponentiates.
+        A `CoxFit` of log hazard ratios, which `hazard_ratios()` exponentiates. Those that a
+        category with no events leaves infinite are NaN, with a warning.
 
     Raises:
         DataError: The data or an option cannot be used as given.
-        SeparationError: Some coefficients are infinite.
+        SeparationError: Every coefficient is infinite, or a category's events all come first.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -261,7 +261,10 @@ def cox(
     groups = [baseline_strata] if isinstance(baseline_strata, str) else baseline_strata
     groups = [] if groups is None else list(groups)
     groups = [column(frame, name, "baseline_strata").name for name in groups]
-    scope = Scope(context, sampled).beside(baseline_strata=groups)
+    people = [] if id is None else [column(frame, id, "id").name]
+    if cluster is None:
+        sampled["cluster"] = id
+    scope = Scope(context, sampled).beside(baseline_strata=groups, id=people)
     columns = EventColumns.of(frame, time, event, entry, scope)
     formulas = [columns.model(formula, frame, "Cox", allow_offset=True)]
     if not formulas[0].factors or formulas[0].factors == ["1"]:
@@ -270,7 +273,7 @@ def cox(
         formulas.append(columns.model(propensity, frame, "propensity"))
     rows = complete_rows(
         frame,
-        [*(name for x in (*columns.formulas, *formulas) for name in x.columns), *groups],
+        [*(name for x in (*columns.formulas, *formulas) for name in x.columns), *groups, *people],
         missing=missing,
         context=context,
         **sampled,
@@ -280,15 +283,29 @@ def cox(
     if groups:
         codes = frame.groupby(groups, observed=True, sort=False).ngroup().to_numpy()
     is_event = follow_up.cause == 1
-    arrays = _slots(follow_up, codes) | {"response": 1.0 * is_event}
+    arrays = risk_set_slots(follow_up, codes) | {"response": 1.0 * is_event}
     room = 0
     if ties == "efron":
         room = efron_terms(arrays["exit"], np.where(is_event, 1, -1), sampling)
     if room and sampling.frequency is not None:
         arrays["copies"] = sampling.frequency
-    study = None
+    study, notes = None, _strata_notes(sampled) if baseline_strata is None else []
     if propensity is not None:
-        study = _weighting(formulas[1], frame, working, sampling, reference, propensity_bounds)
+        ids = None if id is None else pd.factorize(frame[id])[0]
+        first = first_rows(ids, follow_up, sampling, frame[list(formulas[1].columns)])
+        study = _weighting(
+            formulas[1], frame, working, sampling, reference, propensity_bounds, first
+        )
+        if first is not None:
+            arrays["first"] = 1.0 * (study.sampling.weight > 0)
+            count = int(study.sampling.counts.sum())
+            notes.append(f"The propensity model is fitted to the first rows of {count:,} people.")
+    sampling, of_sets = sets_as_units(
+        sampling, codes, arrays, groups, has_own_clusters=cluster is not None
+    )
+    notes += of_sets
+    if not sampling.clusters and has_intervals(follow_up):
+        notes.append(EACH_ROW_A_PERSON)
 
     design = ModelMatrix.of(formulas[0], working, sampling.index, sampling.frequency)
     kept, (matrix, offset) = without_intercept(design.names), design.observed
@@ -307,17 +324,24 @@ def cox(
     designs: dict[tuple[str, ...], np.ndarray] = {(): basis.transform}
     remarks = {"Incomplete rows dropped": rows.dropped}
     if study is not None:
-        block = Stacked(study.models["propensity"], sampling)
+        block = Stacked(study.models["propensity"], study.sampling)
         block.columns.report("propensity")
         arrays |= block.arrays | {study.treatment.column: study.codes}
         names = [*(f"propensity[{name}]" for name in block.coefficients.names), *names]
         designs = {("propensity",): block.coefficients.transform, ("beta",): basis.transform}
+    weighting = None if study is None else study.spec
+    model = CoxModel(arrays, names, designs, sampling, codes, room, weighting, jit)
     with using_jax():
-        equation = cox_equation(room, None if study is None else study.spec)
-        traced = trace_equation(equation, None, as_table(arrays), names, of_sample=True)
-        problem = join(traced, sampling, designs=designs, jit=jit)
-        nuisances = frozenset(range(len(names) - len(basis.names)))
-        solved = _solve(replace(problem, nuisances=nuisances), basis.names)
+        solved = model.solve()
+        if model.infinite:
+            notes.append(
+                f"The coefficients of {listed(model.infinite)} are infinite and shown as NaN: they "
+                f"set apart {model.vanished:,} rows with no events. The others are their limit."
+            )
+            warn(
+                f"{notes[-1]} To estimate them, merge those categories, or if one is the "
+                "reference, choose another."
+            )
         if study is not None:
             limits = {"propensity": [names[at] for at in solved.diverging]}
             fitted = Nuisances(
@@ -326,7 +350,7 @@ def cox(
             overlap = study.overlap(fitted)
             for concern in weighting_concerns(overlap, limits):
                 warn(*concern)
-            remarks[BOUNDED] = int(sampling.counts @ overlap.is_bounded)
+            remarks[BOUNDED] = int(study.sampling.counts @ overlap.is_bounded)
         title = "Cox regression" if study is None else "Weighted Cox regression"
         return CoxFit._of(
             solved,
@@ -334,8 +358,10 @@ def cox(
             remarks=[
                 f"Log hazard ratios, from {events:,} events. See hazard_ratios().",
                 *(f"{text}: {count:,}." for text, count in remarks.items() if count),
+                *notes,
             ],
             n_events=events,
             n_dropped=rows.dropped,
             _terms=len(basis.names),
+            _infinite=model.infinite,
         )

@@ -66,6 +66,14 @@ class SurvivalFit(PointFit):
             first = sample.time[(sample.arm == arm) & (sample.y == 1)].min()
             if any(time < first for time in spec.times):
                 remarks.append(f"In {sample.arm_name(arm)}, no event comes before time {first:g}.")
+        for arm, last in sample.exhausted().items():
+            after = "stays as it is" if competes else "is 1"
+            if sample.estimator != "ipw":
+                after = "rests on the Cox model"
+            remarks.append(
+                f"In {sample.arm_name(arm)}, all who were left had an event at time {last:g}. "
+                f"From then on its risk {after}."
+            )
         risks = {
             label: tuple(spec.risk_name(arm, time) for time in spec.times)
             for arm, label in enumerate(spec.treatment.labels or ("treated", "control"))
@@ -183,7 +191,7 @@ def survival(
         event: A column of 0/1, no/yes or booleans, or an expression. Any other coding needs
             `cause` or `censored`.
         times: When the risks are wanted, at most 200 times. Every arm must have been followed that
-            long.
+            long, unless its last rows all had an event.
         estimator: "aipw" is consistent if either `outcome`, or both `propensity` and `censoring`,
             are right. "ipw" is Kaplan–Meier or Aalen–Johansen, weighted by `propensity`, and takes
             censoring to be independent within each arm. "gcomp" standardises the Cox model

@@ -28,6 +28,8 @@ CAPPED = "Rows whose hazards of all causes passed 1 at some time, and were scale
 MOST_TIMES = 200
 # Censoring is heavy if rows with so small a chance of escaping it stand for so large a share.
 _RARE, _TOLERATED_SHARE = 0.02, 0.02
+# The share of an arm that one of its last rows may stand for.
+_THIN_ENDING = 0.05
 
 
 def weighting_concerns(overlap: Overlap, limits: Mapping[str, Sequence[str]]) -> list[Concern]:
@@ -106,9 +108,8 @@ class SurvivalSample(PointSample):
         for wanted in (*chosen, restricted_mean or 0):
             time = np.where(abs(time - wanted) <= self.precision.at(wanted), wanted, time)
         for option, last in asked.items():
-            for arm in self.treatment.arms:
-                end = time[self.arm == arm].max()
-                if last > end * (1 + SAME_TIME):
+            for arm, end in self._ended(time, last).items():
+                if not self.y[(self.arm == arm) & (time == end)].all():
                     raise DataError(
                         f"{option} has {level_label(last)}, but follow-up in {self.arm_name(arm)} "
                         f"ends at {level_label(end)}, and the data say nothing of its risk after "
@@ -125,6 +126,29 @@ class SurvivalSample(PointSample):
             censoring_slots=close_bucket(censored) if self.estimator == "aipw" else 0,
         )
         return replace(self, spec=spec, time=time)
+
+    def _ended(self, time: np.ndarray, last: float) -> dict[int, float]:
+        """The arms whose follow-up ends before `last`, and when it does."""
+        ends = {arm: float(time[self.arm == arm].max()) for arm in self.treatment.arms}
+        return {arm: end for arm, end in ends.items() if last > end * (1 + SAME_TIME)}
+
+    def exhausted(self) -> dict[int, float]:
+        """The arms whose last rows all had an event before the horizon, and when."""
+        return self._ended(self.time, self.horizon)
+
+    def _thin_endings(self) -> Iterator[Concern]:
+        """After much censoring, that the last few had an event says little of the whole arm."""
+        for arm, end in self.exhausted().items():
+            counts = self.sampling.counts * (self.arm == arm)
+            leaving, events = (np.bincount(self.exit, x) for x in (counts, counts * (self.y > 0)))
+            at_risk, last = leaving[::-1].cumsum()[::-1], np.flatnonzero(leaving)[-1]
+            share = np.prod(1 - events[:last] / at_risk[:last]) / at_risk[last]
+            if share > max(_THIN_ENDING, 2 / counts.sum()):
+                yield Concern(
+                    f"Follow-up in {self.arm_name(arm)} ends at {level_label(end)}, with "
+                    f"{at_risk[last]:,.0f} left who each stand for {share:.0%} of it, so its "
+                    "later risks say little. Choose earlier times, in the units of the time column."
+                )
 
     @property
     def horizon(self) -> float:
@@ -196,6 +220,7 @@ class SurvivalSample(PointSample):
         overlap, counts, limits = self.overlap(nuisances), self.sampling.counts, nuisances.diverging
         others = [name for key in limits if key != "propensity" for name in limits[key]]
         concerns = [*weighting_concerns(overlap, limits), *infinite_estimates(others)]
+        concerns += self._thin_endings()
         found = {BOUNDED: int(counts @ overlap.is_bounded), BOUNDED_SEEN: 0, CLIPPED: 0}
         columns = {}
         if self.estimator == "aipw" or len(self.spec.causes) > 1:

@@ -25,6 +25,7 @@ from jaxmest.equations.survival.hazards import (
     RiskSets,
     inverse_probabilities,
     propensity_scores,
+    quotient,
     slots_of,
 )
 
@@ -53,7 +54,7 @@ def _product_limit(own: jax.Array, total: jax.Array) -> tuple[jax.Array, jax.Arr
     """The risk of one cause in each slot, and the chance of no event by its end."""
     staying = jnp.maximum(1 - total, _NEARLY_ZERO)
     before = jnp.exp(_earlier_total(jnp.log(staying)))
-    return before * own / jnp.where(total > 1, total, 1), before * staying
+    return before * quotient(own, jnp.where(total > 1, total, 1)), before * staying
 
 
 def _incidence(rates: jax.Array, hazards: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -179,14 +180,14 @@ class SurvivalSpec(PointSpec):
         return jax.vmap(lambda obs: jnp.stack(self.treatment.received(obs)))(data)
 
     def hazards(self, theta: Any, data: Any, weights: jax.Array) -> Hazards:
-        def rates(arm: int | None) -> jax.Array:
-            return jnp.exp(jnp.stack([_predictor(x, theta, data, arm) for x in self.causes], 1))
-
-        baselines = [
-            self._event_sets(data, weights, at + 1).baseline(own).hazard[: self.slots]
-            for at, own in enumerate(rates(None).T)
-        ]
-        of_events = jnp.stack([rates(arm) for arm in self.treatment.arms]), jnp.stack(baselines)
+        rates, baselines = [], []
+        for code, model in enumerate(self.causes, start=1):
+            sets, observed = self._event_sets(data, weights, code), _predictor(model, theta, data)
+            rate = sets.relative_hazards(observed)
+            baselines.append(sets.baseline(rate(observed)).hazard[: self.slots])
+            by_arm = [_predictor(model, theta, data, arm) for arm in self.treatment.arms]
+            rates.append(rate(jnp.stack(by_arm)))
+        of_events = jnp.stack(rates, axis=-1), jnp.stack(baselines)
         if self.estimator != "aipw":
             return Hazards(*of_events)
         sets = self._censoring_sets(data, weights)
@@ -194,7 +195,9 @@ class SurvivalSpec(PointSpec):
             own = self._received(data)
             found = [replace(sets, weights=weights * in_arm).baseline() for in_arm in own.T]
         else:
-            own = jnp.exp(_predictor(self.censoring, theta, data))[:, None]
+            predictor = _predictor(self.censoring, theta, data)
+            # A row that a resample lacks may be so sure of censoring that 1/G would overflow.
+            own = (sets.relative_hazards(predictor)(predictor) * (weights > 0))[:, None]
             found = [sets.baseline(own[:, 0])]
         censoring = jnp.stack([x.hazard[: self.slots] for x in found])
         is_tied = sets.event_counts[: self.slots] > 1 if self.efron_terms else None

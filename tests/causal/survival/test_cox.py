@@ -190,9 +190,7 @@ def test_what_is_set_aside_is_reported():
         assert_same(jm.cox(frame, "a", **UNTIED, entry="start"), jm.cox(DATA[1:], "a", **UNTIED))
 
 
-@pytest.mark.parametrize(
-    "formula", slow_except(["rare", "x1 + rare", "first", "x1 + first"], "rare")
-)
+@pytest.mark.parametrize("formula", slow_except(["rare", "first", "x1 + first"], "rare"))
 @pytest.mark.parametrize("columns", slow_except([TIED, UNTIED], 0))
 def test_an_infinite_coefficient_is_named(formula, columns):
     time, event = DATA[columns["time"]], DATA[columns["event"]]

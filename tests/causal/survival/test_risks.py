@@ -239,6 +239,25 @@ def test_bad_input_is_named(frame, options, message):
         jm.survival(frame, **{**UNTIED, "times": TIMES, **MODELS["aipw"], **options})
 
 
+def test_times_after_an_arm_has_wholly_died():
+    frame = DATA.assign(event=DATA["event"] | DATA["a"], time=DATA["time"] / (1 + 4 * DATA["a"]))
+    options = {**UNTIED, "times": [1, 6], "propensity": "a ~ 1"}
+    with pytest.warns(jm.JaxmestWarning, match=r"variance of 'mu1\[t=6\]'"):
+        fit = jm.survival(frame, **options, estimator="ipw", restricted_mean=6)
+    assert_allclose(fit.theta["mu1[t=6]"], 1, rtol=1e-12)
+    assert_allclose(fit.theta["rmst1"], frame.loc[frame["a"] == 1, "time"].mean())
+    before = jm.survival(DATA, **options, estimator="ipw").risks().loc["control"]
+    pd.testing.assert_frame_equal(fit.risks().loc["control"], before)
+    assert "From then on its risk is 1." in repr(fit)
+
+
+def test_an_arm_that_ends_in_one_event_after_much_censoring():
+    frame = DATA.assign(time=DATA["time"].clip(upper=2), event=DATA["event"] * (DATA["time"] < 2))
+    frame = pd.concat([frame, DATA.groupby("a").head(1).assign(time=3, event=1)])
+    with pytest.warns(jm.JaxmestWarning, match="ends at 3, with 1 left who each stand for"):
+        jm.survival(frame, **UNTIED, times=365, **MODELS["gcomp"])
+
+
 def test_a_censoring_model_is_not_ignored_in_silence():
     with pytest.warns(jm.JaxmestWarning, match="censoring model is not used"):
         jm.survival(DATA, **UNTIED, times=TIMES, **MODELS["ipw"], censoring="x2", restricted_mean=6)
