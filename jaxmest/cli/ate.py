@@ -4,6 +4,7 @@ import argparse
 import inspect
 import json
 import math
+import re
 import sys
 from importlib import import_module
 from typing import Any
@@ -12,7 +13,9 @@ import pandas as pd
 
 from jaxmest.causal import api
 from jaxmest.causal.risks import survival
+from jaxmest.cli.files.layout import name_key
 from jaxmest.cli.files.read import FileData, read_file
+from jaxmest.data.formula_comparisons import FILE_CODES
 from jaxmest.data.formulas import mentioned_names, subtracted_names
 from jaxmest.data.strata import LONELY
 from jaxmest.errors import DataError
@@ -44,7 +47,10 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "cluster": {"metavar": "COLUMN", "action": "append", "help": "twice for two-way"},
         "strata": {"metavar": "COLUMN", "help": "of a survey; --cluster names its sampling units"},
         "fpc": {"metavar": "COLUMN", "help": "the stratum's count of units in the population"},
-        "subset": {"metavar": "COLUMN", "help": "1, yes or true in the rows of a domain"},
+        "subset": {
+            "metavar": "CONDITION",
+            "help": 'such as "age >= 20"; or a column of 0/1 or Y/N',
+        },
         "lonely": {"choices": list(LONELY), "help": "for a stratum of one unit"},
         "missing": {"choices": ["drop", "raise"], "help": "what to do with incomplete rows"},
         "observed": {"metavar": "FORMULA", "help": "a model for whether the outcome was seen"},
@@ -55,11 +61,16 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "repeats": {"type": int, "help": "repeat the cross-fitting"},
     },
     "time-to-event": {
-        "time": {"metavar": "COLUMN", "help": "of the event, or of censoring"},
-        "event": {"metavar": "COLUMN", "help": "0/1 or no/yes; or codes, with --cause"},
+        "time": {"metavar": "COLUMN", "help": "of the event or of censoring; or an expression"},
+        "event": {"metavar": "COLUMN", "help": "0/1, no/yes or a condition; or see --censored"},
         "times": {"nargs": "+", "type": float, "metavar": "TIME", "help": "of the risks"},
         "censoring": {"metavar": "FORMULA", "help": 'for aipw, such as "~ X + Z"'},
-        "cause": {"type": int, "metavar": "CODE", "help": "the other causes compete"},
+        "cause": {"metavar": "VALUE", "help": "the event's label or code; other causes compete"},
+        "censored": {
+            "action": "append",
+            "metavar": "VALUE",
+            "help": "a label or a code; unless it is 0, no or false",
+        },
         "restricted-mean": {"type": float, "metavar": "TIME"},
     },
     "variance": {
@@ -79,6 +90,7 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "numeric": {"action": "append", "metavar": "COLUMN", "help": "use codes, not labels"},
     },
 }
+_SIGN_OF_EXPRESSION = re.compile(r"[=<>*/+&|~`]| - |\)\.|\w\(")
 _ONLY_FOR = {"targeting": "tmle", "normalize": "ipw", "at": "gcomp"}
 
 
@@ -161,16 +173,37 @@ def _models(options: argparse.Namespace) -> dict[str, Any]:
     return arguments
 
 
-def _read(options: argparse.Namespace, arguments: dict[str, Any]) -> FileData:
+def _names_or_expressions(options: argparse.Namespace) -> list[str]:
+    return [text for text in (options.time, options.event, options.subset) if text]
+
+
+def _can_be_expression(text: str) -> bool:
+    try:
+        return mentioned_names(f"I({text})") != [text]
+    except DataError:
+        return False
+
+
+def _read_either_way(options: argparse.Namespace, arguments: dict[str, Any]) -> FileData:
+    """Only the file can say whether "follow-up" or "t/days" is a column or an expression."""
+    doubtful = set(filter(_can_be_expression, _names_or_expressions(options)))
+    guessed = {text for text in doubtful if _SIGN_OF_EXPRESSION.search(text)}
+    data = _read(options, arguments, guessed)
+    keys = set(map(name_key, data.frame.columns))
+    expressions = {text for text in doubtful if name_key(text) not in keys}
+    return data if expressions == guessed else _read(options, arguments, expressions)
+
+
+def _read(
+    options: argparse.Namespace, arguments: dict[str, Any], expressions: set[str]
+) -> FileData:
     """The columns that the options and formulas name. A formula's dot stands for all the rest."""
     reading = _given(options, "file")
-    named = ("treatment", "by", "weights", "frequency", "fpc", "subset")
+    named = ("treatment", "by", "weights", "frequency", "fpc")
     columns = [arguments[name] for name in named if name in arguments]
     labels = [*arguments.get("cluster", ()), *filter(None, [options.strata])]
     texts = [arguments.get(name) for name in ("outcome", "propensity", "observed", "censoring")]
-    for text in filter(None, [options.time, options.event]):
-        is_expression = any(sign in text for sign in "=<>*/+")
-        texts.append(f"I({text})" if is_expression else f"`{text}`")
+    texts += [f"I({x})" if x in expressions else f"`{x}`" for x in _names_or_expressions(options)]
     mentions = {text: mentioned_names(text) for text in texts if isinstance(text, str)}
     columns += [name for names in mentions.values() for name in names if name != "."]
     subtracted = [{*subtracted_names(text)} for text, names in mentions.items() if "." in names]
@@ -186,12 +219,18 @@ def _read(options: argparse.Namespace, arguments: dict[str, Any]) -> FileData:
 
 def _load(options: argparse.Namespace, arguments: dict[str, Any]) -> pd.DataFrame:
     """The file's frame. A level in `arguments` is spelt as the frame has it."""
-    data = _read(options, arguments)
+    data = _read_either_way(options, arguments)
     for note in data.notes:
         print(f"note: {note}", file=sys.stderr)
     for option in {"treated", "reference"}.intersection(arguments):
         name = arguments.get("treatment") or _left_side(options.propensity or "")
         arguments[option] = data.level(name, arguments[option])
+    if options.event is not None:
+        if options.cause is not None:
+            arguments["cause"] = data.level(options.event, options.cause)
+        if options.censored is not None:
+            arguments["censored"] = [data.level(options.event, x) for x in options.censored if x]
+    data.frame.attrs[FILE_CODES] = data.codes
     return data.frame
 
 

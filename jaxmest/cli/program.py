@@ -17,9 +17,10 @@ from jaxmest.errors import JaxmestError
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 # The library's advice names its keyword arguments; here the user has flags.
+_OF_PYTHON = re.compile(r" If it is [^.]* context=\{.*?\}\.")
 _KEYWORD = re.compile(
     r"\b(treated|treatment|cluster|weights|missing|observed|lags|folds|reference|by|at|estimand"
-    r"|propensity_bounds|observed_bounds)(=|(?=,))"
+    r"|cause|censored|event|subset|propensity_bounds|observed_bounds)(=|(?=,))"
 )
 
 
@@ -56,7 +57,8 @@ def _for_the_shell(message: object) -> str:
         is_keyword = match[2] == "=" or "_" in match[1]
         return f"--{match[1].replace('_', '-')}{match[2]}" if is_keyword else match[0]
 
-    text = _KEYWORD.sub(flag, str(message))
+    text = _OF_PYTHON.sub("", str(message)).replace("censored=[]", 'censored=""')
+    text = _KEYWORD.sub(flag, text)
     return re.sub(r'with_variance\("([\w-]+)"\)', r"--variance \1", text)
 
 

@@ -24,19 +24,15 @@ class Compared:
     Attributes:
         labels: Its labels or declared categories, if it has any.
         codes: The number that a file keeps for each label.
-        is_single: Whether it is stored in single precision, where 1.2 is 1.20000005.
     """
 
     name: str
     labels: tuple[Hashable, ...] = ()
     codes: Mapping[Hashable, float] = field(default_factory=dict)
-    is_single: bool = False
 
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str) -> "Compared":
-        values = frame[name]
-        is_single = str(values.dtype).lower() == "float32"
-        return cls(name, _labels(values), frame.attrs.get(FILE_CODES, {}).get(name, {}), is_single)
+        return cls(name, _labels(frame[name]), frame.attrs.get(FILE_CODES, {}).get(name, {}))
 
 
 def _labels(values: Any) -> tuple[Hashable, ...]:
@@ -88,6 +84,12 @@ def _check_can_meet(
         )
 
 
+def _as_stored(number: float) -> float:
+    """What a file may hold for a number: 1.20000005 in single precision, and SAS's zero."""
+    single = np.float32(number)
+    return SAS_ZERO if number == 0 else float(single) if float(str(single)) == number else number
+
+
 def compare(
     test: Callable[..., Any],
     is_ordering: bool,
@@ -109,8 +111,7 @@ def compare(
     if isinstance(dtype, pd.CategoricalDtype) and number_kind(values) and not dtype.ordered:
         values = values.astype(float) if is_ordering else values
     if isinstance(values, pd.Series) and dtype == np.float64:
-        if any(_is_number(x) and x == 0 for x in constants) and (values == SAS_ZERO).any():
-            values = values.replace(SAS_ZERO, 0.0)
-        if column and column.is_single:
-            others = [float(np.float32(x)) if type(x) is float else x for x in others]
+        for number in (x for x in constants if type(x) in (int, float) and abs(x) < 1e30):
+            if (stored := _as_stored(number)) != number and stored in values.to_numpy():
+                values = values.mask(values == stored, number)
     return test(values, *others)

@@ -126,8 +126,8 @@ def unknown_function(name: str) -> str:
     known = {known.lower(): known for known in [*_RESERVED, *_FROM_R, "offset"]}
     close = get_close_matches(name.lower(), known, n=1, cutoff=0.7)
     remedy = (
-        f"Define it where you call jaxmest or give it in context={{{name!r}: ...}}, use one of "
-        "NumPy's as in np.tanh(x), or add a column."
+        "Use one of NumPy's as in np.tanh(x), or add a column. If it is your own, define it where "
+        f"you call jaxmest, or give it in context={{{name!r}: ...}}."
     )
     return f"there is no function {name}(). " + (
         f"Did you mean {known[close[0]]}()?" if close else remedy

@@ -201,7 +201,7 @@ def _columns_read(option: str, value: Any, frame: pd.DataFrame, scope: Scope) ->
 
 def _with_dot(text: str, frame: pd.DataFrame, role: str, terms: "Terms", scope: Scope) -> "Terms":
     """The terms with "." spelt out as the columns that have no other part in the call."""
-    names, left_out, doubtful = tuple(map(str, frame.columns)), set[str](), {}
+    names, left_out, doubtful = tuple(map(str, frame.columns)), set[str](), dict[str, str]()
     for option, value in scope.column_options():
         left_out.update(read := _columns_read(option, value, frame, scope))
         # A condition's age, or the baseline of a change, may well be a confounder.

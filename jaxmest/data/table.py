@@ -72,7 +72,7 @@ class Table:
         observation: Builds `obs` from one value for each array.
         leading: The lengths of the shared axes.
         named: Every top-level column, numeric or not, for options that name one.
-        kinds: The kinds of number, "i" and "b", that reach ψ as they are and not as floats.
+        kinds: By position, the arrays that reach ψ as integers ("i") or booleans ("b"), not floats.
         matrices: The names of the columns of each top-level labelled matrix.
         codings: The labels of each column of labels, whose codes are the last arrays.
         recoded: For a table made from another, how it is made again with a column's labels.
@@ -84,7 +84,7 @@ class Table:
     leading: tuple[int, ...]
     index: pd.Index | None
     named: Any
-    kinds: str = ""
+    kinds: Mapping[int, str] = field(default_factory=dict)
     matrices: Matrices = field(default_factory=dict)
     codings: Mapping[Any, tuple[Hashable, ...]] = field(default_factory=dict)
     recoded: Callable[[Any], "Table | None"] | None = None
@@ -94,9 +94,14 @@ class Table:
         return self.leading[-1]
 
     def dtype(self, at: int) -> Any:
-        kind = number_kind(self.arrays[at]) or "f"
-        as_given = {"i": int, "b": bool}
-        return jax.dtypes.canonicalize_dtype(as_given[kind] if kind in self.kinds else float)
+        types = {"i": int, "b": bool, "f": float}
+        return jax.dtypes.canonicalize_dtype(types[self.kinds.get(at, "f")])
+
+    @property
+    def given_kinds(self) -> dict[int, str]:
+        """The `kinds` that would leave every integer and boolean as it is."""
+        kinds = enumerate(map(number_kind, self.arrays))
+        return {at: kind for at, kind in kinds if kind == "i" or kind == "b"}
 
     def shapes(self, *leading: int) -> list[jax.ShapeDtypeStruct]:
         """The shapes of one row, or of `leading` rows."""
@@ -108,7 +113,7 @@ class Table:
 
     def abstract(self) -> "Table":
         """The same table with shapes in place of its arrays, so that it keeps no data alive."""
-        shapes = replace(self, kinds=self.kinds or "ib").shapes(*self.leading)
+        shapes = replace(self, kinds=self.given_kinds).shapes(*self.leading)
         return replace(self, arrays=tuple(shapes), named={}, recoded=None)
 
     def with_labels(self, name: Any) -> "Table | None":
@@ -134,12 +139,6 @@ class Table:
 
     def load(self, at: int) -> tuple[Any, Any]:
         return as_numbers(self.arrays[at]), self.dtype(at)
-
-    def readings(self) -> list["Table"]:
-        """Ways to hand the columns to ψ, best first: an index or a mask cannot be a float."""
-        present = {number_kind(array) for array in self.arrays}
-        options = ("", "b", "i", "ib")
-        return [replace(self, kinds=kinds) for kinds in options if present.issuperset(kinds)]
 
     def lookup(self, value: Any, role: str) -> Any:
         """The values of an option that is a column's name or an array."""

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxmest.data.limits import check_parameter_count
 from jaxmest.data.table import Table
 from jaxmest.data.text_columns import UncodedError
-from jaxmest.engine.graph import Traced, trace, trace_several
+from jaxmest.engine.graph import Graph, Traced, trace, trace_several
 from jaxmest.engine.layout import Layout, as_parameters, concatenate, written_leaves
 from jaxmest.engine.model import Model
 from jaxmest.engine.nested import CustomDerivative
@@ -24,6 +24,7 @@ from jaxmest.equations.base import Equation, as_equation, check_length
 from jaxmest.equations.labels import resolved
 from jaxmest.equations.sample import AllRows
 from jaxmest.errors import DataError, JaxmestError
+from jaxmest.inference.column_types import TYPE_ERRORS, TypeSearch
 from jaxmest.inference.names import fixed_positions, flat_names
 from jaxmest.runtime import refusals_as_errors
 
@@ -83,6 +84,11 @@ class TracedEquation:
     is_gradient_of_loss: bool = False
     # By number of rows. Copies of a traced equation for other data share them.
     starts: dict[int, Traced] = field(default_factory=dict, compare=False)
+
+    @property
+    def graphs(self) -> list[Graph]:
+        models = filter(None, [self.model, self.efficient])
+        return [self.start.graph, *(model.function.graph for model in models)]
 
     def effects_only(self) -> Model | None:
         """The efficient equations alone, which is all that the `effects`' variances need."""
@@ -252,32 +258,31 @@ def trace_equation(
     if isinstance(theta0, pd.Series):
         names = list(map(str, theta0.index)) if names is None else names
         theta0 = np.asarray(theta0)
-    equation, failures = as_equation(psi, theta0), []
+    equation = as_equation(psi, theta0)
     if not efficient:
         equation = replace(equation, efficient=None)
     with explained():
-        # The data may be given to ψ in several ways. The first that it can read is taken.
-        for reading in table.readings():
-            try:
-                traced = _trace(equation, reading, names, fixed, of_sample)
-                return replace(traced, handwritten=_handwritten(psi, traced.layout))
-            except UncodedError as error:
-                # A column of labels is coded only if ψ reads it.
-                if (coded := table.with_labels(error.column)) is None:
-                    raise DataError(str(error)) from None
-                return trace_equation(
-                    psi, theta0, coded, names, fixed, efficient=efficient, of_sample=of_sample
-                )
-            except (JaxmestError, jax.errors.JAXTypeError):
-                raise
-            except (TypeError, LookupError, ValueError, AttributeError) as error:
-                failures.append(error)
-        if of_sample:
+        try:
+            traced = TypeSearch(
+                lambda x: _trace(equation, x, names, fixed, of_sample), table
+            ).best()
+        except UncodedError as error:
+            # A column of labels is coded only if ψ reads it.
+            if (coded := table.with_labels(error.column)) is None:
+                raise DataError(str(error)) from None
+            return trace_equation(
+                psi, theta0, coded, names, fixed, efficient=efficient, of_sample=of_sample
+            )
+        except (JaxmestError, jax.errors.JAXTypeError):
+            raise
+        except TYPE_ERRORS as error:
+            if of_sample:
+                raise DataError(
+                    f"ψ failed: {error!r}\nAn equation of the whole sample is called as "
+                    "psi(theta, data, weights), with whole columns as in data['column']."
+                ) from error
             raise DataError(
-                f"ψ failed: {failures[-1]!r}\nAn equation of the whole sample is called as "
-                "psi(theta, data, weights), with whole columns as in data['column']."
-            ) from failures[-1]
-        raise DataError(
-            f"ψ failed on one observation: {failures[-1]!r}\nψ is called as psi(theta, obs) with a "
-            "single row of the data, as in obs['column'], and theta shaped like theta0."
-        ) from failures[-1]
+                f"ψ failed on one observation: {error!r}\nψ is called as psi(theta, obs) with a "
+                "single row of the data, as in obs['column'], and theta shaped like theta0."
+            ) from error
+    return replace(traced, handwritten=_handwritten(psi, traced.layout))

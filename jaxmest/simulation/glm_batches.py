@@ -33,9 +33,8 @@ _CANCELLED = 1e-6
 
 def _read(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Reading:
     spec = GlmSpec(*(options[name] for name in ("family", "link", "power", "dispersion")))
-    passed = {x: options[x] for x in ("offset", "trials", "missing", "context")} | sampling_options(
-        options
-    )
+    passed: dict[str, Any] = {x: options[x] for x in ("offset", "trials", "missing", "context")}
+    passed |= sampling_options(options)
     with noted_designs() as designs:
         read = read_glm(frame, options["formula"], spec, replicates=count, **passed)
     batch = Batch.of(read.spec, read.arrays, read.sampling, count)

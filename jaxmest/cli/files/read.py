@@ -12,7 +12,7 @@ from jaxmest.cli.files.archives import unpack
 from jaxmest.cli.files.formats import FORMAT_NAMES, WITH_ENCODING, detect_format
 from jaxmest.cli.files.large import read_large
 from jaxmest.cli.files.layout import RawTable, Request, refuse_summary_row, split_header
-from jaxmest.cli.files.numbers import Conventions
+from jaxmest.cli.files.numbers import Conventions, parse_number
 from jaxmest.cli.files.sheets import read_sheet
 from jaxmest.cli.files.text import as_utf8, split_fields
 from jaxmest.cli.files.typed import read_typed
@@ -32,6 +32,18 @@ class FileData:
     frame: pd.DataFrame
     notes: list[str]
     value_labels: Mapping[str, Mapping[str, str]]
+
+    @property
+    def codes(self) -> dict[str, dict[str, float]]:
+        """For each column that holds its value labels, the number behind each of them."""
+        found = {}
+        for name, labels in self.value_labels.items():
+            spelt = {label: code for code, label in labels.items()}
+            levels = getattr(self.frame[name].dtype, "categories", ())
+            codes = {level: parse_number(spelt.get(level, level), ".") for level in levels}
+            if codes and not np.isnan(list(codes.values())).any():
+                found[name] = codes
+        return found
 
     def level(self, name: str, given: str) -> str:
         """The level of a column that the user means, by either its code or its label."""

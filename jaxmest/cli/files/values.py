@@ -166,7 +166,9 @@ class ValueReader:
         return None if text.casefold() in self.conventions.missing_words else text
 
     def _finish_numbers(self, name: str, values: np.ndarray, strict: bool) -> np.ndarray:
-        if (absent := np.isin(values, self.conventions.missing_numbers)).any():
+        # In single precision, a code such as 99.9 is not the number that it was typed as.
+        kind = values.dtype if values.dtype.kind == "f" else None
+        if (absent := np.isin(values, np.array(self.conventions.missing_numbers, kind))).any():
             values = np.where(absent, np.nan, values)
         if strict and np.isinf(values).any():
             row = int(np.argmax(np.isinf(values)))
