@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from jaxmest.engine import choice, devices, program_cache
+from jaxmest.engine.host.interpreter import NotInterpretedError
 from tests import support
 
 settings.register_profile(
@@ -38,6 +39,9 @@ if IS_HURRIED and jax.__version_info__ < (0, 11):
     os.environ.setdefault(
         "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     )
+
+# A user's fit is compiled if the interpreter fails, which here would hide the interpreter's faults.
+choice._LEFT_TO_THE_COMPILER = NotInterpretedError
 
 gc.set_threshold(50_000)  # tracing makes many small objects
 

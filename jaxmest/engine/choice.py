@@ -18,7 +18,6 @@ import numpy as np
 
 from jaxmest.engine.devices import on_accelerator
 from jaxmest.engine.graph import Graph
-from jaxmest.engine.host.interpreter import NotInterpretedError
 from jaxmest.engine.nested import Loop, Scan
 from jaxmest.engine.program_cache import labelled, programs
 from jaxmest.engine.rows import Rows
@@ -35,6 +34,9 @@ _MANY_ROWS, _SHORT_WAIT = 2**18, 5.0
 # A call that takes so many times longer than modelled is counted by the clock.
 _MISJUDGED = 10
 _MOST_PROGRAMS = 1024
+# JAX's operations change from release to release, so the interpreter may fail in any way. If the
+# fault lies with ψ, the compiled program raises it again.
+_LEFT_TO_THE_COMPILER: type[Exception] = Exception
 
 
 class Size(NamedTuple):
@@ -153,14 +155,14 @@ def either_way(
     interpreted: Callable[[], Result],
     compiled: Callable[[], Result],
 ) -> Result:
-    """One of two forms of the same program. What the interpreter lacks is compiled regardless."""
+    """One of two forms of the same program. What the interpreter fails on is compiled."""
     is_sharded = isinstance(work.rows, Rows) and work.rows.mesh is not None
     if not is_sharded and not (compiling_pays(work) if jit is None else jit):
         began = time.thread_time()
         try:
             with np.errstate(all="ignore"):
                 result = interpreted()
-        except NotInterpretedError:
+        except _LEFT_TO_THE_COMPILER:
             pass
         else:
             seconds = time.thread_time() - began

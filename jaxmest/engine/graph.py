@@ -19,7 +19,7 @@ from jaxmest.engine.operations import Graph, Node, Traced
 from jaxmest.engine.packed import EXTRA, PREDICTOR, UNPACK, UNPACKING
 from jaxmest.engine.switches import is_prebuilt, may_jump
 
-__all__ = ["Graph", "Node", "Traced", "trace", "trace_several"]
+__all__ = ["Graph", "Node", "Traced", "trace", "trace_several", "trace_values"]
 
 # XLA simplifies arithmetic with these, so they stay in the program.
 _INLINE_NUMBERS = (0.0, 0.5, 1.0, 2.0)
@@ -246,8 +246,20 @@ def trace(
     return trace_several(lambda *arguments: [function(*arguments)], shapes, keep=keep)[0]
 
 
+def trace_values(function: Callable[..., Sequence[Any]], shapes: Sequence[Any]) -> Traced:
+    """A trace that must not be differentiated, since it leaves out custom rules.
+
+    A rule may call its own function, as an ODE solver's does, so each order multiplies the work.
+    """
+    return trace_several(lambda *arguments: [function(*arguments)], shapes, derivatives=None)[0]
+
+
 def trace_several(
-    function: Callable[..., Sequence[Sequence[Any]]], shapes: Sequence[Any], *, keep: int = 0
+    function: Callable[..., Sequence[Sequence[Any]]],
+    shapes: Sequence[Any],
+    *,
+    keep: int = 0,
+    derivatives: int | None = _DERIVATIVES,
 ) -> list[Traced]:
     """One trace of a function that returns several lists of arrays, with a graph for each."""
     ends = [0]
@@ -258,7 +270,7 @@ def trace_several(
         ends.extend(accumulate(map(len, parts)))
         return [value for part in parts for value in part]
 
-    closed, builder = jax.make_jaxpr(end_to_end)(*shapes), _Builder(_DERIVATIVES)
+    closed, builder = jax.make_jaxpr(end_to_end)(*shapes), _Builder(derivatives)
     arguments = [builder.variable(aval) for aval in closed.in_avals]
     results = builder.inline(closed, arguments)
     return [builder.finish(arguments, results[a:b], keep) for a, b in pairwise(ends)]

@@ -5,6 +5,7 @@ Huber's, does no harm. `steps` finds the equations that may have either, and thi
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -16,13 +17,15 @@ from jaxmest.engine.backend import AnyArray
 from jaxmest.engine.choice import Work, either_way
 from jaxmest.engine.devices import compiled
 from jaxmest.engine.host.whole import run_whole
-from jaxmest.engine.model import Model
+from jaxmest.engine.model import Model, flat_value
 
 _ROWS, _MOST_NUMBERS = 2048, 2**20
 _STANDARD_ERRORS = 3
 _PIECES, _ROUNDS = 8, 8
 # Jumps that make up less of an equation's change than this leave its bread as good as right.
 _NEGLIGIBLE_SHARE = 0.005
+# A path may leave the θ for which a loop in ψ ends, as Newton's for a square root does below zero.
+_MOST_TURNS = 500
 
 
 class _Search(NamedTuple):
@@ -43,9 +46,10 @@ def _jumping(
     watched: AnyArray,
 ) -> jax.Array:
     """Which equations jump as θ goes from `theta - moves` to `theta + moves`, a move a row."""
+    psi = replace(model.function, graph=model.structure.graph.with_most_turns(_MOST_TURNS))
 
     def along(row: Sequence[jax.Array], move: jax.Array, places: jax.Array) -> jax.Array:
-        return jax.vmap(lambda place: model(theta + place * move, row))(places)
+        return jax.vmap(lambda place: flat_value(psi, theta + place * move, row))(places)
 
     def narrow(search: _Search) -> _Search:
         width = 2 / _PIECES ** (search.rounds + 1.0)

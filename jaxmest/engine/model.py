@@ -290,5 +290,9 @@ class Model:
 
     def __call__(self, theta: AnyArray, row: Sequence[AnyArray]) -> jax.Array:
         """ψ for one row, as a flat vector."""
-        results = self.function([theta, *row], effects=False)
-        return jnp.concatenate([jnp.ravel(x).astype(theta.dtype) for x in results])
+        return flat_value(self.function, theta, row)
+
+
+def flat_value(function: Traced, theta: AnyArray, row: Sequence[AnyArray]) -> jax.Array:
+    results = function([theta, *row], effects=False)
+    return jnp.concatenate([jnp.ravel(x).astype(theta.dtype) for x in results])

@@ -60,10 +60,18 @@ class Scan(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """The operands are values `of_test`, values `of_step`, and the carried values."""
+    """The operands are values `of_test`, values `of_step`, and the carried values.
+
+    Attributes:
+        is_mapped: Whether it was traced under `vmap`, and so has an array of tests along the first
+            axes of all that it carries. It goes on while any holds, and the others stand still.
+        most_turns: If given, a loop that is not done by then stops, and its numbers are NaN.
+    """
 
     of_test: int
     of_step: int
+    is_mapped: bool
+    most_turns: int | None = None
 
     def split(self, operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
         values, fixed = list(operands), self.of_test + self.of_step
@@ -71,9 +79,33 @@ class Loop(NamedTuple):
 
     def run(self, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
         (test, step), (of_test, of_step, first) = bodies, self.split(operands)
-        return lax.while_loop(
-            lambda carry: test([*of_test, *carry])[0], lambda carry: step([*of_step, *carry]), first
+
+        def tests(carry: list[Any]) -> jax.Array:
+            return test([*of_test, *carry])[0]
+
+        def goes_on(carry: list[Any]) -> jax.Array:
+            return jnp.any(tests(carry)) if self.is_mapped else tests(carry)
+
+        def advance(carry: list[Any]) -> list[Any]:
+            following = step([*of_step, *carry])
+            return _where(tests(carry), following, carry) if self.is_mapped else following
+
+        if self.most_turns is None:
+            return lax.while_loop(goes_on, advance, first)
+        _, last = lax.while_loop(
+            lambda state: (state[0] > 0) & goes_on(state[1]),
+            lambda state: (state[0] - 1, advance(state[1])),
+            (self.most_turns, first),
         )
+        return _where(tests(last), [x * np.nan if is_inexact(x) else x for x in last], last)
+
+
+def _where(tests: jax.Array, chosen: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    """Pick from each pair of arrays, with the tests along their first axes."""
+    return [
+        lax.select(lax.broadcast_in_dim(tests, other.shape, range(tests.ndim)), one, other)
+        for one, other in zip(chosen, others, strict=True)
+    ]
 
 
 class CustomDerivative(NamedTuple):
@@ -120,7 +152,8 @@ def control_flow(equation: JaxprEqn) -> tuple[Nesting, Sequence[Any]] | None:
     if name == "cond" and params.get("branches_platforms") is None:
         return Branches(), params["branches"]
     if name == "while":
-        loop = Loop(params["cond_nconsts"], params["body_nconsts"])
+        is_mapped = bool(params["cond_jaxpr"].out_avals[0].shape)
+        loop = Loop(params["cond_nconsts"], params["body_nconsts"], is_mapped)
         return loop, [params["cond_jaxpr"], params["body_jaxpr"]]
     if name == "scan":
         if "ft_in" in params:  # as newer versions of JAX describe the operands

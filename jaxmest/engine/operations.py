@@ -17,7 +17,7 @@ from jax.extend.core.primitives import copy_p
 
 from jaxmest.engine.callbacks import CALLBACKS, call_back
 from jaxmest.engine.fingerprint import array_key
-from jaxmest.engine.nested import Body, CustomDerivative, Nesting
+from jaxmest.engine.nested import Body, CustomDerivative, Loop, Nesting
 
 _WINDOWS = ("cumsum", "reduce_window_sum")
 
@@ -99,18 +99,37 @@ class Graph:
             for body in node.bodies:
                 yield from body.walk()
 
+    def _changed(self, change: Callable[[Node], Node]) -> "Graph":
+        """The graph with a change made to every node, however deeply nested."""
+
+        def changed(node: Node) -> Node:
+            node = change(node)
+            if not node.bodies:
+                return node
+            bodies = tuple(body._changed(change) for body in node.bodies)
+            return node._replace(bodies=bodies, key=(node.primitive, node.nesting, bodies))
+
+        return replace(self, nodes=tuple(map(changed, self.nodes)))
+
     def unstopped(self) -> "Graph":
         """The same values, with `stop_gradient` no longer hiding how they move."""
 
         def unstop(node: Node) -> Node:
-            if node.primitive.name == "stop_gradient":
-                return node._replace(primitive=copy_p, params={}, key=copy_p)
-            if not node.bodies:
+            if node.primitive.name != "stop_gradient":
                 return node
-            bodies = tuple(body.unstopped() for body in node.bodies)
-            return node._replace(bodies=bodies, key=(node.primitive, node.nesting, bodies))
+            return node._replace(primitive=copy_p, params={}, key=copy_p)
 
-        return replace(self, nodes=tuple(map(unstop, self.nodes)))
+        return self._changed(unstop)
+
+    def with_most_turns(self, count: int) -> "Graph":
+        """The same values, but NaN from a while loop that needs more than `count` turns."""
+
+        def limit(node: Node) -> Node:
+            if not isinstance(node.nesting, Loop):
+                return node
+            return node._replace(nesting=node.nesting._replace(most_turns=count))
+
+        return self._changed(limit)
 
     def size(self, var: int) -> int:
         return math.prod(self.shapes[var])

@@ -48,8 +48,10 @@ def _integer_power(x: Array, *, y: int) -> Array:
         return 1 / _integer_power(x, y=-y)
     if y < 2:
         return x if y else np.ones_like(x)
-    square = np.square(_integer_power(x, y=y // 2))
-    return square * x if y % 2 else square
+    # The products are taken in JAX's order, so that they round alike.
+    highest = 1 << (y.bit_length() - 1)
+    power = np.square(_integer_power(x, y=highest // 2))
+    return power if y == highest else _integer_power(x, y=y - highest) * power
 
 
 def _round(x: Array, *, rounding_method: int) -> Array:
@@ -95,6 +97,17 @@ def _shift_right(kind: str) -> Rule:
     return shift
 
 
+def _sine_of_half_turns(x: Array) -> Array:
+    """sin(πx), with the whole turns taken off exactly."""
+    whole = np.rint(x)
+    return np.sin(np.pi * (x - whole)) * (1 - 2 * (whole % 2))
+
+
+def _cosine_of_half_turns(x: Array) -> Array:
+    whole = np.rint(x)
+    return np.sin(np.pi * (0.5 - np.abs(x - whole))) * (1 - 2 * (whole % 2))
+
+
 def _same(x: Array) -> Array:
     return x
 
@@ -122,6 +135,8 @@ PLAIN: dict[str, Rule] = {
     "pow": lambda x, y: np.power(x, y).astype(x.dtype, copy=False),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": _logistic,
+    "sinpi": _sine_of_half_turns,
+    "cospi": _cosine_of_half_turns,
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "polynomial": lambda x, *terms: reduce(lambda total, term: total * x + term, terms[::-1]),
     "fmuladd": lambda x, y, z: x * y + z,

@@ -12,10 +12,11 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxmest.engine.fingerprint import open_jaxpr
-from jaxmest.engine.graph import Graph, Node, Traced, trace
+from jaxmest.engine.graph import Graph, Node, Traced, trace_values
 from jaxmest.engine.host import arrays, elementwise, indexing, loops, matrices, packed
 from jaxmest.engine.host.arrays import lifted, spread_to
 from jaxmest.engine.host.elementwise import PLAIN, SLOPES, Array, Rule
+from jaxmest.engine.host.rare import compiled_alone
 from jaxmest.engine.nested import CUSTOM, Branches, Loop, Scan
 from jaxmest.engine.switches import STEP_FUNCTIONS
 
@@ -98,7 +99,7 @@ def _function(graph: Graph, node: Node) -> Rule:
     if node.nesting is not None:
         return _nested(node)
     if params and any(params.get(setting) for setting in _UNKNOWN_SETTINGS):
-        raise NotInterpretedError(name)
+        return _rare(_Operation.of(graph, node))
     if name in PLAIN:
         return PLAIN[name]
     is_applied = name == "scatter" and params["update_jaxpr"] is not None
@@ -185,7 +186,7 @@ class _Operation:
 
 @lru_cache(maxsize=1024)
 def _expansion(operation: _Operation) -> Rule:
-    """A rule for an operation that JAX defines by other operations."""
+    """A rule for an operation that JAX defines by other operations, or else its compiled form."""
     name, params = operation.node.primitive.name, operation.node.params
     taken = slice(None)
     if name in CUSTOM:
@@ -203,11 +204,18 @@ def _expansion(operation: _Operation) -> Rule:
         jaxpr, taken = params["branches"][_cpu_branch(params["branches_platforms"])], slice(1, None)
     elif name == "call_hi_primitive":  # newer versions of JAX keep a few functions whole
         expand = partial(operation.node.primitive.to_lojax, **params)
-        return interpreted(trace(expand, operation.types))
+        return interpreted(trace_values(expand, operation.types))
     else:
-        raise NotInterpretedError(name)
+        return _rare(operation)
     function = _of_jaxpr(jaxpr, operation.types[taken])
     return lambda *operands: function(*operands[taken])
+
+
+def _rare(operation: _Operation) -> Rule:
+    function = compiled_alone(operation)
+    if operation.node.primitive.multiple_results:
+        return function
+    return lambda *operands: function(*operands)[0]
 
 
 def _cpu_branch(platforms: Sequence[Sequence[str] | None]) -> int:
@@ -215,7 +223,7 @@ def _cpu_branch(platforms: Sequence[Sequence[str] | None]) -> int:
 
 
 def _of_jaxpr(jaxpr: Any, types: Sequence[jax.ShapeDtypeStruct]) -> Rule:
-    return interpreted(trace(jaxpr_as_fun(ClosedJaxpr(*open_jaxpr(jaxpr))), types))
+    return interpreted(trace_values(jaxpr_as_fun(ClosedJaxpr(*open_jaxpr(jaxpr))), types))
 
 
 def move_steps(
@@ -308,7 +316,9 @@ def _derivative(operation: _Operation, places: tuple[int, ...]) -> Rule:
 
         return jax.jvp(results, [inputs[at] for at in places], list(inputs[count:]))[1]
 
-    return interpreted(trace(moves, [*operation.types, *(operation.types[at] for at in places)]))
+    return interpreted(
+        trace_values(moves, [*operation.types, *(operation.types[at] for at in places)])
+    )
 
 
 def directions(shapes: Sequence[tuple[int, ...]], dtype: np.dtype) -> list[Array]:

@@ -34,5 +34,12 @@ def loop(settings: Loop, test: Body, step: Body, *operands: Array) -> list[Array
     of_test, of_step, carried = settings.split(operands)
     while np.any(goes_on := test(*of_test, *carried)[0]):
         following = step(*of_step, *carried)
-        carried = [select(goes_on, *pair) for pair in zip(carried, following, strict=True)]
+        carried = [
+            select(_along_first_axes(goes_on, old.ndim), old, new)
+            for old, new in zip(carried, following, strict=True)
+        ]
     return carried
+
+
+def _along_first_axes(tests: Array, rank: int) -> Array:
+    return tests.reshape(*tests.shape[:-2], *[1] * (rank - tests.ndim), *tests.shape[-2:])

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import Primitive
 
-from jaxmest.engine.graph import Traced, trace
+from jaxmest.engine.graph import Traced, trace_values
 from jaxmest.engine.host.arrays import lifted
 from jaxmest.engine.host.elementwise import PLAIN, Array
 from jaxmest.engine.host.interpreter import call
@@ -35,7 +35,7 @@ def _traced(
         treedefs.append(found)
         return results
 
-    return trace(flat_program, types), treedefs[0]
+    return trace_values(flat_program, types), treedefs[0]
 
 
 def run_whole(program: Callable[..., Any], *arguments: Any) -> Any:
