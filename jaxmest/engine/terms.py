@@ -14,6 +14,14 @@ from jax import lax
 from jaxmest.engine.dependence import Dependence
 from jaxmest.engine.graph import Graph, Node
 
+# A recurrence such as y = y - h * y doubles the ways through a graph at each step. Past so many
+# visits for each operation, or this depth, a value stays whole and `jacfwd` differentiates it.
+_MOST_VISITS, _MOST_DEPTH = 4, 200
+
+
+class _OverBudgetError(Exception):
+    pass
+
 
 @dataclass(frozen=True, eq=False)
 class Term:
@@ -58,12 +66,16 @@ def split_terms(dependence: Dependence) -> list[Term]:
     """Terms that add up to ψ, in the order of its equations."""
     graph, terms, start = dependence.graph, [], 0
     for var in graph.results:
-        terms += _split(dependence, Term(start, graph.size(var), var))
-        start += graph.size(var)
+        whole = Term(start, graph.size(var), var)
+        try:
+            terms += _split(dependence, whole, iter(range(_MOST_VISITS * len(graph.nodes) + 1)), 0)
+        except _OverBudgetError:
+            terms.append(whole)
+        start += whole.size
     return [term for term in terms if term.size]
 
 
-def _split(dependence: Dependence, term: Term) -> list[Term]:
+def _split(dependence: Dependence, term: Term, budget: Iterator[int], depth: int) -> list[Term]:
     graph, var = dependence.graph, term.value
     if not dependence.depends_on[var]:
         is_design = term.size > 1 and dependence.varies_by_row[var]
@@ -71,7 +83,13 @@ def _split(dependence: Dependence, term: Term) -> list[Term]:
     node = graph.producer(var)
     if node is None or var in dependence.sources or term.size <= 1:
         return [term]
-    parts = [piece for part in _parts(graph, node, term) for piece in _split(dependence, part)]
+    if depth > _MOST_DEPTH or next(budget, None) is None:
+        raise _OverBudgetError
+    parts = [
+        piece
+        for part in _parts(graph, node, term)
+        for piece in _split(dependence, part, budget, depth + 1)
+    ]
     is_side_by_side = sum(part.size for part in parts) == term.size
     # A sum is worth splitting only to reach an instrument.
     return parts if is_side_by_side or any(part.has_instrument for part in parts) else [term]
@@ -104,14 +122,20 @@ def _parts(graph: Graph, node: Node, term: Term) -> Iterator[Term]:
 
 def stacked_entries(graph: Graph, var: int) -> list[int]:
     """The values that `var` lays end to end, or else `var` itself."""
-    node = graph.producer(var)
-    if node is None or not graph.size(var):
-        return [var]
-    is_reshaped = _keeps_order(node) and graph.size(node.inputs[0]) == graph.size(var)
-    if not is_reshaped and not _is_end_to_end(node):
-        return [var]
-    parts = filter(graph.size, node.inputs)
-    return [entry for part in parts for entry in stacked_entries(graph, part)]
+    entries, pending = [], [var]
+    while pending:
+        node = graph.producer(var := pending.pop())
+        if node is not None and graph.size(var) and _only_lays_out(graph, node):
+            pending += filter(graph.size, reversed(node.inputs))
+        else:
+            entries.append(var)
+    return entries
+
+
+def _only_lays_out(graph: Graph, node: Node) -> bool:
+    if _keeps_order(node):
+        return graph.size(node.inputs[0]) == graph.size(node.outputs[0])
+    return _is_end_to_end(node)
 
 
 def _is_end_to_end(node: Node) -> bool:
