@@ -5,6 +5,7 @@ from. What a function closes over is kept beside the graph and passed in as argu
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import Any
@@ -18,6 +19,7 @@ from jaxmest.engine.nested import CUSTOM, Nesting, UnsupportedError, control_flo
 from jaxmest.engine.operations import Graph, Node, Traced
 from jaxmest.engine.packed import EXTRA, PREDICTOR, UNPACK, UNPACKING
 from jaxmest.engine.switches import is_prebuilt, may_jump
+from jaxmest.engine.thresholds import pinned
 
 __all__ = ["Graph", "Node", "Traced", "trace", "trace_several", "trace_values"]
 
@@ -273,4 +275,13 @@ def trace_several(
     closed, builder = jax.make_jaxpr(end_to_end)(*shapes), _Builder(derivatives)
     arguments = [builder.variable(aval) for aval in closed.in_avals]
     results = builder.inline(closed, arguments)
-    return [builder.finish(arguments, results[a:b], keep) for a, b in pairwise(ends)]
+    traces = [builder.finish(arguments, results[a:b], keep) for a, b in pairwise(ends)]
+    # Only the interpreter runs a trace of values, and it rewrites nothing.
+    return traces if derivatives is None else [_with_pins(x, keep) for x in traces]
+
+
+def _with_pins(traced: Traced, keep: int) -> Traced:
+    """The arguments that are differentiated come first: θ, and the weights of a whole sample."""
+    pairs = zip(traced.graph.arguments, traced.used, strict=True)
+    of_theta = frozenset(var for var, at in pairs if at < max(keep, 1))
+    return replace(traced, graph=_first_equal(pinned(traced.graph, of_theta)))

@@ -15,6 +15,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.extend.core.primitives import copy_p
 
+from jaxmest.engine.arithmetic import as_indicator, as_written
 from jaxmest.engine.callbacks import CALLBACKS, call_back
 from jaxmest.engine.fingerprint import array_key
 from jaxmest.engine.nested import Body, CustomDerivative, Loop, Nesting
@@ -26,6 +27,7 @@ class Node(NamedTuple):
     """One operation. Variables are numbered.
 
     A nested operation has `bodies`, and what they close over comes after its operands in `inputs`.
+    One that `is_pinned` must be rounded as it is written; `thresholds` says which and why.
     """
 
     primitive: Primitive
@@ -37,6 +39,10 @@ class Node(NamedTuple):
     bodies: tuple["Graph", ...] = ()
     has_effect: bool = False
     may_jump: bool = False
+    is_pinned: bool = False
+
+    def with_bodies(self, bodies: tuple["Graph", ...]) -> "Node":
+        return self._replace(bodies=bodies, key=(self.primitive, self.nesting, bodies))
 
     @property
     def operands(self) -> int:
@@ -64,7 +70,7 @@ class Graph:
 
     @cached_property
     def _key(self) -> Hashable:
-        nodes = tuple((node.key, node.inputs, node.outputs, node.may_jump) for node in self.nodes)
+        nodes = tuple((x.key, x.inputs, x.outputs, x.may_jump, x.is_pinned) for x in self.nodes)
         literals = tuple((var, array_key(value)) for var, value in self.literals.items())
         return nodes, literals, self.shapes, self.dtypes, self.arguments, self.closed, self.results
 
@@ -104,10 +110,8 @@ class Graph:
 
         def changed(node: Node) -> Node:
             node = change(node)
-            if not node.bodies:
-                return node
             bodies = tuple(body._changed(change) for body in node.bodies)
-            return node._replace(bodies=bodies, key=(node.primitive, node.nesting, bodies))
+            return node.with_bodies(bodies) if bodies else node
 
         return replace(self, nodes=tuple(map(changed, self.nodes)))
 
@@ -191,6 +195,11 @@ def _apply(node: Node, inputs: Sequence[Any], *, effects: bool = False) -> Seque
         # Older XLA folds a padding before a window into it wrongly, as in the derivative of
         # cumsum(x.at[1].set(y)). The barrier after the window is for reverse mode.
         return lax.optimization_barrier(_bind(node, lax.optimization_barrier(list(inputs))))
+    if node.is_pinned:
+        return [as_written(node.primitive.name, lambda *x: _bind(node, x)[0], inputs)]
+    if node.primitive.name in ("convert_element_type", "dot_general"):
+        dtype = node.params.get("new_dtype", node.params.get("preferred_element_type"))
+        inputs = [as_indicator(x, dtype) for x in inputs]
     return _bind(node, inputs)
 
 
@@ -202,16 +211,24 @@ def _bind(node: Node, inputs: Sequence[Any]) -> Sequence[Any]:
 def _apply_custom(
     node: Node, derivative: CustomDerivative, inputs: Sequence[Any], effects: bool
 ) -> Sequence[Any]:
-    @jax.custom_jvp
-    def function(*inputs: Any) -> list[Any]:
-        return _bodies(node, inputs, effects)[0](inputs[: node.operands])
+    # Tracing this call makes a rule for each argument, so constants are closed over instead.
+    count = node.operands
+    places = [at for at, x in enumerate(inputs) if at < count or isinstance(x, jax.core.Tracer)]
+    constants = [None if at in places else x for at, x in enumerate(inputs)]
 
-    def rule(inputs: Sequence[Any], moves: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-        results, rules = function(*inputs), _bodies(node, inputs)[1:]
-        return results, derivative.tangents(rules, inputs[: node.operands], moves, results)
+    def with_constants(given: Sequence[Any]) -> list[Any]:
+        return list((dict(enumerate(constants)) | dict(zip(places, given, strict=True))).values())
+
+    @jax.custom_jvp
+    def function(*given: Any) -> list[Any]:
+        return _bodies(node, with_constants(given), effects)[0](given[:count])
+
+    def rule(given: Sequence[Any], moves: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        results, rules = function(*given), _bodies(node, with_constants(given))[1:]
+        return results, derivative.tangents(rules, given[:count], moves, results)
 
     function.defjvp(rule, symbolic_zeros=True)
-    return function(*inputs)
+    return function(*(inputs[at] for at in places))
 
 
 @jax.tree_util.register_dataclass

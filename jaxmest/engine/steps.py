@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxmest.engine.graph import Graph, Node
 from jaxmest.engine.nested import Branches, CustomDerivative, Loop, Scan
+from jaxmest.engine.operations import Graph, Node
 from jaxmest.engine.switches import STEP_FUNCTIONS, is_test_of_finiteness
 
 

@@ -139,12 +139,21 @@ def loops(t, x, i):
         lax.cond(x[0] > 0, lambda: jnp.log(x[0] * t[0]), lambda: t[1]),
         lax.cond(t[0] > 0, lambda: t * x, lambda: x),
         lax.switch(i, [jnp.sin, jnp.cos, lambda z: 2 * z], t * x),
+        *jax.vmap(lambda first: lax.while_loop(lambda s: s[0] > 0.11, halve, (first, x)))(x * t),
+    ]
+
+
+def rare(t, x, i):
+    """The interpreter has no rule for these."""
+    return [
+        *(jnp.convolve(t, x), jnp.convolve(t, t), jnp.convolve(x, x), lax.population_count(i)),
+        lax.reduce_window(t * x, 0.0, lax.add, (2,), (1,), "SAME"),
     ]
 
 
 def traced(function):
     row = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in (X, INDEX)]
-    return trace(function, [jax.ShapeDtypeStruct((3,), float), *row])
+    return trace(function, [jax.ShapeDtypeStruct((3,), float), *row], keep=1)
 
 
 def rows_first(values):
@@ -153,7 +162,9 @@ def rows_first(values):
 
 @pytest.mark.parametrize(
     "function",
-    slow_except([arithmetic, functions, special_functions, shapes, indices, matrices, loops], 0, 6),
+    slow_except(
+        [arithmetic, loops, rare, functions, special_functions, shapes, indices, matrices], 0, 1, 2
+    ),
 )
 def test_values_and_derivatives_are_those_of_jax(function):
     def both(x, i):
@@ -188,7 +199,6 @@ def test_a_reverse_rule_gives_the_forward_derivative():
         lambda t, x, i: [jnp.fft.fft(t * x).real],
         lambda t, x, i: [t * jax.random.normal(jax.random.key(i))],
         lambda t, x, i: [jax.debug.print("{}", i) or t],
-        lambda t, x, i: [jnp.convolve(t, x)],
     ],
 )
 def test_what_it_lacks_is_refused_before_anything_runs(function):
