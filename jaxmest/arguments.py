@@ -32,9 +32,10 @@ def _functions_with(option: str, like: Callable[..., Any]) -> list[str]:
 
 def _why_not(function: Callable[..., Any], option: str, known: Collection[str]) -> str:
     close = get_close_matches(option.lower(), known, n=1, cutoff=_MISSPELT)
-    own = f"Did you mean {close[0]!r}?" if close else f"It takes {listed(known, 40) or 'nothing'}."
-    others = _functions_with(option, function)
-    return f"That is an option of {', '.join(others)}. {own}" if others else own
+    guess = f"Did you mean {close[0]!r}?" if close else ""
+    if others := _functions_with(option, function):
+        return f"That is an option only of {', '.join(others)}. {guess}".rstrip()
+    return guess or f"It takes {listed(known, 40) or 'nothing'}."
 
 
 def _refusal(

@@ -39,8 +39,9 @@ def test_every_public_call_names_an_unknown_option():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (partial(jm.glm, entry="t0"), "glm does not take 'entry'. That is an option of cox.* It t"),
-        (partial(jm.survival, formula="a"), "an option of .*glm.* It takes 'data'"),
+        (partial(jm.glm, entry="t0"), "glm does not take 'entry'. That is an option only of cox.$"),
+        (partial(jm.survival, formula="a"), "an option only of .*glm"),
+        (partial(jm.load, mode="r"), "It takes 'path'.$"),
         (partial(jm.survival, at=[1]), "as times="),
         (partial(jm.cox, contrasts="pairwise"), "cox does not take 'contrasts'. That is an opt"),
         (partial(jm.glm, wieghts="w"), r"'wieghts'\. Did you mean 'weights'\?"),
