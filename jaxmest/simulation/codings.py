@@ -54,21 +54,44 @@ def _of_dropped_columns(basis: Orthonormal) -> Iterator[Coding]:
         yield Coding(dropped, (), None, tuple(np.array(basis.names)[is_repeated].tolist()))
 
 
-def with_codings(record: Record, designs: Sequence[object]) -> Record:
-    """Fits with the codings of the design that their names came from, if one of these."""
-    names, codings = set(record.names), list[Coding]()
+def _of_likeliest(names: set[str], designs: Sequence[object]) -> Iterator[Coding]:
+    """The codings of the last design that these names could have come from."""
 
     def likeness(design: FittedFormula) -> float:
         return len(names.intersection(design.names)) / len(names.union(design.names))
 
     formulas = [x for x in reversed(designs) if isinstance(x, FittedFormula)]
     if formulas and likeness(fitted := max(formulas, key=likeness)):
-        codings += _of_factors(fitted)
+        yield from _of_factors(fitted)
         after = designs[[x is fitted for x in designs].index(True) + 1 :]
         if after and isinstance(after[0], Orthonormal):
-            codings += _of_dropped_columns(after[0])
-    kept = (x._replace(names=tuple(filter(names.__contains__, x.names))) for x in codings)
-    return record._replace(codings=(tuple(kept),), coding=np.zeros(len(record.status), np.int32))
+            yield from _of_dropped_columns(after[0])
+
+
+def with_codings(record: Record, designs: Sequence[object]) -> Record:
+    """Fits with the codings of the designs that their names came from, if from any of these."""
+    columns = {name for x in designs if isinstance(x, FittedFormula) for name in x.names}
+    members: dict[str, set[str]] = defaultdict(set)
+    for name in record.names:
+        # A stack's member has names such as "beta[g[T.c]]".
+        member, _, inner = name.partition("[")
+        if name in columns:
+            members[""].add(name)
+        elif member and inner.endswith("]") and inner[:-1] in columns:
+            members[member].add(inner[:-1])
+
+    def named(member: str, name: str) -> str:
+        return f"{member}[{name}]" if member else name
+
+    codings = tuple(
+        coding._replace(
+            term=named(member, coding.term),
+            names=tuple(named(member, x) for x in coding.names if x in names),
+        )
+        for member, names in members.items()
+        for coding in _of_likeliest(names, designs)
+    )
+    return record._replace(codings=(codings,), coding=np.zeros(len(record.status), np.int32))
 
 
 class Meanings:

@@ -37,6 +37,11 @@ def ols(formula):
     return lambda frame: jm.glm(frame, formula)
 
 
+def stacked(frame):
+    psi = {"b": jm.equations.glm(design="X", response="y")}
+    return jm.mestimate(psi, None, {"X": jm.design(frame, "~ g + x"), "y": frame["y"]})
+
+
 def test_a_contrast_with_another_reference_is_not_pooled():
     with pytest.warns(jm.JaxmestWarning, match="In 2 fits of 'e'.*'g' lacks its reference"):
         study = run(partial(jm.glm, formula="y ~ g"))
@@ -54,6 +59,7 @@ def test_a_contrast_with_another_reference_is_not_pooled():
     ("estimator", "expected"),
     [
         (ols("y ~ g + x + h"), {"Intercept": [1, 4], "g[T.b]": [1, 2, 4], "g[T.c]": [1, 4]}),
+        (stacked, {"b[Intercept]": [1, 4], "b[g[T.b]]": [1, 2, 4], "b[g[T.c]]": [1, 4]}),
         (ols("y ~ 0 + g + x"), {"g[a]": [1, 4], "g[b]": [2]}),
         (lambda frame: jm.glm(frame, "y ~ g*x").summary().loc[["x"]], {"x": [1, 4]}),
         (lambda frame: jm.glm(frame, "y ~ C(g, Sum)").summary()[:1], {"Intercept": [1, 2, 4]}),
