@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from jaxmest.arguments import known_options
 from jaxmest.causal.cox_solving import CoxModel, risk_set_slots
 from jaxmest.causal.cox_units import EACH_ROW_A_PERSON, first_rows, has_intervals, sets_as_units
 from jaxmest.causal.event_codes import EventCoding
@@ -160,6 +161,7 @@ def _strata_notes(sampled: SamplingOptions) -> list[str]:
     return [text]
 
 
+@known_options
 def cox(
     data: Frame,
     formula: str,

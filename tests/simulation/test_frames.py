@@ -72,6 +72,13 @@ def check_against_single_fits(study, estimator, frames):
         given = study.warnings.query("replicate == @replicate")["message"].tolist()
         assert given == [str(x.message) for x in caught]
         table, columns = fit.summary(), ["estimate", "se"]
+        if (
+            "site[T.s]" in rows.index
+            and "Intercept" in table.index
+            and "n" not in set(frame["site"])
+        ):
+            # Without the reference level, these are not the study's parameters.
+            table = table.drop(["Intercept", "site[T.w]"])
         assert set(rows.index[rows["converged"]]) == set(table.index[table["estimate"].notna()])
         assert_allclose(rows.loc[table.index, columns], table[columns], rtol=1e-8, atol=1e-11)
         kept = record.intervals[replicate, [record.names.index(name) for name in table.index]]
