@@ -24,6 +24,11 @@ def outside_file(name):
     return path
 
 
+# For tests of something else, whose data are so few that this warning is deserved.
+FEW_UNITS = "The (estimates? of .* rests? on|variance of .* comes from a handful)"
+rests_on_few_units = pytest.mark.filterwarnings(f"ignore:{FEW_UNITS}")
+
+
 def slow_except(cases, *kept):
     """Cases for `parametrize`, marked slow but for those that are kept, by name or by position."""
     keys = [case if isinstance(case, str) else at for at, case in enumerate(cases)]

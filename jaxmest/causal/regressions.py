@@ -81,7 +81,7 @@ class FittedGLM:
         return [self.names[at] for at in self.solved.diverging]
 
     def table(self) -> pd.DataFrame:
-        return Fit._of(self.solved).summary().set_axis(self.names)
+        return Fit._of(self.solved, is_read=False).summary().set_axis(self.names)
 
     def refit(self, rows: np.ndarray) -> "FittedGLM | None":
         """The same model on some of its rows, or None if they need other columns."""

@@ -192,6 +192,7 @@ class Replicated:
             # The equation's own start takes the outcome's range, and knows of no weights.
             is_served &= self.split(sample.sampling.weight > 0).all(axis=1)
         batch = Batch.of(stack.spec, arrays, sample.sampling, self.count)
+        batch = batch._replace(results=sample.spec.effects.names)
         return Reading([batch, *self._other_batches()], is_served, self._report)
 
     def _is_read_alike(self) -> np.ndarray:

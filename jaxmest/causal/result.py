@@ -112,7 +112,12 @@ class CausalFit(Fit):
         if len(solved.splits) > 1 and models:
             # The averaged stack has only the effects, so the models' tables come from a split.
             first = CausalFit._of(
-                solved.splits[0].solved, _rows=(), _ratios=(), _models=tuple(models), _tables={}
+                solved.splits[0].solved,
+                is_read=False,
+                _rows=(),
+                _ratios=(),
+                _models=tuple(models),
+                _tables={},
             )
             models, tables = {}, first.nuisance | dict(tables)
         return cls._of(

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,6 +31,13 @@ def times(matrix: AnyArray, vector: AnyArray) -> AnyArray:
     if isinstance(matrix, np.ndarray) and isinstance(vector, np.ndarray):
         return matrix @ vector
     return (matrix * vector[None]).sum(axis=1)
+
+
+def mixed(matrix: AnyArray, wide: AnyArray) -> AnyArray:
+    """matrix @ wide, for a small matrix and one with a column for each row of the data."""
+    if len(wide) == 1 or (kernel.is_tracing() and not isinstance(wide, np.ndarray)):
+        return reduce(add, (matrix[:, at : at + 1] * wide[at] for at in range(len(wide))))
+    return matrix @ wide
 
 
 def invert(matrix: AnyArray, *, stay_finite: bool = False) -> AnyArray:

@@ -6,15 +6,17 @@ Matrix products with the design rows do the rest, so nothing of size n × p × p
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache, partial, reduce
 from itertools import pairwise
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 from jax import lax
 
 from jaxmest.engine.backend import AnyArray, namespace
-from jaxmest.engine.linalg import Assembly, cross
+from jaxmest.engine.effective_units import Probes
+from jaxmest.engine.linalg import Assembly, cross, mixed
 from jaxmest.engine.model import Block, SourceGroup, Structure
 from jaxmest.engine.packed import EXTRA, UNPACK, Indicators, Piece, cross_pieces, pieces, scale_rows
 from jaxmest.engine.terms import Term
@@ -186,6 +188,14 @@ def _picked(values: AnyArray, order: np.ndarray) -> AnyArray:
     return namespace(values).concatenate([values[run[0] : run[-1] + 1] for run in runs])
 
 
+def _along(matrix: AnyArray, parts: Sequence[Piece]) -> AnyArray:
+    """matrix @ a design, which is dense or else ends in indicators."""
+    dense, *coded = parts
+    width = len(dense)
+    found = [mixed(matrix[:, :width], dense)] if width else []
+    return reduce(add, found + [matrix[:, width:][:, x.codes] * x.heights for x in coded])
+
+
 def _raised(values: AnyArray, power: int) -> AnyArray:
     return values if power == 1 else values**power
 
@@ -324,3 +334,37 @@ class ChunkTerms(NamedTuple):
         order = np.argsort(dense_first)[self.sums.is_free]  # back to that of the equations
         meat = cross_pieces(together, together)
         return [_picked(totals, order), _picked(_picked(meat, order).T, order)]
+
+    def probed(self, probes: Probes) -> tuple[AnyArray, AnyArray]:
+        """Each row's share of each estimate's bread, and its score for it. Rows are last."""
+        chunk, block = self.chunk, self.sums.block
+        loadings, along, scores, shares = {}, {}, [], []
+        for term in block.terms:
+            loadings[term] = probes.loadings[:, term.start : term.start + term.size]
+            residual = chunk.weigh(self.residuals[term], chunk.weight)
+            if term.has_instrument:
+                along[term] = _along(loadings[term], self._pieces(term))
+            scores.append(
+                along[term] * residual if term in along else mixed(loadings[term], residual)
+            )
+        for group in self.sums.groups:
+            moves, pulls = probes.moves[:, group.positions], []
+            for term in group.terms:
+                slopes = chunk.weigh(self.slopes[group, term], -chunk.weight)
+                if term in along:
+                    slope = mixed(moves, slopes[0]) if group.design is None else slopes[0]
+                    pulls.append(along[term] * slope)
+                elif group.design is None:
+                    pairs = (loadings[term][:, :, None] * moves[:, None]).reshape(len(moves), -1)
+                    pulls.append(mixed(pairs, slopes.reshape(pairs.shape[1], -1)))
+                else:
+                    pulls.append(mixed(loadings[term], slopes[:, 0]))
+            share = reduce(add, pulls)
+            if group.design is not None:
+                design, levels = (
+                    chunk.designs[group],
+                    self.sums.levels(group.design, moves.shape[1]),
+                )
+                share *= _along(moves, [design] if levels is None else pieces(design, levels))
+            shares.append(share)
+        return chunk.masked(reduce(add, shares)), chunk.masked(reduce(add, scores))

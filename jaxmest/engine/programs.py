@@ -16,6 +16,7 @@ from jaxmest.engine import solution, sums
 from jaxmest.engine.backend import AnyArray
 from jaxmest.engine.choice import Work, either_way, size_of
 from jaxmest.engine.devices import compiled
+from jaxmest.engine.effective_units import Probes, UnitSums
 from jaxmest.engine.graph import Traced
 from jaxmest.engine.host import programs as host
 from jaxmest.engine.host.rows import HostRows
@@ -146,6 +147,36 @@ def unit_scores(
 @compiled("units")
 def _unit_scores(rows: Rows, model: Model, theta: AnyArray, units: int) -> jax.Array:
     return rows.distribute(partial(sums.unit_scores, units=units), model, theta)
+
+
+def unit_sums(
+    rows: Rows,
+    model: Model,
+    theta: AnyArray,
+    probes: Probes,
+    units: int | None,
+    *,
+    jit: bool | None = None,
+) -> UnitSums:
+    """How many rows each estimate rests on, or how many of the units in the last column."""
+    return either_way(
+        _work_of_sums(rows, model, _unit_sums, len(probes.moves), units),
+        jit,
+        lambda: sums.unit_sums(
+            _on_host(rows, model), model, Point.of(_vector(theta)), probes, units
+        ),
+        lambda: _unit_sums(rows, model, theta, probes, units),
+    )
+
+
+@compiled("units")
+def _unit_sums(
+    rows: Rows, model: Model, theta: AnyArray, probes: Probes, units: int | None
+) -> UnitSums:
+    def on_device(rows: Rows, model: Model, theta: jax.Array, probes: Probes) -> UnitSums:
+        return sums.unit_sums(rows, model, Point.of(theta), probes, units)
+
+    return rows.distribute(on_device, model, theta, probes)
 
 
 def row_derivatives(

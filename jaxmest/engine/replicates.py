@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from jaxmest.engine import kernel
 from jaxmest.engine.backend import AnyArray
 from jaxmest.engine.choice import Work
 from jaxmest.engine.devices import AXIS, compiled, on_accelerator
+from jaxmest.engine.effective_units import probes_of
 from jaxmest.engine.fingerprint import array_key
 from jaxmest.engine.flat_results import FlatResults
 from jaxmest.engine.graph import Traced
@@ -34,7 +35,7 @@ from jaxmest.engine.solution import (
     solve_block,
     system_at,
 )
-from jaxmest.engine.sums import unit_scores
+from jaxmest.engine.sums import unit_scores, unit_sums
 from jaxmest.engine.verdict import Verdict, judge_all
 
 Stage = Callable[[Any, Any], Any]
@@ -86,15 +87,26 @@ class Jobs:
 
 
 class Data(NamedTuple):
-    """One data set. `clusters` holds integer labels for each way of clustering."""
+    """One data set.
+
+    Attributes:
+        clusters: Integer labels for each way of clustering.
+        estimates: For the estimates whose units are to be counted, their slopes in θ.
+    """
 
     columns: Sequence[AnyArray]
     weights: AnyArray | None
     clusters: Sequence[AnyArray]
+    estimates: AnyArray | None = None
 
 
 class Outcome(NamedTuple):
-    """One job's result on one data set. `is_empty` marks variances that the data cannot give."""
+    """One job's result on one data set.
+
+    Attributes:
+        is_empty: Which variances the data cannot give.
+        unit_counts: `UnitSums.counts`, for the data's `estimates`.
+    """
 
     theta: AnyArray
     vcov: AnyArray
@@ -102,6 +114,7 @@ class Outcome(NamedTuple):
     status: AnyArray
     iterations: AnyArray
     is_empty: AnyArray = None
+    unit_counts: AnyArray = None
 
 
 def _cluster_codes(clusters: Sequence[jax.Array], n: int) -> list[tuple[int, jax.Array]]:
@@ -175,12 +188,21 @@ def fit_jobs(
         theta = final_estimate(job.model.structure, point, systems[at, 0], verdict)
         efficient = job.efficient and variance(job.efficient, theta, verdicts[at, 1])
         vcov, is_empty = variance(job.model, theta, verdict), None
+        counts = None
         if whole_vcov:
             structure = job.model.structure
             parts = (verdict.inverse_bread, systems[at, 0].meat, verdict.floor)
             inverse, meat, floor = (in_place(structure, part) for part in parts)
             is_empty = lacks_meat(structure, inverse, meat, floor, jnp.diagonal(vcov) == 0)
-        outcomes.append(Outcome(theta, vcov, efficient, verdict.status, iterations, is_empty))
+            if data.estimates is not None:
+                bread = in_place(structure, systems[at, 0].bread)
+                probes = probes_of(structure, data.estimates, bread, inverse, meat)
+                ways = [units for sign, units in clustered if sign > 0] or [rows]
+                size = n if clustered else None
+                found = (unit_sums(x, job.model, point, probes, size).counts for x in ways)
+                counts = reduce(jnp.minimum, found)
+        status = verdict.status
+        outcomes.append(Outcome(theta, vcov, efficient, status, iterations, is_empty, counts))
     return outcomes
 
 

@@ -8,8 +8,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
-from jaxmest.engine.backend import AnyArray
+from jaxmest.engine.backend import AnyArray, namespace
+from jaxmest.engine.effective_units import Probes, UnitSums
 from jaxmest.engine.host.rows import HostRows
 from jaxmest.engine.host.terms import HostTerms
 from jaxmest.engine.model import Block, Model
@@ -95,9 +97,39 @@ def moments(model: Model, point: Point, rows: AnyRows) -> tuple[AnyArray, AnyArr
 
 def unit_scores(rows: Rows | HostRows, model: Model, theta: AnyArray, units: int) -> AnyArray:
     """Sums of weight × ψ within units, whose numbers are the last column of `rows`."""
+    structure, point = model.structure, Point.of(theta)
+    free = structure.whole.positions
     if is_of_sample(model):
-        return _sample_sums(model, rows).unit_scores(Point.of(theta), units)
-    return _terms(model, model.structure.whole, Point.of(theta), rows).unit_scores(units)
+        totals = _sample_sums(model, rows).unit_scores(point, units)
+    else:
+        terms = _terms(model, structure.whole, point, rows)
+        totals = terms.unit_totals(lambda x: x.scores(x.chunk.weight), len(free), units)
+    if len(free) == structure.size:
+        return totals
+    is_free = np.isin(np.arange(structure.size), free)
+    return namespace(totals).where(is_free, totals[:, np.cumsum(is_free) - 1], 0)
+
+
+def unit_sums(
+    rows: Rows | HostRows, model: Model, point: Point, probes: Probes, units: int | None
+) -> UnitSums:
+    """Over the rows, or else over so many units, whose numbers are the last column of `rows`."""
+    count = len(probes.moves)
+    if is_of_sample(model):
+        return _sample_sums(model, rows).unit_sums(point, probes, units)
+    terms = _terms(model, model.structure.whole, point, rows)
+
+    def of_rows(terms: ChunkTerms) -> list[Sequence[AnyArray]]:
+        chunk = terms.chunk
+        return [UnitSums.of_rows(*terms.probed(probes), chunk.weight, chunk.meat_weight)[:-1]]
+
+    def end_to_end(terms: ChunkTerms) -> AnyArray:
+        return namespace(terms.chunk.weight).concatenate(terms.probed(probes))
+
+    if units is None:
+        return UnitSums(*terms.summation()(point, of_rows)[0])
+    totals = terms.unit_totals(end_to_end, 2 * count, units).T
+    return UnitSums.of_clusters(totals[:count], totals[count:])
 
 
 def row_derivatives(

@@ -41,16 +41,16 @@ class TracedTerms:
 
         return total
 
-    def unit_scores(self, units: int) -> jax.Array:
-        def add(total: jax.Array, chunk: Chunk) -> jax.Array:
-            scores = self._terms(self.point, self._prepare(chunk)).scores(chunk.weight)
-            return total.at[chunk.columns[-1]].add(scores.T)
+    def unit_totals(
+        self, summand: Callable[[ChunkTerms], AnyArray], size: int, units: int
+    ) -> jax.Array:
+        """Units by `size`: totals of a summand that has so many numbers for each row."""
 
-        free, size, dtype = self.sums.block.positions, self.sums.structure.size, self.point.dtype
-        total = self.rows.fold(add, jnp.zeros((units, len(free)), dtype))
-        if len(free) == size:
-            return total
-        return jnp.zeros((units, size), dtype).at[:, free].set(total)
+        def add(total: jax.Array, chunk: Chunk) -> jax.Array:
+            values = summand(self._terms(self.point, self._prepare(chunk)))
+            return total.at[chunk.columns[-1]].add(values.T)
+
+        return self.rows.fold(add, jnp.zeros((units, size), self.point.dtype))
 
     def _shared(self, point: Point, wanted: Sequence[int]) -> Known:
         """The constants, and the parameters that `wanted` are computed from."""

@@ -17,6 +17,7 @@ from jax import lax
 
 from jaxmest.engine.backend import AnyArray
 from jaxmest.engine.choice import Work, size_of
+from jaxmest.engine.effective_units import Probes, UnitSums
 from jaxmest.engine.graph import Graph, Node, Traced
 from jaxmest.engine.host.rows import HostRows
 from jaxmest.engine.host.whole import run_whole
@@ -224,6 +225,26 @@ def _derivatives(data: _Data, theta: jax.Array) -> tuple[jax.Array, ...]:
     return joined if (np.diff(order) == 1).all() else tuple(x[order] for x in joined)
 
 
+def _probed(data: _Data, theta: jax.Array, probes: Probes) -> tuple[jax.Array, jax.Array]:
+    """The slopes in the weights of each estimate's bread and of its equation."""
+    free = data.structure.whole.positions
+
+    def of_estimate(probe: Probes) -> tuple[jax.Array, jax.Array]:
+        def scores(moved: jax.Array) -> jax.Array:
+            point = Point.of(theta).put(free, moved)
+            return jax.grad(lambda w: probe.loadings[free] @ data.values(free, point, w))(
+                data.weight
+            )
+
+        own, change = jax.jvp(scores, [Point.of(theta).take(free)], [probe.moves[free]])
+        return -change, own
+
+    at_once = max(data.structure.directions_at_once(free) // 2, 1)
+    if len(probes.moves) <= at_once:
+        return jax.vmap(of_estimate)(probes)
+    return lax.map(of_estimate, probes, batch_size=at_once)
+
+
 def sample_derivatives(
     model: Model, theta: jax.Array, weight: jax.Array, *columns: jax.Array
 ) -> tuple[jax.Array, ...]:
@@ -271,12 +292,19 @@ class SampleSums:
         residual, bread, scores = self._scores(point, self._data.meat_weight)
         return residual, bread, scores @ scores.T
 
+    def _by_unit(self, values: AnyArray, units: int) -> AnyArray:
+        numbers = self._columns[-1]
+        if self._is_host:
+            return np.array([np.bincount(numbers, x, units) for x in values])
+        return jax.ops.segment_sum(values.T, numbers, units).T
+
     def unit_scores(self, point: Point, units: int) -> AnyArray:
-        structure, scores = self._data.structure, self._scores(point, self._data.weight)[2]
-        free, numbers = structure.whole.positions, self._columns[-1]
-        if not self._is_host:
-            zeros = jnp.zeros((units, structure.size), scores.dtype)
-            return zeros.at[:, free].set(jax.ops.segment_sum(scores.T, numbers, units))
-        totals = np.zeros((units, structure.size))
-        totals[:, free] = np.transpose([np.bincount(numbers, x, units) for x in scores])
-        return totals
+        return self._by_unit(self._scores(point, self._data.weight)[2], units).T
+
+    def unit_sums(self, point: Point, probes: Probes, units: int | None) -> UnitSums:
+        weight, xp = self._data.weight, np if self._is_host else jnp
+        slopes = self._run(_probed, point.vector(), probes)
+        shares, scores = (xp.where(weight != 0, x * weight, 0) for x in slopes)
+        if units is None:
+            return UnitSums.of_rows(shares, scores, weight, self._data.meat_weight)
+        return UnitSums.of_clusters(self._by_unit(shares, units), self._by_unit(scores, units))

@@ -225,7 +225,7 @@ def by_cluster(psi: Callable[[Any, Cluster], Any]) -> OfCluster:
         >>> @jm.equations.by_cluster
         ... def mean_of_means(mu, cluster):  # each person counts once
         ...     return cluster.mean(lambda obs: obs["y"]) - mu
-        >>> data = {"person": np.array([1, 1, 1, 2, 3, 3]), "y": np.array([1, 2, 3, 9, 3, 5])}
+        >>> data = {"person": [1, 1, 1, 2, 3, 3, 4, 5, 6], "y": [1, 2, 3, 9, 3, 5, 4, 5, 6]}
         >>> print(f"{jm.mestimate(mean_of_means, 0, data, cluster='person').theta:.2f}")
         5.00
 

@@ -29,6 +29,7 @@ from jaxmest.inference.jumping import may_jump, warn_of_jumps
 from jaxmest.inference.problem import check_model, chosen_devices
 from jaxmest.inference.storage import Saveable, stored
 from jaxmest.inference.tracing import TracedEquation, trace_equation
+from jaxmest.inference.variance.batch_support import examined_in
 from jaxmest.inference.variance.empty_meat import EMPTY_MEAT_CAUSES
 from jaxmest.runtime import using_jax
 
@@ -108,6 +109,7 @@ class BatchFit(Saveable):
     _layout: Layout
     _names: tuple[str, ...]
     n: int
+    _flagged: np.ndarray | None = None
 
     @property
     def theta(self) -> Any:
@@ -140,6 +142,16 @@ class BatchFit(Saveable):
         return REASONS[self._outcome.status]
 
     @property
+    def flagged(self) -> np.ndarray:
+        """Replicates by `names`: the standard errors that a single fit would warn against.
+
+        Those rest on too few rows or clusters, or the data cannot give them at all.
+        """
+        if self._flagged is None:
+            return np.zeros(self._outcome.theta.shape, dtype=bool)
+        return self._flagged.copy()
+
+    @property
     def iterations(self) -> np.ndarray:
         """Each replicate's Newton evaluations, summed over the blocks."""
         return read_only(self._outcome.iterations)
@@ -153,6 +165,32 @@ class BatchFit(Saveable):
         }
         table = pd.DataFrame(columns).set_axis(self.names).to_string()
         return f"{len(done):,} M-estimates, n = {self.n:,}, {(~done).sum():,} failed\n{table}"
+
+
+def _flagged(traced: TracedEquation, outcome: Outcome, rows: Any, unit: str) -> np.ndarray:
+    """Warn of the standard errors that cannot be trusted, and say which they are."""
+    names = np.array(traced.names, dtype=object)
+
+    def counted(flags: np.ndarray) -> tuple[str, str]:
+        count = f"In {flags.any(axis=1).sum():,} of {len(flags):,} replicates"
+        return count, listed(names[flags.any(axis=0)], most=20)
+
+    is_empty = outcome.is_empty & (outcome.status == Status.CONVERGED)[:, None]
+    if is_empty.any():
+        warn(
+            "{} the data cannot give the variance of {}: the meat is empty there, so the standard "
+            "error says nothing. ".format(*counted(is_empty))
+            + EMPTY_MEAT_CAUSES
+        )
+    examined, is_thin = examined_in(traced), np.zeros_like(is_empty)
+    is_thin[:, examined.positions] = examined.judged(outcome, rows)[1].is_warned_of
+    if (is_thin := is_thin & ~is_empty).any():
+        count, which = counted(is_thin)
+        warn(
+            f"{count} the variance of {which} rests on too few {unit}s, so the standard error "
+            "cannot be trusted. See .flagged, and fit one of them with mestimate for the remedy."
+        )
+    return is_empty | is_thin
 
 
 def _fit_together(
@@ -169,7 +207,8 @@ def _fit_together(
     rows_so_far = ledger.add((jobs.treedef, table.n), table.leading[0] * table.n)
     jobs = jobs.over(int(rows_so_far))
     arrays, dtypes = zip(*map(table.load, traced.used), strict=True)
-    everything = Data([np.asarray(array) for array in arrays], weights, clusters)
+    estimates = examined_in(traced).for_each(table.leading[0])
+    everything = Data([np.asarray(array) for array in arrays], weights, clusters, estimates)
 
     def run(replicates: np.ndarray, fallback: bool) -> Finished:
         def program(numbers: np.ndarray, mesh: Mesh | None) -> FlatResults:
@@ -263,12 +302,8 @@ def mestimate_batch(
                 warn(message)
     if failures := count_failures(outcome.status):
         warn(f"Some replicates failed and are NaN: {failures}. See .converged and .reason.")
-    is_empty = outcome.is_empty & (outcome.status == Status.CONVERGED)[:, None]
-    if is_empty.any():
-        empty = np.array(traced.names, dtype=object)[is_empty.any(axis=0)]
-        warn(
-            f"In {is_empty.any(axis=1).sum():,} of {len(is_empty):,} replicates the data cannot "
-            f"give the variance of {listed(empty, most=20)}: the meat is empty there, so the "
-            f"standard error says nothing. {EMPTY_MEAT_CAUSES}"
-        )
-    return BatchFit(outcome, traced.layout, traced.names, table.n)
+    rows = table.n if weights is None else np.count_nonzero(weights, axis=1)
+    flagged = _flagged(traced, outcome, *((np.inf, "cluster") if clusters else (rows, "row")))
+    return BatchFit(
+        outcome._replace(unit_counts=None), traced.layout, traced.names, table.n, flagged
+    )

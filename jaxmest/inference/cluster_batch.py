@@ -13,8 +13,10 @@ from jaxmest.errors import ConvergenceError, DataError, JaxmestError
 from jaxmest.inference.grouping import prepare
 from jaxmest.inference.solving import solve_problem
 from jaxmest.inference.tracing import TracedEquation
+from jaxmest.inference.variance.batch_support import examined_in
 from jaxmest.inference.variance.empty_meat import empty_variances
 from jaxmest.inference.variance.sandwich import sandwich
+from jaxmest.inference.variance.support import support_of
 
 
 def _status(error: JaxmestError) -> Status:
@@ -42,11 +44,16 @@ def fit_one_by_one(
             errors[at] = error.with_traceback(None)
             continue
         variance, traced = sandwich(solved), solved.problem.traced
+        examined = examined_in(traced)
         if outcome is None:
             size = len(solved.theta)
             theta, vcov = np.full((count, size), np.nan), np.full((count, size, size), np.nan)
             status, iterations = np.zeros((2, count), int)
-            outcome = Outcome(theta, vcov, None, status, iterations, np.zeros(theta.shape, bool))
+            counts = np.full((count, 2, len(examined.names)), np.inf)
+            is_empty = np.zeros(theta.shape, bool)
+            outcome = Outcome(theta, vcov, None, status, iterations, is_empty, counts)
+        support = support_of(solved, examined.slopes, examined.names)
+        outcome.unit_counts[at][:, support.positions] = support.in_bread, support.in_meat
         outcome.theta[at], outcome.vcov[at] = solved.theta, variance.vcov
         outcome.iterations[at] = solved.solution.iterations
         outcome.is_empty[at] = empty_variances(variance, solved).is_empty

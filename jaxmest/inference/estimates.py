@@ -414,8 +414,12 @@ class Estimates(Saveable):
                 "f or its derivative is not finite at the estimate. "
                 "Look for a logarithm, root or division that is undefined there."
             )
-        variance = self._variance.mapped(jacobian, draws)
-        return Estimates(value, layouts[0], flat_names(layouts[0], {}, names, "f"), variance)
+        names = flat_names(layouts[0], {}, names, "f")
+        return Estimates(value, layouts[0], names, self._mapped(jacobian, draws, names))
+
+    def _mapped(self, jacobian: np.ndarray, draws: Any, names: Sequence[str]) -> Variance:
+        """The variance of a transform."""
+        return self._variance.mapped(jacobian, draws)
 
     def wald(self, f: Callable[[Any], Any] | str | Sequence[str]) -> WaldTest:
         """Test that some rows, or all the entries of `f(theta)`, are zero.

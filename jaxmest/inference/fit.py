@@ -17,9 +17,13 @@ from jaxmest.inference.deletion import most_influential
 from jaxmest.inference.estimates import Estimates, read_only, standard_errors
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.storage import stored
-from jaxmest.inference.variance.empty_meat import EMPTY_MEAT_CAUSES, MOST_COMPARED, empty_variances
+from jaxmest.inference.variance import Variance
+from jaxmest.inference.variance.advice import advised, unit_name
+from jaxmest.inference.variance.empty_meat import EMPTY_MEAT_CAUSES, empty_variances
+from jaxmest.inference.variance.few_units import Support
 from jaxmest.inference.variance.kinds import default_kind, variance_of
 from jaxmest.inference.variance.sandwich import without_rounding
+from jaxmest.inference.variance.support import support_of
 
 
 def _described(sampling: Sampling) -> str:
@@ -62,6 +66,7 @@ class Fit(Estimates):
     _live: SolvedProblem | None
     # Kept only once the live problem, which they are computed from, has been left behind.
     _bread_and_meat: tuple[np.ndarray, np.ndarray] | None = None
+    _support: Support | None = None
 
     @classmethod
     def _of(
@@ -70,8 +75,10 @@ class Fit(Estimates):
         *,
         title: str = "M-estimate",
         remarks: Sequence[str] = (),
+        is_read: bool = True,
         **fields: Any,
     ) -> Self:
+        """`is_read` is False for a working model, whose estimates are not the study's results."""
         traced, sampling, solution = solved.problem.traced, solved.problem.sampling, solved.solution
         variance = variance_of(solved, default_kind(solved))
         cautions = cautions_of(solved)
@@ -84,6 +91,7 @@ class Fit(Estimates):
             "_title": f"{title}, {_described(sampling)}",
             "_remarks": (*remarks, *cautions),
             "_live": solved,
+            "_support": support_of(solved) if is_read else None,
         }
         fit = cls(solved.theta, traced.layout, traced.names, variance, **(found | fields))
         return fit._with_gaps_marked()
@@ -98,7 +106,7 @@ class Fit(Estimates):
         return self._live
 
     def _as_data(self) -> Self:
-        return replace(self, _live=None, _bread_and_meat=(self.bread, self.meat))
+        return replace(self, _live=None, _support=None, _bread_and_meat=(self.bread, self.meat))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self._as_data())
@@ -110,7 +118,7 @@ class Fit(Estimates):
         return self
 
     def _with_gaps_marked(self) -> Self:
-        """The fit, with a warning and a note for the estimates shown that have no variance."""
+        """The fit, with warnings and notes for the estimates shown whose variance is in doubt."""
         solved = self._solved("with_variance")
         variance = without_rounding(self._variance, solved)
         is_empty, is_cluster_effect = empty_variances(variance, solved)
@@ -131,15 +139,23 @@ class Fit(Estimates):
                 "there, so the standard error says nothing and the p-value is NaN."
             )
             warn(f"{notes[-1]} {EMPTY_MEAT_CAUSES}")
-        directions = variance.undetermined
-        if directions is not None and (lone := fit._shown_among(np.isnan(np.diag(variance.vcov)))):
+        is_lone = np.isnan(np.diag(variance.vcov)) & (variance.undetermined is not None)
+        if lone := fit._shown_among(is_lone):
             notes.append(
                 f"The standard error is NaN for {listed(lone)}, which the data do not determine "
-                "without some one cluster."
+                f"without some one {unit_name(solved.problem.sampling)}."
             )
-            if directions.shape[1] <= MOST_COMPARED:
-                warn(f"{notes[-1]} To compare groups, each needs more than one cluster.")
-        return replace(self, _variance=replace(variance, notes=tuple(notes)))
+        variance = replace(variance, notes=tuple(notes))
+        if self._support is not None:
+            variance = advised(variance, self._support, solved, told=is_empty)
+        return replace(self, _variance=variance)
+
+    def _mapped(self, jacobian: np.ndarray, draws: Any, names: Sequence[str]) -> Variance:
+        variance, support = super()._mapped(jacobian, draws, names), self._support
+        if support is None or not np.delete(jacobian, support.positions[support.is_ample], 1).any():
+            return variance
+        solved = self._solved("transform")
+        return advised(variance, support_of(solved, jacobian, names), solved)
 
     def _shown_among(self, is_chosen: np.ndarray) -> list[str]:
         if not is_chosen.any():
@@ -244,6 +260,8 @@ class Fit(Estimates):
         - "hc1": the sandwich times n / (n − p). In a large stack, prefer "hc3".
         - "hc2": S becomes (I − H)^−½ S.
         - "hc3": S becomes (I − H)⁻¹ S. The choice for a few hundred rows or fewer.
+        - "bell-mccaffrey": "cr2" below, with each row as a cluster if the fit has none. The choice
+          for an estimate that rests on a few rows, such as that of a rare level.
 
         For G clusters, with t on G − 1 unless it says otherwise:
 

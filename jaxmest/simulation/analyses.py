@@ -29,6 +29,7 @@ from jaxmest.inference.fit import Fit
 from jaxmest.inference.grouping import is_of_clusters
 from jaxmest.inference.jumping import jumping_names, may_jump
 from jaxmest.inference.tracing import TracedEquation, trace_equation
+from jaxmest.inference.variance.batch_support import examined_in
 from jaxmest.runtime import using_jax
 from jaxmest.simulation.batches import (
     Engine,
@@ -39,6 +40,7 @@ from jaxmest.simulation.batches import (
     fit_in_batches,
     is_remnant,
     solve_together,
+    with_cautions,
 )
 from jaxmest.simulation.codings import with_codings
 from jaxmest.simulation.draws import Draw, long_frame
@@ -209,6 +211,7 @@ class EquationAnalysis(Analysis):
             [table.arrays[at] for at in traced.used],
             None if self._options.weights is None else np.array(weights),
             list(map(np.array, ways)),
+            examined_in(traced).for_each(len(samplings)),
         )
         work = replace(traced, table=table), jobs, [data], [np.arange(len(samplings))]
         future = engine.executor.submit(solve_together, *work, engine)
@@ -221,6 +224,7 @@ class EquationAnalysis(Analysis):
         efficient = outcome.efficient_variances
         efficient = None if efficient is None else np.diagonal(efficient, axis1=1, axis2=2)
         record = equation_record(traced, outcome.theta, solved.variances, efficient, outcome.status)
+        record = with_cautions(record, solved, examined_in(traced), data, np.arange(len(members)))
         is_doubtful = outcome.is_empty.any(axis=1) | np.isnan(record.se).any(axis=1)
         if row_vcov is not None:
             is_doubtful |= is_remnant(solved.variances, np.diagonal(row_vcov, axis1=1, axis2=2))
@@ -236,7 +240,7 @@ def _is_cautioned(solved: Solved, data: Data) -> bool:
     traced, outcome, _ = solved
     with using_jax():
         for at in np.flatnonzero(solved.is_sound)[: int(may_jump(traced))]:
-            columns, weights, _ = jax.tree.map(itemgetter(at), data)
+            columns, weights, *_ = jax.tree.map(itemgetter(at), data)
             columns = list(map(np.asarray, columns, map(traced.table.dtype, traced.used)))
             if jumping_names(traced, columns, weights, outcome.theta[at], outcome.vcov[at]):
                 return True

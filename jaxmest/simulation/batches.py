@@ -26,9 +26,10 @@ from jaxmest.engine.verdict import Status
 from jaxmest.equations.base import Equation
 from jaxmest.equations.cautions import are_counted_proportions
 from jaxmest.equations.regression.families import Family
-from jaxmest.errors import JaxmestError
+from jaxmest.errors import JaxmestError, JaxmestWarning
 from jaxmest.inference.batch import job_of
 from jaxmest.inference.tracing import TracedEquation, trace_equation
+from jaxmest.inference.variance.batch_support import Examined
 from jaxmest.runtime import using_jax
 from jaxmest.simulation.draws import Draw
 from jaxmest.simulation.overheard import every_warning
@@ -53,6 +54,8 @@ class Batch(NamedTuple):
 
     Attributes:
         rows: How the arrays make an observation, with the weights of any designs that ψ computes.
+        results: The names of the estimates that the study reports, if they are of this equation.
+        slopes: Theirs in θ, unless they are among its entries.
     """
 
     spec: EquationSpec
@@ -60,6 +63,8 @@ class Batch(NamedTuple):
     arrays: Sequence[np.ndarray]
     weights: np.ndarray | None
     clusters: Sequence[np.ndarray]
+    results: Sequence[str] = ()
+    slopes: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -85,11 +90,16 @@ class Batch(NamedTuple):
     def n(self) -> int:
         return self.arrays[0].shape[1]
 
+    def examined(self, traced: TracedEquation) -> Examined:
+        if self.slopes is not None:
+            return Examined.of(self.results, range(len(self.results)), self.slopes)
+        return Examined.of(traced.names, list(map(traced.names.index, self.results)))
+
     @property
     def call(self) -> Hashable:
         """Equal for batches that can be solved as one."""
         shapes = self.rows.form, self.n, self.weights is None, len(self.clusters)
-        return self.spec, shapes, self.rows.weights.tobytes()
+        return self.spec, shapes, tuple(self.results), self.rows.weights.tobytes()
 
 
 class Solved(NamedTuple):
@@ -215,7 +225,11 @@ def solve_together(
 
     with using_jax():
         dtypes = [traced.table.dtype(at) for at in traced.used]
-        by_row = solve([x._replace(clusters=[]) for x in parts]).vcov if parts[0].clusters else None
+        by_row = (
+            solve([x._replace(clusters=[], estimates=None) for x in parts]).vcov
+            if parts[0].clusters
+            else None
+        )
         return Solved(traced, solve(parts), by_row)
 
 
@@ -234,7 +248,15 @@ def _submit(
     traced, job = _job(spec, rows.form, first.n)
     jobs = Jobs.of([job])
     jobs = replace(jobs, pool=rows.with_weights(jobs.pool))
-    parts = [Data([x.arrays[at] for at in traced.used], x.weights, x.clusters) for x in batches]
+    parts = [
+        Data(
+            [x.arrays[at] for at in traced.used],
+            x.weights,
+            x.clusters,
+            x.examined(traced).for_each(len(x.arrays[0])) if x.results else None,
+        )
+        for x in batches
+    ]
     return engine.executor.submit(solve_together, traced, jobs, parts, chosen, engine)
 
 
@@ -266,6 +288,19 @@ def _readings(
             yield np.array([at]), reading
 
 
+def with_cautions(
+    record: Record, solved: Solved, examined: Examined, data: Batch | Data, chosen: np.ndarray
+) -> Record:
+    """The `chosen` replicates' record, with their warnings for resting on few units."""
+    rows = np.full(len(chosen), solved.traced.table.n)
+    if data.weights is not None:
+        rows = np.count_nonzero(data.weights, axis=1)[chosen]
+    warned = dict(record.warnings)
+    for at, messages in examined.messages(solved.outcome, rows, [x[chosen] for x in data.clusters]):
+        warned[at] = [*warned.get(at, ()), *((JaxmestWarning.__name__, x) for x in messages)]
+    return record._replace(warnings=warned)
+
+
 def _served(
     group: Sequence[tuple[np.ndarray, Reading]], futures: Sequence[Future[Solved]]
 ) -> Served:
@@ -278,6 +313,9 @@ def _served(
             with np.errstate(all="ignore"):
                 found = [solved.take(first + own) for solved in solutions]
                 record, stands = reading.report(positions[own], found)
+                batch = reading.batches[0]
+                examined = batch.examined(found[0].traced)
+                record = with_cautions(record, found[0], examined, batch, positions[own])
             yield members[positions[own]][stands], chosen_replicates(record, stands)
         first += len(positions)
 

@@ -62,7 +62,7 @@ def _read(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Reading:
         record = table_record(read.names, estimate, se, se * np.nan, wald(estimate, se))
         return with_codings(record, designs), stands
 
-    return Reading([batch], is_served, report)
+    return Reading([batch._replace(results=read.names, slopes=to_terms)], is_served, report)
 
 
 BATCHINGS[glm] = Batching(_read, is_batched=lambda x: x["max_iterations"] == MAX_ITERATIONS)

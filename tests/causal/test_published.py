@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxmest as jm
-from tests.support import REFERENCE, nhefs, outside_file
+from tests.support import REFERENCE, nhefs, outside_file, rests_on_few_units
 
 pytestmark = pytest.mark.usefixtures("both_ways")
 
@@ -20,6 +20,7 @@ def fit_case(case):
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
+@rests_on_few_units
 def test_reference_case(case):
     fit = fit_case(case)
     table = fit.summary()

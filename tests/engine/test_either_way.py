@@ -215,7 +215,7 @@ def test_a_model_is_compiled_once_it_has_been_fitted_often_enough(compiles, monk
             programs.fit(problem.rows, problem.model, problem.start, 200, frozenset())
     interpreted = len(ways)
     assert 50 < interpreted < 2000
-    jm.mestimate(lambda t, y: jnp.tanh(y - t), 0, DATA["w"])
+    jm.solve(lambda t, y: jnp.tanh(y - t), 0, DATA["w"])
     assert len(ways) == interpreted
 
 

@@ -25,7 +25,7 @@ from tests.equations.library_cases import (
     people,
 )
 from tests.lifelines_cases import stored, two_groups
-from tests.support import slow_except
+from tests.support import rests_on_few_units, slow_except
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
 families = sm.families
@@ -215,6 +215,7 @@ def test_quantiles_are_near_the_unsmoothed_ones_of_statsmodels(name, design, tau
     check_delicatessen(fit, lambda t: (tau - expit((x @ t - y) / h)) * x.T, range(len(design)))
 
 
+@rests_on_few_units
 def test_a_narrow_bandwidth_gives_the_unsmoothed_regression_on_engels_data():
     data = sm.datasets.engel.load_pandas().data
     psi = eq.quantile_regression(design=[1, "income"], response="foodexp", bandwidth=0.05)

@@ -9,7 +9,7 @@ from scipy import stats
 import jaxmest as jm
 from jaxmest import equations as eq
 from tests.equations.library_cases import CASES, fitted, people
-from tests.support import slow_except
+from tests.support import rests_on_few_units, slow_except
 
 UPPER_QUARTILE = CASES["quantile"].equation
 LOWER_QUARTILE_LINE = CASES["quantile regression"].equation
@@ -105,6 +105,7 @@ def test_a_point_mass_is_reported_only_where_it_holds_the_quantile(draw, warned)
     assert all(x.startswith(f"In {warned} of 40") and "point mass" in x for x in messages)
 
 
+@rests_on_few_units
 def test_few_rows_beyond_the_quantile_are_reported():
     data = people()
     few = {"weights": 1.0 * (np.arange(len(data)) < 40)}

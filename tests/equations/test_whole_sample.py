@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxmest as jm
 from jaxmest.equations import whole_sample
+from tests.support import rests_on_few_units
 
 RNG = np.random.default_rng(0)
 X = np.c_[np.ones(90), RNG.normal(size=90)]
@@ -28,6 +29,7 @@ def summed_logistic(beta, data, w):
 
 
 @pytest.mark.parametrize("sampling", SAMPLINGS)
+@rests_on_few_units
 def test_a_sum_over_rows_is_a_special_case(sampling, both_ways):
     whole, by_row = (jm.mestimate(x, [0, 0], DATA, **sampling) for x in (summed_logistic, logistic))
     assert_allclose(whole.summary(), by_row.summary(), rtol=1e-9)

@@ -1,10 +1,12 @@
 """Every generated study gets the oracle's answer, or a complaint that the oracle confirms."""
 
+import re
+
 import numpy as np
 import pytest
 
 from tests.generated.cases import plans
-from tests.support import slow_except
+from tests.support import FEW_UNITS, slow_except
 
 FATAL = {"an empty arm", "a constant outcome", "collinear terms", "a separated propensity"}
 SERIOUS = FATAL | {"a separated outcome"}
@@ -26,7 +28,9 @@ def check(case):
         return
     if "fpc" in case.sampling and "weights" not in case.sampling:
         messages = [text for text in messages if "Give weights=" not in text]
-    assert expected.troubles or not messages, f"a false alarm: {messages}"
+    # A small study may truly rest on a few rows or clusters.
+    alarms = [text for text in messages if not (fit.n < 100 and re.match(FEW_UNITS, text))]
+    assert expected.troubles or not alarms, f"a false alarm: {messages}"
     assert messages or not expected.troubles & SERIOUS, f"silent on {expected.troubles}"
     assert (np.diag(fit.vcov) >= 0).all()
     assert np.linalg.eigvalsh(fit.vcov)[0] >= -1e-10 * fit.vcov.max()

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
-from tests.support import logistic_psi, mean_psi, outside_file, regression_data
+from tests.support import logistic_psi, mean_psi, outside_file, regression_data, rests_on_few_units
 
 pytestmark = pytest.mark.usefixtures("both_branches")
 
@@ -96,6 +96,7 @@ def test_the_bootstrap_resamples_clusters_and_counted_rows(repeats):
     assert fit.with_variance("bootstrap", draws=4000).se == pytest.approx(expected, rel=0.034)
 
 
+@rests_on_few_units
 def test_failed_draws_are_counted():
     data = {"y": Y, "rare": np.arange(200) < 2}
     fit = jm.mestimate(lambda t, o: o["rare"] * (o["y"] - t), 0, data)

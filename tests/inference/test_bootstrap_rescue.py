@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
+from tests.support import rests_on_few_units
 
 pytestmark = pytest.mark.usefixtures("both_branches")
 
@@ -49,6 +50,7 @@ def test_a_draw_that_lacks_a_level_keeps_its_effect(study):
     assert boot.failed_draws == 0
 
 
+@rests_on_few_units
 def test_a_glm_keeps_the_coefficients_that_a_draw_determines(study):
     frame = with_rare_level(study)
     with pytest.warns(jm.JaxmestWarning, match=r"no estimate of 'site\[T.rare\]'.*biased"):
@@ -76,6 +78,7 @@ def test_draws_have_a_limit(study, kind):
         jm.tmle(study, outcome="y ~ a", propensity="a ~ z").with_variance(kind, draws=10**12)
 
 
+@rests_on_few_units
 def test_interpreted_draws_are_the_compiled_ones(study, compiles):
     study["level"] = np.arange(len(study)) < 2
     draws = []

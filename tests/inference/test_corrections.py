@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import jaxmest as jm
-from tests.support import observational_study
+from tests.support import observational_study, rests_on_few_units
 
 ROW_KINDS, CLUSTER_KINDS = ["hc1", "hc2", "hc3"], ["cr1", "cr2", "cr3", "fay-graubard"]
 OLS = jm.equations.glm(design=[1, "a", "z"], response="y")
@@ -57,6 +57,7 @@ def flat_stack(flat, obs):
 
 
 @pytest.mark.parametrize("kind", ["hc2", "hc3", "cr3", "fay-graubard"])
+@rests_on_few_units
 def test_a_weighted_stack_follows_the_definition(kind):
     # Clusters straddle the slabs in which the rows' breads are computed.
     frame = observational_study(60 if kind in ROW_KINDS else 2500)
@@ -84,6 +85,7 @@ def test_stacking_a_function_of_the_parameters_is_the_delta_method(kind):
 
 @pytest.mark.parametrize("kind", ROW_KINDS)
 @pytest.mark.parametrize("outlier", [1.0, 300.0])
+@rests_on_few_units
 def test_t_intervals_match_statsmodels_at_any_leverage(kind, outlier):
     frame = STUDY.assign(z=STUDY["z"].where(STUDY.index > 0, outlier))
     peer = smf.wls("y ~ a + z", frame, weights=frame["w"]).fit(cov_type=kind.upper(), use_t=True)
@@ -92,6 +94,7 @@ def test_t_intervals_match_statsmodels_at_any_leverage(kind, outlier):
     assert_allclose(table["p_value"], peer.pvalues, 1e-6)
 
 
+@rests_on_few_units
 def test_clusters_give_their_number_less_one_as_degrees_of_freedom():
     frame = STUDY.assign(site=STUDY.index % 7, wave=STUDY.index // 12)
     for cluster, df in (("site", 6), (("site", "wave"), 4)):
@@ -101,6 +104,7 @@ def test_clusters_give_their_number_less_one_as_degrees_of_freedom():
         assert f"t with {df} degrees of freedom" in repr(fit)
 
 
+@rests_on_few_units
 def test_two_way_cr3_is_three_jackknives():
     frame = STUDY.assign(site=STUDY.index % 7, wave=STUDY.index // 12)
     whole = smf.ols("y ~ a + z", frame).fit().params
@@ -187,6 +191,7 @@ def test_newey_west_matches_statsmodels():
 
 @pytest.mark.parametrize("kind", ["hc2", "hc3"])
 @pytest.mark.parametrize("y", [0.0, 5.0])
+@rests_on_few_units
 def test_a_leverage_of_one_names_the_row_and_the_parameter(kind, y):
     frame = STUDY.assign(a=STUDY.index == 4, y=STUDY["y"].where(STUDY.index != 4, y))
     fit = jm.mestimate(OLS, None, frame.rename(index=lambda at: f"p{at}"))

@@ -4,11 +4,12 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
-from tests.support import observational_study
+from tests.support import observational_study, rests_on_few_units
 
 OLS = jm.equations.glm(design=[1, "a", "z"], response="y")
 
 
+@rests_on_few_units
 def test_matches_statsmodels_dfbeta_on_the_frames_index():
     frame = observational_study(1100).rename(index=lambda at: f"p{at}")
     frame.loc["p1090", "z"] = 200  # It pulls the line to itself, and so has a small residual.
@@ -34,6 +35,7 @@ def test_a_causal_fit_ranks_by_its_effects_and_keeps_labels_past_dropped_rows(st
     assert table.loc[77, "ate"] == pytest.approx(fit.theta["ate"] - without.theta["ate"])
 
 
+@rests_on_few_units
 def test_a_row_that_determines_a_parameter_comes_first(study):
     data = {"a": study.index == 9, "z": study["z"].to_numpy(), "y": study["y"].to_numpy()}
     fit = jm.mestimate(OLS, None, data)

@@ -13,7 +13,7 @@ from scipy import linalg, stats
 from scipy.special import expit
 
 import jaxmest as jm
-from tests.support import REFERENCE
+from tests.support import REFERENCE, rests_on_few_units
 
 DATA = pd.read_csv(REFERENCE / "effects" / "data.csv")
 CASES = json.loads((REFERENCE / "effects" / "expected.json").read_text())["cases"]
@@ -92,6 +92,7 @@ def test_any_contrast_follows_the_definition(seed, dummies, weighted):
 
 
 @pytest.mark.parametrize("weights", [None, "w"])
+@rests_on_few_units
 def test_effects_and_ratios_have_the_freedom_of_their_transforms(weights):
     models = {"outcome": "yb ~ ac + x1", "propensity": "ac ~ x1"}
     fit = jm.aipw(DATA, **models, cluster="clinic", weights=weights).with_variance("cr2")
@@ -157,8 +158,10 @@ def test_dummies_in_both_working_models_leave_the_effects_whole(estimator):
 @pytest.mark.parametrize("kind", ["cr2", "cr3"])
 def test_an_arm_of_one_cluster_gets_a_warning(kind):
     fit = jm.glm(DATA.assign(a=1 * (DATA.index % 20 == 3)), "yc ~ a", cluster=DATA.index % 20)
-    with pytest.warns(jm.JaxmestWarning, match="NaN for 'a',"):
-        assert np.isnan(fit.with_variance(kind).se).tolist() == [False, True]
+    with pytest.warns(jm.JaxmestWarning, match="'a' rests on one cluster"):
+        corrected = fit.with_variance(kind)
+    assert np.isnan(corrected.se).tolist() == [False, True]
+    assert "NaN for 'a'," in repr(corrected)
 
 
 def test_a_printed_fit_with_few_clusters_says_which_kind_to_use():
@@ -172,6 +175,7 @@ def test_a_printed_fit_with_few_clusters_says_which_kind_to_use():
         two_way.with_variance("cr2")
 
 
+@rests_on_few_units
 def test_a_cox_model_is_advised_a_kind_that_it_has():
     fit = jm.cox(DATA, "a + x1", time="time", event="event", cluster="clinic")
     assert 'use the "cr1" variance' in repr(fit)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxmest as jm
-from tests.support import slow_except
+from tests.support import rests_on_few_units, slow_except
 
 TABLE = pd.DataFrame({"a": [0, 1, 0, 1], "z": [0, 0, 1, 1], "k": [30, 36, 40, 47], "N": 100})
 
@@ -41,6 +41,7 @@ def test_a_two_by_two_table_has_woolfs_standard_error():
     ("cluster", "kinds"),
     [(None, ["hc1", "hc2", "hc3"]), ("site", ["cr1", "cr3", "fay-graubard", "bootstrap"])],
 )
+@rests_on_few_units
 def test_the_fit_is_that_of_a_row_for_each_trial(cluster, kinds, weights, frequency):
     # In this order the clusters have the same numbers in both tables, and so the same draws.
     table = groups().sort_values("site")
@@ -91,6 +92,7 @@ def test_measured_fractions_get_no_warning(options):
 @pytest.mark.parametrize(
     ("option", "name"), [("weights", "w"), ("frequency", "f"), ("cluster", "site")]
 )
+@rests_on_few_units
 def test_a_row_with_no_weight_or_cluster_is_incomplete(option, name, as_array):
     table = groups().assign(site=lambda d: "site " + d.site.astype(str), a=np.arange(40) % 2)
     table[name] = table[name].mask(table.index.isin([3, 7]))

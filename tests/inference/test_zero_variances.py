@@ -11,7 +11,7 @@ import pytest
 from scipy.special import expit
 
 import jaxmest as jm
-from tests.support import slow_except
+from tests.support import rests_on_few_units, slow_except
 
 EMPTY = "cannot give the variance of"
 
@@ -123,6 +123,7 @@ def test_one_cluster_an_arm_gives_no_variance():
     assert effect.summary()["p_value"].isna().all()
 
 
+@rests_on_few_units
 def test_a_covariate_does_not_hide_that_each_arm_is_one_cluster():
     data = trial(300)
     with pytest.warns(jm.JaxmestWarning, match=f"{EMPTY} 'Intercept', 'a':"):

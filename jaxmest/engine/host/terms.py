@@ -303,15 +303,15 @@ class HostTerms:
 
         return total
 
-    def unit_scores(self, units: int) -> Array:
-        theta = self.point.vector()
-        totals = np.zeros((len(theta), units))
-        shared = self._evaluation.stage.shared(self.model, theta)
+    def unit_totals(self, summand: Callable[[ChunkTerms], Array], size: int, units: int) -> Array:
+        """Units by `size`: totals of a summand that has so many numbers for each row."""
+        totals = np.zeros((size, units))
+        shared = self._evaluation.stage.shared(self.model, self.point.vector())
         for chunk in self.rows.chunks:
-            scores = self._terms(shared, *self._prepare(chunk)).scores(chunk.weight)
+            found = summand(self._terms(shared, *self._prepare(chunk)))
             codes = self.rows.columns[-1][chunk.places].astype(np.intp)
-            for position, values in zip(self.sums.block.positions, scores, strict=True):
-                np.add.at(totals[position], codes, values)
+            for total, values in zip(totals, found, strict=True):
+                np.add.at(total, codes, values)
         return totals.T
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmest.engine.resolution import reads_data
+from jaxmest.engine.whole_sample import is_of_sample
 from jaxmest.errors import DataError
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.variance import Variance
@@ -158,3 +159,37 @@ def cr2(solved: SolvedProblem) -> Variance:
     note = "Intervals and p-values use t, with Satterthwaite's degrees of freedom."
     variance = from_meat("cr2", solved, meat, len(scores) - 1)
     return replace(variance.lacking(lone.directions()), freedom=freedom, notes=(note,))
+
+
+def bell_mccaffrey(solved: SolvedProblem) -> Variance:
+    """`cr2`, with each row as a cluster if there are none."""
+    problem, sampling = solved.problem, solved.problem.sampling
+    if not sampling.clusters:
+        if kind_for_few_units(solved) is None:
+            raise DataError(
+                "The 'bell-mccaffrey' variance keeps a p × p matrix for each observation. So it "
+                f"takes no counts, no equations of the whole sample, and at most {MOST_NUMBERS:,} "
+                "numbers in n p². Use 'hc3' or 'bootstrap'."
+            )
+        sampling = replace(sampling, clusters=(np.arange(len(sampling.weight)),))
+    variance = cr2(replace(solved, problem=replace(problem, sampling=sampling)))
+    return replace(variance, kind="bell-mccaffrey")
+
+
+def kind_for(ways: int, units: int, parameters: int) -> str | None:
+    """The kind that allows for few units, given how many ways of clustering there are."""
+    if ways > 1 or units * parameters**2 > MOST_NUMBERS:
+        return None
+    return "cr2" if ways else "bell-mccaffrey"
+
+
+def kind_for_few_units(solved: SolvedProblem) -> str | None:
+    """None if this fit has no such kind."""
+    sampling = solved.problem.sampling
+    if sampling.strata or is_of_sample(solved.problem.model):
+        return None
+    if sampling.clusters:
+        units = sampling.cluster_count(sampling.clusters[0])
+    elif (units := int(np.count_nonzero(sampling.weight))) < sampling.counts.sum():
+        return None
+    return kind_for(len(sampling.clusters), units, len(free_positions(solved)))

@@ -9,11 +9,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from jaxmest.engine.whole_sample import is_of_sample
 from jaxmest.errors import DataError, OptionError, check_choice, listed
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.variance import Variance, corrections
-from jaxmest.inference.variance.bias_reduced import cr2
+from jaxmest.inference.variance.bias_reduced import bell_mccaffrey, cr2
 from jaxmest.inference.variance.bootstrap import bootstrap
 from jaxmest.inference.variance.sandwich import on_design, sandwich, survey
 from jaxmest.runtime import using_jax
@@ -25,6 +24,7 @@ _CORRECTIONS: dict[str, VarianceKind] = {
     "hc1": corrections.hc1,
     "hc2": corrections.hc2,
     "hc3": corrections.hc3,
+    "bell-mccaffrey": bell_mccaffrey,
     "cr1": corrections.cr1,
     "cr2": cr2,
     "cr3": corrections.cr3,
@@ -40,8 +40,6 @@ KINDS: dict[str, VarianceKind] = {
 }
 # These take their meat or their draws from the design.
 _FOR_SURVEYS = ("survey", "influence", "bootstrap", "targeting-bootstrap")
-# With fewer clusters than this, the other kinds' intervals are too narrow.
-_FEW_CLUSTERS, _FOR_FEW_CLUSTERS = 50, ("cr2", "cr3", "fay-graubard", "survey")
 
 
 def register(kind: str) -> Callable[[Kind], Kind]:
@@ -72,21 +70,6 @@ def default_kind(solved: SolvedProblem) -> str:
     return "sandwich" if solved.holds_every_model else "influence"
 
 
-def _advice(solved: SolvedProblem, kind: str) -> tuple[str, ...]:
-    sampling = solved.problem.sampling
-    if not sampling.clusters or sampling.strata or kind in _FOR_FEW_CLUSTERS:
-        return ()
-    if (count := min(map(sampling.cluster_count, sampling.clusters))) >= _FEW_CLUSTERS:
-        return ()
-    better = "cr2" if len(sampling.clusters) == 1 else "cr3"
-    if is_of_sample(solved.problem.model):
-        # These equations have no leverages to correct by.
-        better = "cr1"
-    if kind == better:
-        return (f"With {count} clusters, intervals may still be too narrow.",)
-    return (f'With {count} clusters, intervals may be too narrow: use the "{better}" variance.',)
-
-
 def variance_of(
     solved: SolvedProblem, kind: str, *, scores: str | None = None, **options: Any
 ) -> Variance:
@@ -113,5 +96,4 @@ def variance_of(
             what = "design is applied" if kind == "survey" else "correction is"
             notes = (f"The {what} to the influence function's variance.", *notes)
         variance = replace(variance, kind=kind, uses_influence=True, notes=notes)
-    variance = replace(variance, notes=variance.notes + _advice(solved, kind))
     return on_design(variance, solved, options.get("lonely"))

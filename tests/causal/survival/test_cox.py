@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxmest as jm
 from tests.lifelines_cases import late_starters, smokers, stored
-from tests.support import slow_except
+from tests.support import rests_on_few_units, slow_except
 from tests.survival_support import (
     CASES,
     DATA,
@@ -34,6 +34,7 @@ DESIGNS = {
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 @pytest.mark.parametrize("design", DESIGNS)
+@rests_on_few_units
 def test_r_on_tied_times(ties, design):
     values = CASES[f"cox_{ties}{design}"]["values"]
     fit = jm.cox(DATA, " + ".join(values), **TIED, ties=ties, **DESIGNS[design])
@@ -136,6 +137,7 @@ def test_codings_of_the_event():
         assert_matches(jm.cox(shifted, TERMS, time="t", event="status", cause=2), values)
 
 
+@rests_on_few_units
 def test_a_survey_takes_its_variance_from_the_totals_of_its_units():
     design = {"weights": "w", "cluster": "psu", "strata": "stratum"}
     fit = jm.cox(DATA, TERMS, **TIED, **design)

@@ -1,0 +1,62 @@
+"""Judge each replicate of a batch as its single fit would be, for resting on few units."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmest.engine.replicates import Outcome
+from jaxmest.engine.verdict import Status
+from jaxmest.inference.tracing import TracedEquation
+from jaxmest.inference.variance.bias_reduced import kind_for
+from jaxmest.inference.variance.few_units import Doubts, Support, cautions, doubts_of, is_adjustment
+from jaxmest.inference.variance.support import results_of
+
+
+class Examined(NamedTuple):
+    """The estimates whose units are counted: their names, their places, and their slopes in θ."""
+
+    names: tuple[str, ...]
+    positions: np.ndarray
+    slopes: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        names: Sequence[str],
+        positions: Sequence[int] | np.ndarray,
+        slopes: np.ndarray | None = None,
+    ) -> "Examined":
+        """Those at `positions` that are read. By default the estimates are θ itself."""
+        chosen = np.array(positions, dtype=int)
+        chosen = chosen[~is_adjustment([names[at] for at in chosen])]
+        slopes = np.eye(len(names)) if slopes is None else slopes
+        return cls(tuple(names[at] for at in chosen), chosen, slopes[chosen])
+
+    def for_each(self, replicates: int) -> np.ndarray:
+        return np.broadcast_to(self.slopes, (replicates, *self.slopes.shape))
+
+    def judged(self, outcome: Outcome, rows: float | np.ndarray) -> tuple[Support, Doubts]:
+        """`rows` is how many have weight in each replicate, or with clusters infinity."""
+        support = Support(self.names, self.positions, *np.moveaxis(outcome.unit_counts, 1, 0))
+        has_failed = (outcome.status != Status.CONVERGED)[:, None]
+        is_zero = np.diagonal(outcome.vcov, axis1=1, axis2=2) @ self.slopes.T**2 == 0
+        support = support.without(has_failed | is_zero)
+        return support, doubts_of(support, np.reshape(rows, (-1, 1)))
+
+    def messages(
+        self, outcome: Outcome, rows: np.ndarray, clusters: Sequence[np.ndarray]
+    ) -> Iterator[tuple[int, list[str]]]:
+        """The replicates that get warnings, with those of a single fit."""
+        support, doubts = self.judged(outcome, np.inf if clusters else rows)
+        for at in np.flatnonzero(doubts.is_warned_of.any(axis=1)).tolist():
+            own = support._replace(in_bread=support.in_bread[at], in_meat=support.in_meat[at])
+            units = len(np.unique(clusters[0][at])) if clusters else rows[at]
+            kind = kind_for(len(clusters), units, self.slopes.shape[1])
+            unit = "cluster" if clusters else "row"
+            yield at, cautions(own, Doubts(*(x[at] for x in doubts)), unit, kind)
+
+
+def examined_in(traced: TracedEquation) -> Examined:
+    """For a user's own equation."""
+    return Examined.of(traced.names, results_of(traced.model.structure))

@@ -1,0 +1,149 @@
+"""Say when an estimate rests on too few units for its sandwich to be trusted.
+
+The rules are written once, for a single fit and for a leading axis of replicates.
+"""
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmest.errors import listed
+from jaxmest.inference.variance.empty_meat import MOST_COMPARED
+
+# The sandwich's 95% interval for the mean of five normal rows covers 85%, and of ten, 90%.
+# Corrected as by the jackknife, it covers 86% with three.
+_ONE, TOO_FEW, TOO_FEW_FOR_THE_JACKKNIFE, _FEW = 1.5, 5.5, 3.5, 10.5
+# With fewer rows than so many for each that an estimate rests on, it is the study that is small.
+_ROWS_FOR_EACH = 6
+# A risk's interval reaches zero with four events or fewer, which count four times each.
+_RARE_EVENTS, _UNITS_FOR_EACH = 18, 8
+# A factor with more levels than this is taken to be an adjustment.
+_MOST_LEVELS_READ = 10
+_LEVEL, _SPLINE = re.compile(r"\[T\.|\)\["), re.compile(r"\b(bs|cr|cs|cc|poly)\(.*\)\[")
+_INTERCEPT = re.compile(r"(^|\W)(intercept|const)\W?$", re.IGNORECASE)
+
+
+class Support(NamedTuple):
+    """How many units the estimates at some `positions` rest on; see `UnitSums`."""
+
+    names: tuple[str, ...]
+    positions: np.ndarray
+    in_bread: np.ndarray
+    in_meat: np.ndarray
+
+    @property
+    def is_ample(self) -> np.ndarray:
+        return ~((self.in_bread < _FEW) | (self.in_meat < _RARE_EVENTS))
+
+    def without(self, is_left_out: np.ndarray) -> "Support":
+        counts = (np.where(is_left_out, np.inf, x) for x in (self.in_bread, self.in_meat))
+        return Support(self.names, self.positions, *counts)
+
+    def named(self, is_chosen: np.ndarray, most: int = 8) -> str:
+        return listed(np.array(self.names, dtype=object)[is_chosen], most)
+
+    def counted(self, is_chosen: np.ndarray, unit: str) -> str:
+        """The start of a sentence about some of one fit's estimates."""
+        least, most = (round(x(self.in_bread[is_chosen])) for x in (min, max))
+        count = f"about {least} {unit}s" if least == most else f"{least} to {most} {unit}s"
+        subject = "estimate of {} rests" if is_chosen.sum() == 1 else "estimates of {} each rest"
+        return (
+            f"The {subject.format(self.named(is_chosen))} on {count if most > 1 else f'one {unit}'}"
+        )
+
+
+class Doubts(NamedTuple):
+    """Which estimates get which warning, and which get one of two notes."""
+
+    one_unit: np.ndarray
+    few_units: np.ndarray
+    rare_events: np.ndarray
+    borderline: np.ndarray
+    adjustments: np.ndarray
+
+    @property
+    def is_warned_of(self) -> np.ndarray:
+        return self.one_unit | self.few_units | self.rare_events
+
+
+@lru_cache(maxsize=256)
+def _terms(names: tuple[str, ...]) -> tuple[np.ndarray, ...]:
+    """For each name: its term's number, two kinds of adjustment, and the most thin columns."""
+    stems = [re.sub(r"\[[^\[\]]*\]|\d+$", "", name) for name in names]
+    _, numbers, sizes = np.unique(stems, return_inverse=True, return_counts=True)
+    is_level, is_spline, is_intercept = (
+        np.array([bool(pattern.search(name)) for name in names], dtype=bool)
+        for pattern in (_LEVEL, _SPLINE, _INTERCEPT)
+    )
+    most = np.array([MOST_COMPARED if "[" in name else _MOST_LEVELS_READ for name in names])
+    return (
+        numbers,
+        is_spline,
+        is_intercept | (is_level & (sizes[numbers] > _MOST_LEVELS_READ)),
+        most,
+    )
+
+
+def is_adjustment(names: Sequence[str], is_thin: np.ndarray | None = None) -> np.ndarray:
+    """Which coefficients nobody reads.
+
+    They are a spline's and, beside any other estimate, an intercept and fixed effects: the levels
+    of a large factor, or the thin columns of a term that has many.
+    """
+    terms, is_spline, is_unread, most = _terms(tuple(names))
+    if is_thin is not None:
+        thin_in_term = is_thin @ (terms[:, None] == np.unique(terms)).astype(float)
+        is_unread = is_unread | (is_thin & (thin_in_term[..., terms] > most))
+    return is_spline | (is_unread & ~(is_unread & ~is_spline).all(axis=-1, keepdims=True))
+
+
+def doubts_of(
+    support: Support,
+    rows: float | np.ndarray,
+    df: float | np.ndarray = np.inf,
+    too_few: float = TOO_FEW,
+) -> Doubts:
+    """The verdict on each estimate.
+
+    Args:
+        rows: How many independent rows there are. With clusters, infinity.
+        df: Those of the intervals. Zero says that they allow for any number of units.
+    """
+    units, in_meat = support.in_bread, support.in_meat
+    stands_out = units < rows / _ROWS_FOR_EACH
+    is_one, is_narrow = stands_out & (units < _ONE) & (df > 0), stands_out & (df > 2 * units)
+    is_few = (units < too_few) & is_narrow & ~is_one
+    is_rare = (in_meat < _RARE_EVENTS) & (_UNITS_FOR_EACH * in_meat < units) & np.isfinite(units)
+    is_thin = is_one | is_few | is_rare
+    is_read = ~is_adjustment(support.names, is_thin | (units < TOO_FEW))
+    is_borderline = (units < _FEW * too_few / TOO_FEW) & is_narrow & ~is_thin
+    read = [x & is_read for x in (is_one, is_few, is_rare, is_borderline)]
+    return Doubts._make([*read, is_thin & ~is_read])
+
+
+def cautions(support: Support, doubts: Doubts, unit: str, kind: str | None) -> list[str]:
+    """One fit's warnings. `kind` names a variance that allows for few units, if it has one."""
+    found, merge = [], "merge rare levels or drop the term"
+    if doubts.one_unit.any():
+        found.append(
+            f"{support.counted(doubts.one_unit, unit)}, so no standard error or p-value can be "
+            f"trusted, of any kind. Test by permutation, giving each other {unit} its part in "
+            f"turn, or {merge}. An extreme value or weight can also do this."
+        )
+    if doubts.few_units.any():
+        remedy = f'Use with_variance("{kind}")' if kind else "Test by permutation"
+        found.append(
+            f"{support.counted(doubts.few_units, unit)}, so intervals are too narrow and "
+            f"p-values too small. {remedy}, or {merge}."
+        )
+    if doubts.rare_events.any():
+        found.append(
+            f"The variance of {support.named(doubts.rare_events)} comes from a handful of {unit}s, "
+            "as with four events or fewer, so a symmetric interval cannot be trusted. Use an exact "
+            "method for counts, or pool groups to gain events. If the outcome is continuous, look "
+            "for a wild value."
+        )
+    return found

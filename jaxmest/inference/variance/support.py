@@ -1,0 +1,171 @@
+"""Count the rows or clusters that a fit's estimates rest on."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from jaxmest.engine import programs
+from jaxmest.engine.effective_units import Probes, UnitSums, probes_of
+from jaxmest.engine.model import Structure
+from jaxmest.engine.resolution import reads_data
+from jaxmest.engine.rows import Rows, bucket, rows_from_host
+from jaxmest.engine.whole_sample import is_of_sample
+from jaxmest.inference.problem import Problem, SolvedProblem
+from jaxmest.inference.variance.few_units import Support, is_adjustment
+from jaxmest.inference.variance.leverage import NEARLY_ONE, Leverage, free_positions
+from jaxmest.runtime import using_jax
+
+# Most estimates of a large study are cleared by a sample of so many rows, or else by longer ones.
+_SAMPLE_ROWS, _LARGE = 2048, 3
+# A sample clears an estimate if it has this much of its due of the bread, from so many units.
+_DUE_SHARE, _CLEARING_UNITS = 0.8, 20
+# An adjustment only ever gets a note, which is not worth more numbers than this.
+_NUMBERS_FOR_ADJUSTMENTS = 2**20
+# A cluster is left out on trial if the squared shares amount to fewer units than this.
+_STANDING_OUT, _MOST_CLUSTERS_TRIED = 8, 4
+
+
+def _over(
+    solved: SolvedProblem, rows: Rows, probes: Probes, codes: np.ndarray | None, jit: bool | None
+) -> UnitSums:
+    units = None if codes is None else bucket(int(codes.max()) + 1)
+    model, theta = solved.problem.model, solved.solution.theta
+    with using_jax():
+        rows = rows if codes is None else rows.with_column(codes.astype(np.int32))
+        sums = programs.unit_sums(rows, model, theta, probes, units, jit=jit)
+    return UnitSums(*(x if x is None else np.asarray(x) for x in sums))
+
+
+def _sample_of(problem: Problem, chosen: np.ndarray) -> Rows:
+    sampling, width = problem.sampling, problem.model.structure.chunk_width
+    columns = [(x[chosen], x.dtype) for x in problem.host_columns()]
+    meat_weight = None if sampling.frequency is None else sampling.meat_weight[chosen]
+    with using_jax():
+        return rows_from_host(columns, sampling.weight[chosen], meat_weight, width, None)
+
+
+def _cleared(solved: SolvedProblem, probes: Probes, codes: np.ndarray | None) -> np.ndarray:
+    """The estimates that a sample shows to be spread over many units.
+
+    It would lack the few that hold the bread or the meat, or else they would stand out in it.
+    """
+    problem, n = solved.problem, len(solved.problem.sampling.weight)
+    is_cleared = np.zeros(len(probes.moves), dtype=bool)
+    if is_of_sample(problem.model) or problem.rows.mesh is not None:
+        return is_cleared
+    variances = (probes.loadings @ solved.solution.meat * probes.loadings).sum(axis=1)
+    generator, size = np.random.default_rng(0), _SAMPLE_ROWS
+    while _LARGE * size < n and len(left := np.flatnonzero(~is_cleared)):
+        chosen = np.sort(generator.integers(n, size=size))
+        own = None if codes is None else np.unique(codes[chosen], return_inverse=True)[1]
+        sums = _over(
+            solved, _sample_of(problem, chosen), Probes(*(x[left] for x in probes)), own, False
+        )
+        is_cleared[left] = (
+            (sums.shares * n / size > _DUE_SHARE)
+            & (sums.squared_scores * n / size > variances[left] / 4)
+            & (sums.counts.min(axis=0) > _CLEARING_UNITS)
+        )
+        size *= 8
+    return is_cleared
+
+
+def _has_terms_outside_the_bread(solved: SolvedProblem) -> bool:
+    """Whether the estimates are means of what was computed apart: by learners, or in risk sets."""
+    last = solved.problem.model.structure.blocks[-1]
+    is_curve = is_of_sample(solved.problem.model) and last.is_affine and last.depth > 0
+    return is_curve or not solved.holds_every_model
+
+
+def _by_row_scores(solved: SolvedProblem, probes: Probes, codes: np.ndarray) -> UnitSums:
+    """A cluster's share is then that of its rows' squared scores, if it has enough to tell."""
+    scores = probes.loadings @ solved.scores().T
+    squares = scores**2 / np.maximum(solved.problem.sampling.counts, 1)
+    shares, totals = (np.array([np.bincount(codes, x) for x in part]) for part in (squares, scores))
+    sums = UnitSums.of_clusters(shares, totals)
+    # Otherwise one outlying row would make its cluster seem to stand alone.
+    has_rows = sums.squared_shares > 3 * (squares**2).sum(axis=1)
+    return sums._replace(shares=np.where(has_rows, sums.shares, np.inf))
+
+
+def _need_one_cluster(
+    solved: SolvedProblem, estimates: np.ndarray, sums: UnitSums, codes: np.ndarray
+) -> np.ndarray:
+    """Which estimates are not determined without their heaviest cluster.
+
+    The share of a large treated hospital is small, since its mean is precise if its rows are
+    independent. But nothing then shows how much hospitals differ.
+    """
+    problem, free, is_lone = solved.problem, free_positions(solved), np.zeros(len(estimates), bool)
+    suspects = np.flatnonzero(sums.of_squares < _STANDING_OUT)
+    for cluster in list(dict.fromkeys(sums.heaviest[suspects]))[:_MOST_CLUSTERS_TRIED]:
+        rows, leverage = codes == cluster, Leverage(solved)
+        with using_jax():
+            own = problem.among(rows).assess(solved.solution.theta).bread[np.ix_(free, free)]
+        bread = own * problem.sampling.weight[rows].sum()
+        if np.isfinite(bread).all() and leverage.largest_value(leverage.of(bread)) > NEARLY_ONE:
+            slopes, directions = estimates[:, free], leverage.undetermined(bread)
+            moves, gross = slopes @ directions, np.abs(slopes) @ np.abs(directions)
+            is_lone |= (np.abs(moves) > 1e-6 * gross).any(axis=1) & (sums.heaviest == cluster)
+    return is_lone
+
+
+def _counts(
+    solved: SolvedProblem, estimates: np.ndarray, codes: np.ndarray | None, may_be_lone: np.ndarray
+) -> np.ndarray:
+    """The units in the bread and in the meat of each estimate, for one way of clustering."""
+    problem, solution = solved.problem, solved.solution
+    sandwich = solution.bread, solution.inverse_bread, solution.meat
+    probes = probes_of(problem.model.structure, estimates @ problem.basis.parameters, *sandwich)
+    counts, is_apart = np.full((2, len(estimates)), np.inf), _has_terms_outside_the_bread(solved)
+    if is_apart and codes is not None:
+        sums = _by_row_scores(solved, probes, codes)
+        return sums.counts
+    if is_apart and is_of_sample(problem.model):
+        return counts
+    if len(left := np.flatnonzero(~_cleared(solved, probes, codes))):
+        sums = _over(solved, problem.rows, Probes(*(x[left] for x in probes)), codes, problem.jit)
+        counts[:, left] = sums.counts
+        if codes is not None and not is_of_sample(problem.model):
+            tried = may_be_lone[left]
+            own = UnitSums(*(x[tried] for x in sums))
+            counts[
+                0, left[tried][_need_one_cluster(solved, estimates[left][tried], own, codes)]
+            ] = 1
+    return counts
+
+
+def support_of(
+    solved: SolvedProblem, estimates: np.ndarray | None = None, names: Sequence[str] = ()
+) -> Support:
+    """Of the fit's results, or else of some named functions with the slopes `estimates` in θ."""
+    problem, sampling = solved.problem, solved.problem.sampling
+    positions = np.arange(len(names))
+    if estimates is None:
+        names, positions = problem.names, results_of(problem.model.structure, problem.nuisances)
+    if len(positions) * len(sampling.weight) > _NUMBERS_FOR_ADJUSTMENTS:
+        positions = positions[~is_adjustment([names[at] for at in positions.tolist()])]
+    slopes = np.eye(len(names))[positions] if estimates is None else estimates[positions]
+    own = tuple(names[at] for at in positions.tolist())
+    counts, may_be_lone = [np.full((2, len(own)), np.inf)], ~is_adjustment(own)
+    with np.errstate(all="ignore"):
+        for codes in (sampling.clusters or [None]) if own else ():
+            counts.append(_counts(solved, slopes, codes, may_be_lone))
+    return Support(own, positions, *np.fmin.reduce(counts))
+
+
+@lru_cache(maxsize=256)
+def results_of(structure: Structure, nuisances: frozenset[int] = frozenset()) -> np.ndarray:
+    """The positions of the parameters that are estimated, but for those of working models.
+
+    A working model is one that a later equation reads along with the data.
+    """
+    is_result = np.ones(structure.size, dtype=bool)
+    is_result[sorted(nuisances | structure.fixed)] = False
+    for block in structure.blocks[:-1]:
+        if not block.depth and is_result[block.positions].any():
+            readers = reads_data(structure)
+            readers[block.positions] = False
+            is_result[block.positions] &= ~structure.reads()[readers][:, block.positions].any()
+    return np.flatnonzero(is_result)
