@@ -26,7 +26,12 @@ def counted_summary(
     options: dict[str, Any],
 ) -> Any:
     """What the method or NumPy function of this name gives for the repeated rows."""
-    if name in ("min", "max") and hasattr(values, name) and not arguments and not options:
+    if (
+        name in ("min", "max", "unique", "nunique")
+        and hasattr(values, name)
+        and not arguments
+        and not options
+    ):
         return getattr(values[counts > 0], name)()
     if name == "len":
         return int(counts.sum())

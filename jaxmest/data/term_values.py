@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from jaxmest.data.formula_evaluation import Evaluation, Fitted, FittedRowWiseChe
 from jaxmest.data.frames import has_long_integers
 from jaxmest.errors import DataError
 
-# Up to this many rows are written out for a term that reads whole columns.
-MOST_COPIES = 5_000_000
+# Counted rows are written out if they are few, or if a term that reads whole columns needs that.
+FEW_COPIES, MOST_COPIES = 50_000, 5_000_000
 
 
 def _taken(values: Any, rows: np.ndarray) -> Any:
@@ -89,12 +90,15 @@ class Term:
     def values(self, counts: np.ndarray | None = None) -> Any:
         if counts is None or not self.columns or self._is_plainly_row_wise or (counts == 1).all():
             return self._run()
+        if counts.sum() > FEW_COPIES:
+            trial = replace(self, fitted=deepcopy(self.fitted))
+            with suppress(NotImplementedError):
+                values = trial._run(counts=counts)
+                if not trial.reads_other_rows(if_unsure=True):
+                    vars(self.fitted).update(vars(trial.fitted))
+                    return values
         if counts.sum() <= MOST_COPIES:
             return self._values_of_copies(counts.astype(int))
-        with suppress(NotImplementedError):
-            values = self._run(counts=counts)
-            if not self.reads_other_rows():
-                return values
         raise DataError(
             f"The term {self.code.text!r} reads whole columns, so it needs each of the "
             f"{counts.sum():,.0f} rows that are counted, and the limit is {MOST_COPIES:,}. Use "
@@ -122,14 +126,17 @@ class Term:
             for size in {1, 2, self.rows // 10, self.rows // 2} - {0}:
                 yield from (np.sort(order[:size]), np.sort(order[-size:]))
 
-    def reads_other_rows(self) -> bool:
+    def reads_other_rows(self, *, if_unsure: bool = False) -> bool:
         """Whether a row's value depends on the rows beside it, beyond what has been fitted."""
         if self._is_plainly_row_wise:
             return False
         whole = self._run()
         for rows in self._parts():
-            # The user's own function need not work on so few rows.
-            with suppress(Exception):
+            try:
                 if _differ(_taken(whole, rows), self._run(rows)):
+                    return True
+            except Exception:
+                # The user's own function need not work on a row or two.
+                if if_unsure and len(rows) > 2:
                     return True
         return False

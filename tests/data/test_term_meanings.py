@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxmest as jm
 from jaxmest.data import term_values
+from jaxmest.errors import collected_warnings
 
 N = 240
 LONG = 10**17
@@ -83,6 +84,13 @@ def test_long_labels_stay_apart(kind, term):
     assert_allclose(design[:, 1:], expected)
     assert_allclose(design.apply(frame[:7])[:, 1:], expected[:7])
     assert_allclose(design.under(site=LONG + 10)[0, 1:], expected[K == 2][0])
+
+
+@pytest.mark.parametrize("option", ["by", "cluster", "strata"])
+def test_long_labels_stay_apart_in_options(option):
+    call = partial(jm.gcomp, DATA, outcome="y ~ a*C(k)", treatment="a")
+    with collected_warnings():
+        assert_allclose(call(**{option: "site"}).summary(), call(**{option: "k"}).summary())
 
 
 def test_a_long_label_picks_its_own_arm():
@@ -163,7 +171,8 @@ OF_OTHER_ROWS += ["x.clip(upper=x.map(lambda _: x.quantile(0.999)))"]
 def test_vast_counts_are_repeated_rows_too(term, monkeypatch):
     frame = DATA.assign(f=DATA["f"] * (X < 8.5))
     expected = jm.glm(frame.loc[frame.index.repeat(frame["f"])], f"y ~ {term}")
-    monkeypatch.setattr(term_values, "MOST_COPIES", 10)
+    monkeypatch.setattr(term_values, "FEW_COPIES", 0)
+    monkeypatch.setattr(term_values, "MOST_COPIES", 0)
     assert_same_fit(jm.glm(frame, f"y ~ {term}", frequency="f"), expected)
 
 
@@ -171,6 +180,16 @@ def test_vast_counts_are_repeated_rows_too(term, monkeypatch):
 def test_what_vast_counts_cannot_give_is_refused(term):
     with pytest.raises(jm.DataError, match="reads whole columns"):
         jm.glm(DATA.assign(f=DATA["f"] * 10**6), f"y ~ {term}", frequency="f")
+
+
+@pytest.mark.parametrize(
+    "term", ["center(centred(x)**2)", "I(x > x.mean() + x.skew())", "x.rank()"]
+)
+def test_many_counts_are_written_out_where_a_term_needs_that(term):
+    frame = DATA.assign(f=100 * DATA["f"])
+    expected = columns_of(term, frame.loc[frame.index.repeat(frame["f"])])[frame["f"].cumsum() - 1]
+    fit = jm.glm(frame.assign(own=expected), "y ~ own", frequency="f")
+    assert_allclose(jm.glm(frame, f"y ~ {term}", frequency="f").theta, fit.theta)
 
 
 def test_a_term_that_tells_copies_apart_is_refused():
