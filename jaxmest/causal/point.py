@@ -181,7 +181,9 @@ class PointSample(Sample):
     @property
     def subgroups(self) -> Mapping[str, np.ndarray]:
         cells = (cell for cell in self.treatment.cells if cell.subgroup is not None)
-        return {self.treatment.name("mu", x): self.subgroup == x.subgroup for x in cells}
+        return {
+            self.treatment.name("mu", x): np.asarray(self.subgroup == x.subgroup) for x in cells
+        }
 
     @property
     def may_be_a_stratified_trial(self) -> bool:

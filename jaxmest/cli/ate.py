@@ -109,6 +109,7 @@ def add_to(commands: Any) -> None:
     )
     parser.add_argument("--variance", metavar="KIND", help="such as influence, hc3 or bootstrap")
     parser.add_argument("--level", type=float, default=0.95, help="of the intervals")
+    parser.add_argument("--bounded", action="store_true", help="keep risks' intervals in [0, 1]")
     parser.add_argument("--seed", type=int, help="for folds, learners and bootstraps")
     parser.add_argument("--save", metavar="OUT", help="also write the fit, for jm.load")
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
@@ -252,9 +253,9 @@ def run(options: argparse.Namespace) -> None:
         fit = fit.with_variance(options.variance, **variance)
     if options.save is not None:
         fit.save(options.save)
-    table = fit.summary(options.level)
+    table = fit.summary(options.level, bounded=options.bounded)
     if not options.json:
-        print(fit._text(table))
+        print(fit._text(table).replace("summary(bounded=True)", "--bounded"))
         return
     for note in fit._notes():
         print(f"note: {note}", file=sys.stderr)

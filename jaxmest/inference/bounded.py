@@ -8,6 +8,7 @@ import pandas as pd
 from jaxmest.inference.variance import Variance
 
 LOGIT, LOG_LOG = "logit", "log-log"
+LEAVES_RANGE = "A risk's interval leaves [0, 1]. Those of summary(bounded=True) cannot."
 _EDGE = 1e-15
 
 

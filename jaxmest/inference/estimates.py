@@ -15,7 +15,7 @@ from jaxmest.engine import programs
 from jaxmest.engine.graph import trace
 from jaxmest.engine.layout import Layout, as_parameters, concatenate, written_leaves
 from jaxmest.errors import DataError, check_count, listed, warn
-from jaxmest.inference.bounded import LOGIT, bounded_table, leaves_range
+from jaxmest.inference.bounded import LEAVES_RANGE, LOGIT, bounded_table, leaves_range
 from jaxmest.inference.named_rows import UnknownRowError, chosen_rows, of_flat
 from jaxmest.inference.names import flat_names
 from jaxmest.inference.percentile import percentile_columns
@@ -485,8 +485,10 @@ class Estimates(Saveable):
             notes += ("Intervals are made on the log scale, and p-values test a ratio of 1.",)
         elif type(self) is Estimates:
             notes += ("P-values test a value of 0. For a ratio, give transform ratio=True.",)
-        if (scales := self._risk_scales()) and leaves_range(self._shown(0.95))[list(scales)].any():
-            notes += ("A risk's interval leaves [0, 1]. Those of summary(bounded=True) cannot.",)
+        if scales := self._risk_scales():
+            is_risk = self._shown(0.95).index.isin(list(scales))[: len(table)]
+            if leaves_range(table[is_risk]).any():
+                notes += (LEAVES_RANGE,)
         return table, notes
 
     def _text(self, table: pd.DataFrame) -> str:

@@ -49,6 +49,11 @@ def check(case):
     se = np.sqrt(np.abs(np.diag(slopes.T @ expected.vcov @ slopes)))
     found = table.loc[list(rows), ["estimate", "se"]].T
     np.testing.assert_allclose(found, [list(rows.values()), se], rtol=1e-7, atol=1e-8 * unit)
+    if "risk_ratio" in rows and (se > 0).all():
+        ratio = fit.transform(lambda theta: theta["mu1"] / theta["mu0"], ratio=True)
+        np.testing.assert_allclose(ratio.summary(), table.loc[["risk_ratio"]], rtol=1e-6)
+        ends = fit.summary(bounded=True).loc[["mu1", "mu0"], ["lower", "estimate", "upper"]]
+        assert (np.diff(ends, prepend=0, append=1) >= 0).all()
 
 
 @pytest.mark.parametrize("plan", slow_except(list(plans()), 0, 1, 2, 3, 5), ids=str)

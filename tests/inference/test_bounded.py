@@ -13,6 +13,7 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import jaxmest as jm
+from jaxmest.cli import main
 
 ENDS, SIGNS = ["lower", "upper"], np.array([-1, 1])
 ROWS = np.arange(800)
@@ -126,3 +127,13 @@ def test_a_printed_fit_points_to_them_when_it_matters_and_pictures_use_them(make
         bands = jm.plot.risk(fit).collections
         assert min(band.get_paths()[0].vertices[:, 1].min() for band in bands) == 0
     plt.close("all")
+
+
+def test_the_command_points_to_its_own_flag(tmp_path, capsys):
+    TRIAL.to_csv(file := tmp_path / "trial.csv", index=False)
+    command = ["ate", str(file), "--estimator=ipw", "--outcome=y", "--propensity=a ~ 1"]
+    assert not main([*command, f"--level={WIDE}"])
+    assert "Those of --bounded cannot" in capsys.readouterr().out
+    assert not main([*command, f"--level={WIDE}", "--bounded"])
+    shown, expected = capsys.readouterr().out, weighted().summary(WIDE, bounded=True)
+    assert f"{expected['lower']['mu1']:.4g}" in shown and "leaves" not in shown

@@ -74,7 +74,7 @@ def glm(
     same models from a formula.
 
     The bread is the observed derivative. With a link that is not canonical, software that uses
-    the expected information therefore gives slightly different standard errors. Separation is a
+    the expected information can give standard errors that differ by 10% or more. Separation is a
     `SeparationError`. A log or identity binomial model whose maximum is at a risk of 0 or 1 is a
     `ConvergenceError`, and so is a negative binomial on counts with no extra-Poisson variation.
     For ratios, the Poisson family with its sandwich is the usual remedy in both cases.
