@@ -244,4 +244,5 @@ def read_cohort(
         estimator=estimator,
         **options,
     )
-    return replace(cohort, jit=jit)
+    subject = {"outcome": plan.outcome[-1].text.partition("~")[0].strip()}
+    return replace(cohort, subject=subject, jit=jit)

@@ -37,14 +37,37 @@ from jaxmest.data.types import Clusters, Column, Context, Frame, Level
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.equations.regression.families import LOGISTIC
 from jaxmest.errors import DataError, check_choice, listed, warn
+from jaxmest.inference.estimates import Estimates
 from jaxmest.inference.fit import Fit
+from jaxmest.inference.pooling import PooledFit
 from jaxmest.inference.storage import stored
 from jaxmest.runtime import using_jax
 
 
+class _LogHazardRatios(Estimates):
+    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """The summary, exponentiated.
+
+        Args:
+            level: The intervals' coverage.
+
+        Returns:
+            A data frame of `hazard_ratio`, `lower`, `upper` and `p_value`, indexed by term.
+        """
+        table = self.summary(level).drop(columns="se")
+        table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
+        return table.rename(columns={"estimate": "hazard_ratio"})
+
+
 @stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CoxFit(Fit):
+class PooledCoxFit(PooledFit, _LogHazardRatios):
+    """The result of `pool` for fits of `cox`."""
+
+
+@stored
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CoxFit(Fit, _LogHazardRatios):
     """The result of `cox`: a `Fit` whose summary shows log hazard ratios.
 
     `theta` is the array of coefficients. With a propensity model it has the keys "propensity" and
@@ -66,6 +89,7 @@ class CoxFit(Fit):
     n_dropped: int
     _terms: int  # how many of the last parameters are the Cox model's
     _infinite: tuple[str, ...] = ()
+    _POOLED = PooledCoxFit
 
     def _shown_among(self, is_chosen: np.ndarray) -> list[str]:
         return [name for name in super()._shown_among(is_chosen) if name not in self._infinite]
@@ -80,19 +104,6 @@ class CoxFit(Fit):
 
     def _shown(self, level: float) -> pd.DataFrame:
         return self._table(level).iloc[-self._terms :]
-
-    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """The summary, exponentiated.
-
-        Args:
-            level: The intervals' coverage.
-
-        Returns:
-            A data frame of `hazard_ratio`, `lower`, `upper` and `p_value`, indexed by term.
-        """
-        table = self.summary(level).drop(columns="se")
-        table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
-        return table.rename(columns={"estimate": "hazard_ratio"})
 
     @property
     def nuisance(self) -> dict[str, pd.DataFrame]:
@@ -320,6 +331,7 @@ def cox(
     basis = orthonormalize(matrix, design.names[kept], sampling.counts, "Cox")
     basis.report("Cox")
     arrays["design"] = basis.apply(matrix)
+    knots = design.fitted.knots
     del design, matrix  # a large fit needs their memory
 
     names, events = basis.names, int(sampling.counts @ is_event)
@@ -366,4 +378,6 @@ def cox(
             n_dropped=rows.dropped,
             _terms=len(basis.names),
             _infinite=model.infinite,
+            _subject=columns.subject(follow_up) | {"baseline strata": ", ".join(map(str, groups))},
+            _knots=knots,
         )

@@ -91,6 +91,11 @@ class EventColumns:
     def formulas(self) -> list[Formula]:
         return [self.time, self.event, *([self.entry] if self.entry else [])]
 
+    def subject(self, follow_up: EventTimes) -> dict[str, str]:
+        """What a fit to this follow-up is of, for `pool` to compare."""
+        time, event, *entry = (x.response_name or x.response.expr[2:-1] for x in self.formulas)
+        return {"time": time, "event": event, "entry": "".join(entry), "cause": follow_up.labels[0]}
+
     def model(
         self, text: Any, frame: pd.DataFrame, role: str, *, allow_offset: bool = False
     ) -> Formula:

@@ -401,4 +401,6 @@ def read_point(
         **options,
     )
     check_cells(sample, name)
-    return replace(sample, dropped=rows.dropped, jit=jit)
+    subject = {"outcome": str(values.name), "estimand": estimand}
+    subject["treatment"] = name if treated is None else f"{name} = {level_label(treated)}"
+    return replace(sample, dropped=rows.dropped, subject=subject, jit=jit)

@@ -128,6 +128,7 @@ class CausalFit(Fit):
             _ratios=effects.ratios,
             _models=tuple(key for key in solved.equation_theta if key in models),
             _tables=tables,
+            _subject=solved.sample.subject,
             **own,
         )
 

@@ -19,14 +19,56 @@ from jaxmest.equations.causal.treatment import level_label
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.errors import DataError
 from jaxmest.inference.bounded import LOG_LOG
+from jaxmest.inference.estimates import Estimates
+from jaxmest.inference.pooling import PooledFit
 from jaxmest.inference.storage import stored
 
 _TITLES = {"aipw": "AIPW risks", "gcomp": "Standardised Cox risks"}
 
 
+class _Curves(Estimates):
+    times: tuple[float, ...]
+    _risks: Mapping[str, tuple[str, ...]]
+
+    def risks(
+        self, level: float = 0.95, *, simultaneous: bool = False, bounded: bool = False
+    ) -> pd.DataFrame:
+        """The risks of `summary`, laid out as curves.
+
+        Args:
+            level: The intervals' coverage.
+            simultaneous: Make them cover every arm's risk at every time at once.
+            bounded: Make them on the log-log scale, where they cannot leave [0, 1].
+
+        Returns:
+            A data frame of `estimate`, `se`, `lower` and `upper`, indexed by arm and time. Without
+            `reference`, the arms are "treated" and "control".
+        """
+        if not self.times:
+            raise DataError("This fit has restricted means only. Fit it with times=.")
+        names = [name for own in self._risks.values() for name in own]
+        family = names if simultaneous else False
+        table = self.summary(level, simultaneous=family, bounded=bounded).loc[names]
+        index = pd.MultiIndex.from_product([list(self._risks), self.times], names=["arm", "time"])
+        return table.set_axis(index).drop(columns="p_value")
+
+
 @stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SurvivalFit(PointFit):
+class PooledSurvivalFit(PooledFit, _Curves):
+    """The result of `pool` for fits of `survival`."""
+
+    times: tuple[float, ...]
+    _risks: Mapping[str, tuple[str, ...]]
+
+    @classmethod
+    def _own_fields(cls, fits: Sequence[Any]) -> dict[str, Any]:
+        return {"times": fits[0].times, "_risks": fits[0]._risks}
+
+
+@stored
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SurvivalFit(PointFit, _Curves):
     """The result of `survival`: the effect of one treatment on the risk of an event.
 
     `balance`, `nuisance` and `predictions` are those of a `PointFit`. For AIPW, `predictions` has
@@ -49,6 +91,7 @@ class SurvivalFit(PointFit):
     times: tuple[float, ...]
     _risks: Mapping[str, tuple[str, ...]]
     _RISK_SCALE = LOG_LOG
+    _POOLED = PooledSurvivalFit
 
     @classmethod
     def _report(
@@ -80,28 +123,6 @@ class SurvivalFit(PointFit):
         }
         title = _TITLES.get(sample.estimator, weighted)
         return super()._report(solved, title, remarks, times=spec.times, _risks=risks)
-
-    def risks(
-        self, level: float = 0.95, *, simultaneous: bool = False, bounded: bool = False
-    ) -> pd.DataFrame:
-        """The risks of `summary`, laid out as curves.
-
-        Args:
-            level: The intervals' coverage.
-            simultaneous: Make them cover every arm's risk at every time at once.
-            bounded: Make them on the log-log scale, where they cannot leave [0, 1].
-
-        Returns:
-            A data frame of `estimate`, `se`, `lower` and `upper`, indexed by arm and time. Without
-            `reference`, the arms are "treated" and "control".
-        """
-        if not self.times:
-            raise DataError("This fit has restricted means only. Give times=, or use at().")
-        names = [name for own in self._risks.values() for name in own]
-        family = names if simultaneous else False
-        table = self.summary(level, simultaneous=family, bounded=bounded).loc[names]
-        index = pd.MultiIndex.from_product([list(self._risks), self.times], names=["arm", "time"])
-        return table.set_axis(index).drop(columns="p_value")
 
     def at(
         self, times: float | Sequence[float] | None, *, restricted_mean: float | None = None

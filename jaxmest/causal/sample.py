@@ -144,6 +144,7 @@ class Sample(ABC):
         held: The keys of those that are fitted outside the stack.
         is_learned: Whether the stack depends on a model that it does not hold.
         dropped: How many incomplete rows were left out.
+        subject: What the effects' names leave unsaid, such as the outcome, for `pool` to compare.
     """
 
     spec: Spec
@@ -153,6 +154,7 @@ class Sample(ABC):
     held: frozenset[str]
     is_learned: bool
     dropped: int = 0
+    subject: Mapping[str, str] | None = None
     jit: bool | None = None
 
     @property

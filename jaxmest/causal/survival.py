@@ -125,7 +125,8 @@ class SurvivalSample(PointSample):
             slots=slots,
             censoring_slots=close_bucket(censored) if self.estimator == "aipw" else 0,
         )
-        return replace(self, spec=spec, time=time)
+        subject = {**(self.subject or {}), "restricted mean": level_label(restricted_mean)}
+        return replace(self, spec=spec, time=time, subject=subject)
 
     def _ended(self, time: np.ndarray, last: float) -> dict[int, float]:
         """The arms whose follow-up ends before `last`, and when it does."""

@@ -25,6 +25,7 @@ from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, model_frame
 from jaxmest.data.frames import as_frame, column
 from jaxmest.data.types import Context, Level
+from jaxmest.equations.causal.treatment import level_label
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.equations.regression.families import LOGISTIC
 from jaxmest.errors import DataError, check_choice, warn
@@ -171,5 +172,7 @@ def read_survival(
     if follow_up.competing:
         own, *others = follow_up.labels
         remarks.append(f"Risks of cause {own}, with {', '.join(others)} competing.")
-    sample = replace(sample, dropped=rows.dropped, jit=jit, remarks=tuple(remarks))
+    subject = columns.subject(follow_up)
+    subject["treatment"] = name if treated is None else f"{name} = {level_label(treated)}"
+    sample = replace(sample, dropped=rows.dropped, subject=subject, jit=jit, remarks=tuple(remarks))
     return sample.at(times, restricted_mean)

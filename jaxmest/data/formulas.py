@@ -1,5 +1,6 @@
 """Wilkinson formulas: the columns they read, and their design matrices."""
 
+import hashlib
 from collections.abc import Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -416,6 +417,18 @@ class FittedFormula:
     names: list[str]
     parts: tuple[Part, ...]
     factor_names: Mapping[Key, tuple[str, ...]]
+
+    @property
+    def knots(self) -> dict[str, str]:
+        """A digest of each spline's knots or polynomial's basis, which are values of the data."""
+        found = {}
+        for term, fitted in self.spec.transform_state.items():
+            own = [x.get("knots", x.get("alpha")) for x in fitted.transforms.values()]
+            own = [list(x.values()) if isinstance(x, dict) else x for x in own if x is not None]
+            if own:
+                text = " ".join(f"{x:.7g}" for x in np.concatenate(own))
+                found[term] = hashlib.sha256(text.encode()).hexdigest()[:16]
+        return found
 
     def columns(
         self,

@@ -1,9 +1,9 @@
 """The result of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -67,6 +67,11 @@ class Fit(Estimates):
     # Kept only once the live problem, which they are computed from, has been left behind.
     _bread_and_meat: tuple[np.ndarray, np.ndarray] | None = None
     _support: Support | None = None
+    # For `pool`: what the names leave unsaid, such as the outcome; a digest of each term's knots;
+    # and the class of the result, if it is not `PooledFit`.
+    _subject: Mapping[str, str] | None = None
+    _knots: Mapping[str, str] | None = None
+    _POOLED: ClassVar[Any] = None
 
     @classmethod
     def _of(
@@ -92,6 +97,7 @@ class Fit(Estimates):
             "_remarks": (*remarks, *cautions),
             "_live": solved,
             "_support": support_of(solved) if is_read else None,
+            "_subject": {"columns": ", ".join(sorted(traced.table.labels[x] for x in traced.used))},
         }
         fit = cls(solved.theta, traced.layout, traced.names, variance, **(found | fields))
         return fit._with_gaps_marked()

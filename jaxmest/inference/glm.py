@@ -317,7 +317,7 @@ def glm(
         context=context,
         **sampling_options(locals()),
     )
-    distribution = read.spec.distribution
+    distribution, model = read.spec.distribution, read.predictor.design.witnesses.fitted
     path = ("beta",) if read.spec.estimates_dispersion else ()
     with using_jax():
         traced = trace_equation(read.spec.equation(), None, read.table, read.names)
@@ -326,4 +326,6 @@ def glm(
             _solve(problem, distribution, max_iterations),
             title=f"GLM ({family}, {distribution.link.name} link)",
             _predictor=read.predictor,
+            _subject={"outcome": model.formula.response.expr},
+            _knots=model.knots,
         )

@@ -1,17 +1,23 @@
 """`pool`: Rubin's rules over fits to imputed data sets."""
 
+from __future__ import annotations
+
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxmest.arguments import known_options
-from jaxmest.errors import DataError, listed
+from jaxmest.data.types import Column, Frame
+from jaxmest.engine.layout import Layout
+from jaxmest.errors import DataError, collected_warnings, listed, warn
 from jaxmest.inference.estimates import Estimates, LogRatios
 from jaxmest.inference.fit import Fit
+from jaxmest.inference.prediction import GlmFit, Predictions
 from jaxmest.inference.storage import stored
 from jaxmest.inference.variance import Factors, Variance
 from jaxmest.inference.variance.freedom import BarnardRubin, OwnFreedom
@@ -23,7 +29,8 @@ class PooledFit(Estimates):
     """The result of `pool`. Its summary has the rows that the fits' have.
 
     `transform(f)` is f of the pooled θ; to pool f itself, transform each fit first. `wald` is the
-    D₁ test of Li, Raghunathan and Rubin, with Barnard and Rubin's term for a small sample.
+    D₁ test of Li, Raghunathan and Rubin, with Barnard and Rubin's term for a small sample. It has
+    `hazard_ratios`, `risks` or `predict` where the fits do.
 
     Attributes:
         imputations: How many fits were pooled.
@@ -39,6 +46,11 @@ class PooledFit(Estimates):
     _rows: tuple[str, ...]
     _ratios: LogRatios | None
     _scales: Mapping[str, str] | None = None
+
+    @classmethod
+    def _own_fields(cls, fits: Sequence[Any]) -> dict[str, Any]:
+        """What a subclass keeps of the fits."""
+        return {}
 
     def _risk_scales(self) -> Mapping[str, str] | None:
         return self._scales
@@ -58,6 +70,102 @@ class PooledFit(Estimates):
 
     def _heading(self) -> str:
         return f"Pooled over {self.imputations:,} imputations, {self.variance} variance"
+
+
+@stored
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PooledGlmFit(PooledFit):
+    """The result of `pool` for fits of `glm`."""
+
+    _fits: tuple[GlmFit, ...] = ()
+
+    @classmethod
+    def _own_fields(cls, fits: Sequence[Any]) -> dict[str, Any]:
+        return {"_fits": tuple(replace(fit, _live=None, _support=None) for fit in fits)}
+
+    def _as_data(self) -> Self:
+        return replace(self, _fits=())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self._as_data())
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def predict(
+        self, new_rows: Frame, *, scale: str = "response", offset: Column | float | None = None
+    ) -> Predictions:
+        """Each fit's linear predictor for some rows, pooled and then transformed.
+
+        Each fit uses its own centres and knots, so those may differ between the data sets.
+
+        Args:
+            new_rows, scale, offset: As for `GlmFit.predict`.
+
+        Returns:
+            `Predictions` on the index of `new_rows`.
+        """
+        if not self._fits:
+            raise DataError(
+                "predict needs the fitted formulas, which are code and were left behind when this "
+                "result was saved or pickled. Predict before saving, or fit and pool again."
+            )
+        with collected_warnings() as caught:
+            each = [fit.predict(new_rows, scale=scale, offset=offset) for fit in self._fits]
+        for message in dict.fromkeys(map(str, caught)):
+            warn(message)
+        assert isinstance(self._variance.freedom, BarnardRubin)
+        return _pooled_predictions(each, self._variance.freedom.complete)
+
+
+def _pooled_predictions(each: Sequence[Predictions], complete: Sequence[Any]) -> Predictions:
+    """Rubin's rules with no matrix of rows by rows.
+
+    The pooled design has the fits' one design, or each fit's own, which carries its variance; and
+    then a column for each fit's deviation from the mean, whose coefficient is one in that fit.
+    """
+    first, count, size = each[0], len(each), len(each[0]._parameters)
+    is_shared = all(np.array_equal(x._design, first._design, equal_nan=True) for x in each)
+    designs = [x._design for x in (each[:1] if is_shared else each)]
+    predictors = np.column_stack([x._predictor for x in each])
+    predictor = predictors.mean(axis=1)
+    design = np.hstack([*designs, predictors - predictor[:, None]])
+    identity, parts = np.eye(design.shape[1]), []
+    for at, own in enumerate(each):
+        start, values = 0 if is_shared else at * size, identity[at - count]
+        variance = own._variance.mapped(identity[:, start : start + size], None)
+        parts.append(Estimates(values, Layout.of(values), (), variance))
+    pooled = _pooled(parts, None if isinstance(complete[0], OwnFreedom) else np.mean(complete))
+    return replace(
+        first,
+        _flat=first._on_scale(predictor)[0],
+        _variance=pooled._variance,
+        _parameters=pooled._flat,
+        _design=design,
+        _predictor=predictor,
+    )
+
+
+def _doubts(fits: Sequence[Estimates]) -> Iterator[str]:
+    """What differs between fits whose names are the same. Older files do not record it."""
+    subjects = [(at, x._subject) for at, x in enumerate(fits) if isinstance(x, Fit) and x._subject]
+    for role, value in subjects[0][1].items() if subjects else ():
+        for at, other in [(at, x[role]) for at, x in subjects if x.get(role, value) != value][:1]:
+            yield (
+                f"Fits {subjects[0][0]} and {at} differ in their {role}: {value!r} and {other!r}. "
+                "Unless that is one thing by two names, the pooled result means nothing."
+            )
+    knots = {pair for x in fits if isinstance(x, Fit) for pair in (x._knots or {}).items()}
+    if terms := sorted(x for x, count in Counter(term for term, _ in knots).items() if count > 1):
+        yield (
+            f"The knots or basis of {listed(terms)} come from each data set and differ, so those "
+            "coefficients mean different things in each fit, and their pooled values and tests do "
+            "not hold. Fix them in the formula, as in rcs(x, [20, 40, 60]) or poly(x, 2, "
+            "raw=True); bs and cr need lower_bound and upper_bound too."
+        )
 
 
 def _checked(fits: Iterable[Estimates]) -> list[Estimates]:
@@ -123,6 +231,8 @@ def _pooled(fits: Sequence[Estimates], df: float | None, notes: tuple[str, ...] 
     )
     if lone := [x.undetermined for x in variances if x.undetermined is not None]:
         variance = variance.lacking(np.hstack(lone))
+    if (is_gap := np.isnan(estimates).any(axis=0)).any():
+        variance = variance.blank(is_gap)
     return Estimates(estimates[0] + shifts.mean(axis=0), fits[0]._layout, fits[0]._names, variance)
 
 
@@ -137,7 +247,7 @@ def pool(fits: Iterable[Estimates], *, df: float | None = None) -> PooledFit:
 
     Args:
         fits: Fits or transforms with the same parameters and kind of variance. They may have been
-            saved or pickled.
+            saved or pickled. Fits whose outcomes, treatments or knots differ get a warning.
         df: The degrees of freedom that complete data would have, such as n − p. By default the
             fits' own, which are infinite where their intervals are normal.
 
@@ -165,17 +275,23 @@ def pool(fits: Iterable[Estimates], *, df: float | None = None) -> PooledFit:
     if df is not None and (not isinstance(df, Real) or not df > 0):
         raise DataError(f"df must be a positive number, such as n − p, not {df!r}.")
     found = _checked(fits)
+    doubts = list(_doubts(found))
+    for doubt in doubts:
+        warn(doubt)
     counts = Counter(note for fit in found for note in fit.notes)
     notes = (
         "Intervals and p-values use t, with Barnard and Rubin's degrees of freedom.",
         *(f"In {count} of the {len(found)} fits: {note}" for note, count in counts.items()),
+        *doubts,
     )
     whole, ratios = _pooled(found, df, notes), None
     if logs := [own for fit in found if (own := fit._log_ratios())]:
         ratios = LogRatios(_pooled([own.estimates for own in logs], df, notes), logs[0].size)
         if found[0]._is_ratio:
             whole = ratios.estimates._exponentiated()
-    return PooledFit(
+    kind: type[PooledFit] = getattr(found[0], "_POOLED", None) or PooledFit
+    kind = PooledGlmFit if isinstance(found[0], GlmFit) else kind
+    return kind(
         whole._flat,
         whole._layout,
         whole._names,
@@ -185,4 +301,5 @@ def pool(fits: Iterable[Estimates], *, df: float | None = None) -> PooledFit:
         _ratios=ratios,
         _is_ratio=whole._is_ratio,
         _scales=found[0]._risk_scales(),
+        **kind._own_fields(found),
     )

@@ -123,3 +123,87 @@ def test_fits_of_different_analyses_are_refused():
             jm.pool(alone)
     with pytest.raises(jm.DataError, match="df must be a positive number"):
         jm.pool([fit, fit], df=0)
+
+
+def copies(result, tmp_path):
+    result.save(tmp_path / "result.json")
+    return result, jm.load(tmp_path / "result.json"), pickle.loads(pickle.dumps(result))
+
+
+def followed():
+    return [x.assign(t=np.argsort(np.argsort(-x["y"])) // 4 + 1) for x in imputed(3)]
+
+
+def test_pooled_hazard_ratios(tmp_path):
+    fits = [jm.cox(x, "a + z", time="t", event="event") for x in followed()]
+    estimates, errors = (np.array([getattr(x, name) for x in fits]) for name in ("theta", "se"))
+    se, df = rubin(estimates, errors, None)
+    for pooled in copies(jm.pool(fits), tmp_path):
+        table = pooled.hazard_ratios(0.9)
+        assert_allclose(table["hazard_ratio"], np.exp(estimates.mean(axis=0)))
+        assert_allclose(table["upper"], table["hazard_ratio"] * np.exp(stats.t.ppf(0.95, df) * se))
+        assert isinstance(pooled, jm.PooledFit) and not hasattr(pooled, "risks")
+
+
+def test_pooled_risks(tmp_path):
+    options = {"time": "t", "event": "event", "estimator": "ipw", "propensity": "a ~ z"}
+    fits = [jm.survival(x, **options, times=[25, 35]) for x in followed()]
+    estimates, errors = (np.array([x.risks()[name] for x in fits]) for name in ("estimate", "se"))
+    for pooled in copies(jm.pool(fits), tmp_path):
+        table = pooled.risks(bounded=True)
+        assert table.index.equals(fits[0].risks().index)
+        assert_allclose(table["estimate"], estimates.mean(axis=0))
+        assert_allclose(table["se"], rubin(estimates, errors, None)[0])
+
+
+@pytest.mark.parametrize("terms", ["a + z", "a * center(z)"])
+@pytest.mark.parametrize("kind", ["sandwich", "cr2"])
+def test_pooled_predictions(terms, kind, tmp_path):
+    options = {"family": "binomial", "cluster": "site"}
+    fits = [jm.glm(x, f"event ~ {terms}", **options).with_variance(kind) for x in imputed(3)]
+    rows, pooled = STUDY[10:14], jm.pool(fits)
+    links = jm.pool(x.predict(rows, scale="link").transform(lambda eta: eta) for x in fits)
+    assert_allclose(pooled.predict(rows, scale="link").summary(), links.summary(), rtol=1e-7)
+    columns = ["estimate", "lower", "upper"]
+    for risks in copies(pooled.predict(rows), tmp_path):
+        assert risks.summary().index.equals(rows.index)
+        assert_allclose(risks.summary()[columns], stats.logistic.cdf(links.summary()[columns]))
+    difference = risks.transform(lambda risk: risk[1] - risk[0])
+    expected = links.transform(lambda eta: jnp.diff(1 / (1 + jnp.exp(-eta[:2])))[0])
+    assert_allclose(difference.summary(), expected.summary(), rtol=1e-7)
+    for copy in copies(pooled, tmp_path)[1:]:
+        with pytest.raises(jm.DataError, match="left behind"):
+            copy.predict(rows)
+
+
+@pytest.mark.parametrize(
+    ("fit", "first", "second", "role"),
+    [
+        (lambda x: jm.glm(STUDY, f"{x} ~ z"), "y", "event", "outcome"),
+        (lambda x: jm.ipw(STUDY, outcome=x, propensity="a ~ z"), "y", "w", "outcome"),
+        (lambda x: jm.ipw(STUDY, outcome="y", propensity="a ~ z", treated=x), 1, 0, "treatment"),
+        (lambda x: jm.cox(followed()[0], "z", time="t", event=x), "event", "a", "event"),
+        (lambda x: jm.mestimate(jm.equations.mean(x), None, STUDY), "y", "z", "columns"),
+    ],
+)
+def test_fits_of_different_things_are_not_pooled_in_silence(fit, first, second, role, tmp_path):
+    with pytest.warns(jm.JaxmestWarning, match=f"Fits 0 and 2 differ in their {role}"):
+        jm.pool([fit(first), fit(first), copies(fit(second), tmp_path)[1]])
+
+
+@pytest.mark.parametrize("term", ["rcs(z, 3)", "bs(z, df=4)", "cr(z, df=3) - 1", "poly(z, 2)"])
+def test_knots_that_differ_are_not_pooled_in_silence(term):
+    with pytest.warns(jm.JaxmestWarning, match="knots or basis of .*z"):
+        jm.pool([jm.glm(x, f"y ~ a + {term}") for x in imputed(2)])
+    shuffled = [STUDY.sample(frac=1, random_state=seed) for seed in range(2)]
+    assert jm.pool([jm.glm(x, f"y ~ a + {term}") for x in shuffled]).imputations == 2
+
+
+def test_knots_matter_only_where_their_coefficients_are_shown():
+    with pytest.warns(jm.JaxmestWarning, match="knots"):
+        jm.pool([jm.cox(x, "rcs(z, 3)", time="t", event="event") for x in followed()])
+    fixed = jm.pool(
+        [jm.glm(x, "y ~ rcs(z, [-1, 0, 1]) + poly(z, 1, raw=True):a") for x in imputed(2)]
+    )
+    effect = jm.pool([jm.ipw(x, outcome="y", propensity="a ~ rcs(z, 3)") for x in imputed(2)])
+    assert len(fixed.notes) == len(effect.notes) == 1
