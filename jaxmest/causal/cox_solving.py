@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -147,7 +148,7 @@ class CoxModel:
         *_, to_user = self.designs.values()
         flat = to_user @ _flat_directions(design, is_at_risk & ~vanishes, self.strata)
         is_free = np.linalg.norm(flat, axis=1) > 1e-6 * np.linalg.norm(to_user, axis=1)
-        terms = tuple(self.names[self._first + at] for at in np.flatnonzero(is_free))
+        terms = tuple(compress(self.names[self._first :], is_free))
         if is_free.all():
             raise _infinite(terms)
         self.infinite, self.vanished = terms, int(self.sampling.counts @ vanishes)

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -60,7 +59,7 @@ class EventCoding:
 
     @classmethod
     def of(cls, cause: Any, censored: Any, *, others_compete: bool) -> "EventCoding":
-        if not isinstance(cause, str | Real | np.bool_ | None):
+        if not (cause is None or np.isscalar(cause)):
             raise DataError(
                 f"cause must be one value of the event column, not {cause!r}. To join several "
                 'into one event, give an expression such as event="status != 0".'
@@ -68,7 +67,7 @@ class EventCoding:
         if censored is not None:
             is_many = isinstance(censored, Collection) and not isinstance(censored, str | Mapping)
             censored = tuple(censored) if is_many else (censored,)
-            if not all(isinstance(x, str | Real | np.bool_) for x in censored):
+            if not all(map(np.isscalar, censored)):
                 raise DataError("censored must be a value of the event column, or a list of them.")
             if cause is not None and _meaning(cause) in map(_meaning, censored):
                 raise DataError(f"{cause!r} cannot be both the cause and censored.")
