@@ -1,5 +1,6 @@
 """True values as the user gives them, matched to a study's parameters."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,16 @@ import pandas as pd
 from jaxmest.errors import DataError, listed
 
 
-def _is_named(values: pd.Series) -> bool:
+def _is_named(values: pd.Series, key: Any, names: Sequence[str]) -> bool:
+    """Whether labels can say which value is whose, among the parameters of one key of θ.
+
+    They cannot if the Series has none, or if the parameters are only numbered, as in "theta[0]".
+    """
+    own = [name for name in names if key is None or name.startswith(f"{key}[")]
+    stem = re.escape("theta" if key is None else str(key))
+    are_numbered = bool(own) and all(re.fullmatch(stem + r"(\[[\d, ]+\])?", x) for x in own)
+    if are_numbered and not values.index.isin([*own, "theta"]).any():
+        return False
     return not values.index.equals(pd.RangeIndex(len(values)))
 
 
@@ -44,15 +54,16 @@ def without_pandas(truth: Any, scenarios: Sequence[Hashable], names: Sequence[st
                 'of its columns, or a dict such as {"ate": 1}.'
             )
     if isinstance(truth, pd.Series):
-        is_by_scenario = bool(scenarios) and set(truth.index) == set(scenarios)
-        return _as_dict(truth) if _is_named(truth) or is_by_scenario else truth.to_numpy()
+        is_by_scenario = bool(scenarios) and set(truth.index.unique(0)) >= set(scenarios)
+        is_named = is_by_scenario or _is_named(truth, None, names)
+        return _as_dict(truth) if is_named else truth.to_numpy()
     if not isinstance(truth, Mapping):
         return truth
     found: dict[Any, Any] = {}
     for key, value in truth.items():
         if key in scenarios:
             found[key] = without_pandas(value, (), names)
-        elif isinstance(value, pd.Series) and _is_named(value) and key not in names:
+        elif isinstance(value, pd.Series) and _is_named(value, key, names) and key not in names:
             found |= _by_name(key, value, names)
         else:
             found[key] = value

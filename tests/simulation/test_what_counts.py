@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -176,6 +177,17 @@ def test_a_series_for_one_key_of_theta_is_taken_by_name():
     labels = [name.removeprefix("beta[").removesuffix("]") for name in (second, first)]
     found = study.summary({"beta": pd.Series([1, 0], labels)})
     pd.testing.assert_frame_equal(found, study.summary({second: 1, first: 0}))
+
+
+def test_parameters_with_only_numbers_take_a_series_by_position():
+    def psi(theta, obs):
+        return theta - jnp.array([obs["x"], obs["y"]])
+
+    study = run(lambda frame: jm.mestimate(psi, np.zeros(2), frame), normal, replicates=3)
+    expected = study.summary([0, 0.3])
+    pd.testing.assert_frame_equal(study.summary(pd.Series({"x": 0, "y": 0.3})), expected)
+    backwards = pd.Series({"theta[1]": 0.3, "theta[0]": 0})
+    pd.testing.assert_frame_equal(study.summary(backwards)[::-1], expected)
 
 
 def test_a_series_with_other_names_is_refused(lines):
