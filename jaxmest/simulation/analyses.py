@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.frames import as_numbers
-from jaxmest.data.noted_designs import noted_designs
 from jaxmest.data.sampling_options import read_sampling
 from jaxmest.data.table import as_table
 from jaxmest.engine.replicates import Data, Jobs
@@ -42,7 +41,6 @@ from jaxmest.simulation.batches import (
     solve_together,
     with_cautions,
 )
-from jaxmest.simulation.codings import with_codings
 from jaxmest.simulation.draws import Draw, long_frame
 from jaxmest.simulation.intervals import Intervals, wald
 from jaxmest.simulation.on_device import Options, equation_record
@@ -106,9 +104,7 @@ class Analysis:
         return "function"
 
     def fit_alone(self, draw: Draw) -> Record:
-        with noted_designs() as designs:
-            result = self._function(draw.own_copy())
-        return with_codings(summary_record(result), designs)
+        return summary_record(self._function(draw.own_copy()))
 
     def fit_together(self, draws: Sequence[Draw], engine: Engine) -> Served:
         """Start on the draws that a batch can serve."""

@@ -94,6 +94,12 @@ def with_codings(record: Record, designs: Sequence[object]) -> Record:
     return record._replace(codings=(codings,), coding=np.zeros(len(record.status), np.int32))
 
 
+def codings_of_failure(designs: Sequence[object]) -> tuple[Coding, ...]:
+    """A fit that fails still shows its levels, and may be the only one with a rare reference."""
+    last = [x for x in designs if isinstance(x, FittedFormula)][-1:]
+    return tuple(x._replace(names=()) for fitted in last for x in _of_factors(fitted))
+
+
 class Meanings:
     """What one estimator's parameters mean in the fullest of its replicates."""
 

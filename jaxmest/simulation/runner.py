@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmest.data.noted_designs import noted_designs
 from jaxmest.engine.choice import ledger
 from jaxmest.engine.cores import single_threaded_blas
 from jaxmest.engine.devices import usable_cores
@@ -21,6 +22,7 @@ from jaxmest.errors import DataError, FitError, JaxmestError, OptionError, liste
 from jaxmest.simulation.analyses import Analysis, EquationAnalysis, UnusableResultError
 from jaxmest.simulation.batches import Engine, Served
 from jaxmest.simulation.checkpoint import CheckpointFile
+from jaxmest.simulation.codings import codings_of_failure, with_codings
 from jaxmest.simulation.draws import Draw, Source
 from jaxmest.simulation.on_device import DeviceStudy, Options
 from jaxmest.simulation.overheard import every_warning
@@ -55,19 +57,26 @@ class AlwaysFailsError(DataError):
     """An estimator has failed in the same way on every replicate so far."""
 
 
-def _fit_alone(analysis: Analysis, draw: Draw) -> tuple[Record | Exception, list[tuple[str, str]]]:
-    """One replicate's results or what it raised, and its warnings."""
+class _Alone(NamedTuple):
+    """One replicate's results or what it raised, its warnings, and the designs that it fitted."""
+
+    found: Record | Exception
+    warned: list[tuple[str, str]]
+    designs: list[object]
+
+
+def _fit_alone(analysis: Analysis, draw: Draw) -> _Alone:
     # Whether a fit is compiled moves its last digits, so it must not depend on earlier fits.
     ledger.clear()
     found: Record | Exception
-    with every_warning() as caught:
+    with every_warning() as caught, noted_designs() as designs:
         try:
             found = analysis.fit_alone(draw)
         except MemoryError:
             raise
         except Exception as error:
             found = error
-    return found, list(dict.fromkeys((type(x).__name__, str(x)) for x in caught))
+    return _Alone(found, list(dict.fromkeys((type(x).__name__, str(x)) for x in caught)), designs)
 
 
 def _begin(
@@ -124,7 +133,7 @@ class Runner:
 
     def _check_estimators(self, file: CheckpointFile) -> None:
         def refit(analysis: Analysis, source: Source, replicate: int) -> Record | Exception:
-            return _fit_alone(analysis, source.draws([replicate])[0])[0]
+            return _fit_alone(analysis, source.draws([replicate])[0]).found
 
         verdicts = {}
         for at, (key, analysis) in enumerate(self.analyses.items()):
@@ -237,7 +246,7 @@ class Runner:
 
     def _fit_alone(self, source: Source, work: _Work, replicate: int, draw: Draw) -> None:
         key, analysis, tally = work
-        found, warned = _fit_alone(analysis, draw)
+        found, warned, designs = _fit_alone(analysis, draw)
         if isinstance(found, UnusableResultError):
             raise DataError(f"The estimator {key!r} cannot be used: {found}")
         if isinstance(found, OptionError):
@@ -246,10 +255,10 @@ class Runner:
         if warned:
             tally.warnings[replicate] = warned
         if not isinstance(found, Exception):
-            tally.put(np.array([replicate]), found)
+            tally.put(np.array([replicate]), with_codings(found, designs))
             return
         reason = str(found) if isinstance(found, JaxmestError) else repr(found)
-        tally.fail(replicate, reason)
+        tally.fail(replicate, reason, codings_of_failure(designs))
         if not isinstance(found, FitError) and self._is_mistake(key, tally):
             count = len(tally.errors)
             tally.forget_failures()

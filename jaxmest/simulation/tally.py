@@ -65,10 +65,18 @@ class Tally:
         self.status[replicates] = record.status
         self.warnings |= {int(replicates[at]): given for at, given in record.warnings.items()}
         if record.coding is not None:
-            if self._coding is None:
-                self._coding = np.zeros(len(self.status), dtype=np.int32)
-            numbers = [self._codings.setdefault(x, len(self._codings)) for x in record.codings]
-            self._coding[replicates] = np.array(numbers)[record.coding]
+            self._put_codings(replicates, record.codings, record.coding)
+
+    def _put_codings(
+        self,
+        replicates: np.ndarray | int,
+        codings: Sequence[tuple[Coding, ...]],
+        own: np.ndarray | int,
+    ) -> None:
+        if self._coding is None:
+            self._coding = np.zeros(len(self.status), dtype=np.int32)
+        numbers = [self._codings.setdefault(x, len(self._codings)) for x in codings]
+        self._coding[replicates] = np.array(numbers)[own]
 
     def mark(self, replicates: np.ndarray, *, is_alone: bool) -> None:
         """Note how some replicates are being fitted, and forget any earlier try."""
@@ -79,8 +87,9 @@ class Tally:
             self.errors.pop(replicate, None)
             self.warnings.pop(replicate, None)
 
-    def fail(self, replicate: int, reason: str) -> None:
+    def fail(self, replicate: int, reason: str, codings: tuple[Coding, ...]) -> None:
         self.errors[replicate], self.status[replicate] = reason, Status.NO_ROOT
+        self._put_codings(replicate, [codings], 0)
 
     def forget_failures(self) -> None:
         self.status[list(self.errors)] = _PENDING

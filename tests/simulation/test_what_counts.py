@@ -91,6 +91,17 @@ def test_the_reference_is_that_of_the_fullest_replicate_however_rare():
         assert failed(run(ols("y ~ g"), mostly_without))["Intercept"] == list(range(7))
 
 
+def test_a_reference_counts_though_every_fit_that_has_it_fails():
+    def separated(rng, n):
+        data = with_gaps(rng, n)
+        return data | {"y": (data["g"] != "a") & (data["x"] > 0)}
+
+    with pytest.warns(jm.JaxmestWarning):
+        study = run(lambda frame: jm.glm(frame, "y ~ g", family="binomial"), separated)
+    assert study.fits["failed"].item() == REPLICATES - 2
+    assert study.summary()["replicates"].tolist() == [0, 0]
+
+
 def test_scenarios_may_have_their_own_references():
     def generate(rng, n, levels):
         return {"g": np.resize(list(levels), n), "y": rng.normal(size=n)}
