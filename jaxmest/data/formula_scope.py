@@ -13,7 +13,6 @@ from jaxmest.errors import DataError
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
-_OF_NO_COLUMN = ("lonely", "missing")
 
 
 @dataclass(frozen=True)
@@ -39,15 +38,6 @@ class Scope:
     def beside(self, **options: Any) -> "Scope":
         """The same, with more options."""
         return replace(self, options={**self.options, **options})
-
-    def column_options(self) -> list[tuple[str, Any]]:
-        """Each option's name and value, with lists and dicts taken apart."""
-        found = []
-        for option, given in self.options.items():
-            given = list(given.values()) if isinstance(given, Mapping) else given
-            if option not in _OF_NO_COLUMN:
-                found += [(option, x) for x in (given if type(given) in (list, tuple) else [given])]
-        return found
 
     def names(self) -> Mapping[str, Any]:
         """The `context`, and then the names of the user's own code that led to this call."""

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence, Sized
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
@@ -14,8 +14,9 @@ from jaxmest.data.design_columns import Columns, Encoded, Key, Part
 from jaxmest.data.formula_code import Code, alias, compared_alias
 from jaxmest.data.formula_columns import model_column
 from jaxmest.data.formula_comparisons import Compared
+from jaxmest.data.formula_dot import dot_columns
 from jaxmest.data.formula_scope import NO_OPTIONS, Scope
-from jaxmest.data.frames import as_numbers, column_array, column_position, is_row_names, number_kind
+from jaxmest.data.frames import as_numbers, column_array, column_position, number_kind
 from jaxmest.data.noted_designs import note_design
 from jaxmest.data.sampling import row_name
 from jaxmest.errors import DataError, JaxmestError, listed, suggestion, warn
@@ -189,41 +190,14 @@ def subtracted_names(text: str) -> list[str]:
     return [name for name in named if name not in kept]
 
 
-def _columns_read(option: str, value: Any, frame: pd.DataFrame, scope: Scope) -> tuple[str, ...]:
-    """The columns that an option reads. A mistake in it is left for its own reader to explain."""
-    if isinstance(value, pd.Series):
-        is_column = isinstance(value.name, str) and value.equals(frame.get(value.name))
-        return (str(value.name),) if is_column else ()
-    if isinstance(value, str):
-        with suppress(DataError):
-            return parse_option(value, frame, option, scope).columns
-    return ()
-
-
 def _with_dot(text: str, frame: pd.DataFrame, role: str, terms: "Terms", scope: Scope) -> "Terms":
-    """The terms with "." spelt out as the columns that have no other part in the call."""
-    names, left_out, doubtful = tuple(map(str, frame.columns)), set[str](), dict[str, str]()
-    for option, value in scope.column_options():
-        left_out.update(read := _columns_read(option, value, frame, scope))
-        # A condition's age, or the baseline of a change, may well be a confounder.
-        is_condition = option == "subset" and isinstance(value, str) and value not in names
-        if is_condition or (option == "outcome" and len(read) > 1):
-            doubtful |= dict.fromkeys(read, option)
-    named = {*terms.named, *_names_in(terms)}
-    if unsettled := [name for name in doubtful if name not in named]:
-        warn(
-            f'The "." in the {role} formula leaves out {listed(unsettled)}, which the '
-            f"{doubtful[unsettled[0]]} reads. Add any that is a covariate, as in "
-            f". + `{unsettled[-1]}`, and subtract the others to confirm."
-        )
-    unnamed = [x for x in names if x not in {*terms.named, *left_out} and is_row_names(frame, x)]
-    if unnamed:
-        warn(
-            f'The "." in the {role} formula leaves out {listed(unnamed)}, taken for row numbers or '
-            f"row names. If that is a covariate, add it: + `{unnamed[0]}`."
-        )
-    left_out.update(unnamed)
-    terms = _terms(text, role, names, tuple(name for name in names if name not in left_out))
+    """The terms with "." spelt out."""
+
+    def columns_of(expression: str) -> tuple[str, ...]:
+        return parse_option(expression, frame, role, scope).columns
+
+    names, named = tuple(map(str, frame.columns)), {*terms.named, *_names_in(terms)}
+    terms = _terms(text, role, names, dot_columns(frame, role, named, scope.options, columns_of))
     for name in sorted({*terms.named} - {*names, *_names_in(terms)}):
         warn(
             f"The {role} formula subtracts {name!r}, which is not a column, so nothing is taken "

@@ -4,6 +4,7 @@ An index or an operand of & cannot be a float. But whole numbers overflow, and t
 booleans is their "or". So each column is a float unless ψ itself shows that it cannot be.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -22,6 +23,7 @@ from jaxmest.errors import DataError, JaxmestError
 
 # What ψ raises when a column has a type that it cannot use.
 TYPE_ERRORS = (TypeError, LookupError, ValueError, AttributeError)
+_ABSTRACT = (jax.ShapeDtypeStruct, jax.core.Tracer)
 _MOST_TRIED_ALONE = 30
 _MAY_OVERFLOW = ("mul", "integer_pow", "pow", "square", "dot_general", "reduce_sum", "cumsum")
 
@@ -33,6 +35,8 @@ class _Trace(Protocol):
     def used(self) -> tuple[int, ...]: ...
     @property
     def graphs(self) -> list[Graph]: ...
+    @property
+    def column_variables(self) -> dict[int, int]: ...
 
 
 Trace = TypeVar("Trace", bound=_Trace)
@@ -54,7 +58,7 @@ def _count(traced: _Trace, names: Sequence[str], kinds: str) -> int:
 
 def _long_integers(array: object) -> np.ndarray | None:
     """The whole numbers of a column, if some are too long for floats."""
-    if isinstance(array, jax.ShapeDtypeStruct | jax.core.Tracer):
+    if isinstance(array, _ABSTRACT):
         return None
     if isinstance(array, pd.Series):
         is_category = isinstance(array.dtype, pd.CategoricalDtype)
@@ -62,6 +66,45 @@ def _long_integers(array: object) -> np.ndarray | None:
         return values.dropna().to_numpy(dtype=object) if has_long_integers(values) else None
     is_whole = getattr(array, "dtype", np.dtype(float)).kind in "iuO"
     return whole.ravel() if is_whole and has_long_integers(whole := np.asarray(array)) else None
+
+
+def _check_overflow(traced: _Trace) -> None:
+    """Follow the greatest value of each column that must be whole through ψ's products of it."""
+    table, graph = traced.table, traced.graphs[0]
+    sizes = {
+        var: (float(np.abs(np.asarray(table.arrays[at], dtype=float)).max()), at)
+        for var, at in traced.column_variables.items()
+        if table.kinds.get(at) == "i" and not isinstance(table.arrays[at], _ABSTRACT)
+    }
+    for node in graph.nodes if sizes else ():
+        known = [sizes[var] for var in node.inputs if var in sizes]
+        if (
+            not known
+            or not node.outputs
+            or getattr(graph.dtypes[node.outputs[0]], "kind", "") != "i"
+        ):
+            continue
+        (size, at), name = max(known), node.primitive.name
+        literals = [
+            float(np.abs(graph.literals[x]).max()) for x in node.inputs if x in graph.literals
+        ]
+        if name == "mul":
+            size = math.prod([*literals, *(x for x, _ in known)])
+        elif name in ("integer_pow", "square"):
+            size = 2.0 ** min(node.params.get("y", 2) * math.log2(max(size, 1)), 64)
+        elif name == "div" and node.inputs[0] in sizes:
+            size /= max([1.0, *literals])
+        elif name == "rem":
+            size = min([size, *literals])
+        elif name in ("gather", "dynamic_slice") and node.inputs[0] not in sizes:
+            continue
+        if size >= 2**63 and name in _MAY_OVERFLOW:
+            raise DataError(
+                f"ψ needs column {table.labels[at]} as whole numbers, as an index does, but also "
+                "takes a power or a product of it that would overflow. Make floats there, as in "
+                "(1.0 * k) ** 10."
+            )
+        sizes[node.outputs[0]] = size, at
 
 
 class TypeSearch(Generic[Trace]):
@@ -74,6 +117,7 @@ class TypeSearch(Generic[Trace]):
         """Raises one of TYPE_ERRORS, as ψ did, if no types will do."""
         traced = self._first_that_works()
         traced = self._with_floats(traced, [at for at in traced.used if at in traced.table.kinds])
+        _check_overflow(traced)
         traced = self._with_booleans_counted(traced)
         for at in traced.used:
             if at not in traced.table.kinds:

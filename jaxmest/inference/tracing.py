@@ -87,8 +87,16 @@ class TracedEquation:
 
     @property
     def graphs(self) -> list[Graph]:
+        """The model's graph, and then the others."""
         models = filter(None, [self.model, self.efficient])
-        return [self.start.graph, *(model.function.graph for model in models)]
+        return [*(model.function.graph for model in models), self.start.graph]
+
+    @property
+    def column_variables(self) -> dict[int, int]:
+        """For each variable of the model's graph that is a column, its position in the table."""
+        variables = self.model.function.graph.arguments[::-1]
+        columns = (self.used[at] for at in reversed(self.model.columns))
+        return dict(zip(variables, columns, strict=False))
 
     def effects_only(self) -> Model | None:
         """The efficient equations alone, which is all that the `effects`' variances need."""

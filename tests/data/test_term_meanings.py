@@ -262,7 +262,7 @@ def test_context_comes_before_the_callers_names_and_reaches_a_worker():
 
 
 def test_the_dot_leaves_out_what_other_options_read():
-    frame = DATA[[*"yaxzkf", "p"]].assign(w=1 + Q, e=0.5)
+    frame = DATA[[*"yaxzkf", "p"]].assign(w=1 + Q, e=0.5, k=np.arange(N) // 4)
     fit = jm.glm(frame, "y ~ . - e", weights=frame["w"], cluster="k", offset="log(x)", subset="p")
     assert fit.names == ["Intercept", "a", "z", "f"]
     design = {"weights": "w", "frequency": "f", "by": "p", "strata": "k"}
@@ -271,6 +271,11 @@ def test_the_dot_leaves_out_what_other_options_read():
     assert_same_fit(found, expected)
     known = jm.aipw(frame[[*"yaxe"]], outcome="y ~ .", propensity="e", treatment="a")
     assert list(known.nuisance["outcome"].index) == ["Intercept", "a", "x"]
+
+
+def test_the_dot_takes_a_list_of_labels_for_no_columns():
+    labels = ["x", *map(str, range(N - 1))]
+    assert jm.glm(DATA[[*"yax"]], "y ~ .", cluster=labels).names == ["Intercept", "a", "x"]
 
 
 def test_the_dot_does_not_lose_the_columns_of_a_condition_in_silence():

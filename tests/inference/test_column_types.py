@@ -1,5 +1,7 @@
 """An equation reads a column in the same way whatever other equations do with it."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,6 +66,17 @@ def test_a_sum_is_never_taken_for_an_or():
 
     with pytest.raises(jm.DataError, match=r"negates and adds .* 'p', 'q'"):
         jm.mestimate(psi, np.zeros(2), DATA)
+
+
+def test_an_index_is_never_raised_until_it_overflows():
+    def psi(theta, obs, power, unit=1):
+        return jnp.asarray(TABLE)[obs["k"]] * (unit * obs["k"]) ** power - theta
+
+    for options in ({"power": 39}, {"power": 45, "unit": 1.0}):
+        expected = np.mean(TABLE[K] * (1.0 * K) ** options["power"])
+        assert jm.mestimate(partial(psi, **options), 0.0, DATA).theta == pytest.approx(expected)
+    with pytest.raises(jm.DataError, match=r"'k' as whole numbers.*overflow"):
+        jm.mestimate(partial(psi, power=45), 0.0, DATA)
 
 
 def test_a_column_that_must_be_a_boolean_is_one():
