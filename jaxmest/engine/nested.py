@@ -17,6 +17,8 @@ from jax.extend.core import JaxprEqn
 Body = Callable[[Sequence[Any]], list[Any]]
 
 CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+# A reverse rule with more rows in its Jacobian takes them in turn, to save memory.
+_ROWS_AT_ONCE = 16
 
 _CLOSES_OVER = (
     "has a custom derivative whose function or rule closes over a traced value, such as theta "
@@ -112,11 +114,13 @@ class CustomDerivative(NamedTuple):
     """The first body gives the values. Each other one is the rule for one of the `groups`.
 
     A rule takes the operands and the group's tangents, and gives the tangents of the inexact
-    results. `refusals` says, by operand, why there is no derivative.
+    results. A rule that `is_reverse` gives them for each of its operands in turn, so that a slope
+    that is not needed may be NaN. `refusals` says, by operand, why there is no derivative.
     """
 
     groups: tuple[tuple[int, ...], ...]
     refusals: tuple[tuple[int, str], ...]
+    is_reverse: bool
 
     def tangents(
         self, rules: Sequence[Body], operands: Sequence[Any], moves: Sequence[Any], results: Any
@@ -125,11 +129,16 @@ class CustomDerivative(NamedTuple):
         for at, reason in self.refusals:
             if not is_still[at]:
                 raise UnsupportedError(reason)
-        parts = [
-            rule([*operands, *(zero(operands[at]) if is_still[at] else moves[at] for at in group)])
-            for group, rule in zip(self.groups, rules, strict=True)
-            if not all(is_still[at] for at in group)
-        ]
+        parts = []
+        for group, rule in zip(self.groups, rules, strict=True):
+            if all(is_still[at] for at in group):
+                continue
+            given = [zero(operands[at]) if is_still[at] else moves[at] for at in group]
+            found = rule([*operands, *given])
+            if self.is_reverse:
+                parts += [found[k :: len(group)] for k, at in enumerate(group) if not is_still[at]]
+            else:
+                parts.append(found)
         totals = (sum(each[1:], each[0]) for each in zip(*parts, strict=True))
         return [next(totals) if parts and is_inexact(x) else zero(x) for x in results]
 
@@ -169,24 +178,39 @@ def custom_derivative(equation: JaxprEqn) -> tuple[CustomDerivative, list[Any]]:
     """Trace a rule now, while what it closes over is what the user meant."""
     avals, closed = [atom.aval for atom in equation.invars], equation.params["num_consts"]
     movable = [at for at in range(closed, len(avals)) if is_inexact(avals[at])]
-    is_joint = (
-        equation.primitive.name == "custom_jvp_call" and not equation.params["symbolic_zeros"]
-    )
     # JAX would take the derivative with respect to what the function closes over as zero.
     refusals = dict.fromkeys(range(closed), _CLOSES_OVER)
-    rules = {}
-    for group in [tuple(movable)] if is_joint and movable else [(at,) for at in movable]:
-        try:
-            rules[group] = _traced_rule(equation, group)
-        # A rule that fails does no harm until its derivative is needed.
-        except jax.errors.UnexpectedTracerError:
-            refusals |= dict.fromkeys(group, _CLOSES_OVER)
-        except UnsupportedError as error:
-            refusals |= dict.fromkeys(group, str(error))
-        except Exception as error:
-            reason = f"has a custom derivative whose rule fails with {error!r}. Correct the rule."
-            refusals |= dict.fromkeys(group, reason)
-    return CustomDerivative(tuple(rules), tuple(refusals.items())), list(rules.values())
+
+    def traced(*groups: tuple[int, ...]) -> dict[tuple[int, ...], Any]:
+        """A rule that fails does no harm until its derivative is needed."""
+        found = {}
+        for group in filter(None, groups):
+            try:
+                found[group] = _traced_rule(equation, group)
+            except Exception as error:
+                refusals.update(dict.fromkeys(group, _reason(error)))
+            else:
+                for at in group:
+                    refusals.pop(at, None)
+        return found
+
+    # One rule serves every operand, unless it asks which of them move.
+    is_joint = not equation.params["symbolic_zeros"]
+    rules = traced(tuple(movable)) if is_joint else {}
+    if not rules:
+        rules = traced(*((at,) for at in movable))
+        if is_joint and len(rules) > 1:
+            rules = traced(sum(rules, ()))
+    is_reverse = equation.primitive.name == "custom_vjp_call"
+    return CustomDerivative(tuple(rules), tuple(refusals.items()), is_reverse), list(rules.values())
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, jax.errors.UnexpectedTracerError):
+        return _CLOSES_OVER
+    if isinstance(error, UnsupportedError):
+        return str(error)
+    return f"has a custom derivative whose rule fails with {error!r}. Correct the rule."
 
 
 def _traced_rule(equation: JaxprEqn, group: tuple[int, ...]) -> Any:
@@ -201,7 +225,7 @@ def _traced_rule(equation: JaxprEqn, group: tuple[int, ...]) -> Any:
         points = [operands[at] for at in group]
         if primitive.name == "custom_jvp_call":
             return jax.jvp(function, points, moves)[1]
-        return _forward_from_reverse(function, points[0], moves[0])
+        return _forward_from_reverse(function, points, moves)
 
     avals: list[Any] = [atom.aval for atom in equation.invars]
     shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
@@ -213,18 +237,24 @@ def _traced_rule(equation: JaxprEqn, group: tuple[int, ...]) -> Any:
 
 
 def _forward_from_reverse(
-    function: Callable[[jax.Array], list[jax.Array]], point: jax.Array, move: jax.Array
+    function: Callable[..., list[jax.Array]], points: list[jax.Array], moves: list[jax.Array]
 ) -> list[jax.Array]:
-    """The tangents of a function that has only a reverse rule, from its Jacobian row by row."""
-    results, pull_back = jax.vjp(function, point)
+    """What each move adds to each result, for a function that has only a reverse rule.
 
-    def tangent(at: int, result: jax.Array) -> jax.Array:
-        def gradient(unit: jax.Array) -> jax.Array:
-            weights = [unit if other == at else zero(x) for other, x in enumerate(results)]
-            return pull_back(weights)[0]
+    The rule gives the Jacobian row by row.
+    """
+    results, pull_back = jax.vjp(function, *points)
+
+    def tangents(at: int, result: jax.Array) -> list[jax.Array]:
+        def gradients(unit: jax.Array) -> Any:
+            return pull_back([unit if other == at else zero(x) for other, x in enumerate(results)])
 
         units = jnp.eye(result.size, dtype=result.dtype).reshape(result.size, *result.shape)
-        rows = gradient(units[0])[None] if result.size == 1 else lax.map(gradient, units)
-        return jnp.tensordot(rows, move, move.ndim).reshape(result.shape).astype(result.dtype)
+        is_small = result.size <= _ROWS_AT_ONCE
+        jacobians = jax.vmap(gradients)(units) if is_small else lax.map(gradients, units)
+        return [
+            jnp.tensordot(rows, move, move.ndim).reshape(result.shape).astype(result.dtype)
+            for rows, move in zip(jacobians, moves, strict=True)
+        ]
 
-    return [tangent(at, result) for at, result in enumerate(results)]
+    return [tangent for at, result in enumerate(results) for tangent in tangents(at, result)]

@@ -16,11 +16,11 @@ from jaxmest.engine import fallback
 from jaxmest.engine.backend import AnyArray
 from jaxmest.engine.choice import Work, either_way, size_of
 from jaxmest.engine.devices import compiled
-from jaxmest.engine.graph import Traced
+from jaxmest.engine.graph import Graph, Traced
 from jaxmest.engine.host.whole import run_whole
 from jaxmest.engine.nested import Loop
 from jaxmest.engine.newton import newton
-from jaxmest.engine.rows import Chunk, Rows
+from jaxmest.engine.rows import Chunk, Rows, close_bucket
 from jaxmest.engine.sums import Linearization
 
 ToTheta = Callable[[jax.Array], jax.Array]  # from x to θ
@@ -35,11 +35,15 @@ def _chunk_sum(function: Traced, theta: jax.Array, chunk: Chunk) -> jax.Array:
     return chunk.weight @ values.astype(theta.dtype)
 
 
+def _has_loop(graph: Graph) -> bool:
+    return any(isinstance(node.nesting, Loop) for node in graph.walk())
+
+
 def _value_and_gradient(
     function: Traced, scalar: Callable[[jax.Array], jax.Array], x: jax.Array
 ) -> ValueAndGradient:
     """`scalar`, which calls `function`, and its gradient. A while loop has no reverse mode."""
-    if any(isinstance(node.nesting, Loop) for node in function.graph.walk()):
+    if _has_loop(function.graph):
         gradient, value = jax.jacfwd(lambda x: (scalar(x),) * 2, has_aux=True)(x)
         return value, gradient
     return jax.value_and_grad(scalar)(x)
@@ -79,6 +83,11 @@ class MomentDistance(NamedTuple):
 Objective = MeanLoss | MomentDistance
 
 
+def _with_less_padding(rows: Rows) -> Rows:
+    length = close_bucket(int(np.flatnonzero(np.asarray(rows.weight).any(axis=0))[-1]) + 1)
+    return jax.tree.map(lambda x: np.asarray(x)[:, :length] if np.ndim(x) else x, rows)
+
+
 def _program(passes: int, loops: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Let a program of rows, an objective and a point be compiled or not, as `jit=` says."""
 
@@ -90,10 +99,13 @@ def _program(passes: int, loops: int = 0) -> Callable[[Callable[..., Any]], Call
             graph = (objective if isinstance(objective, Traced) else objective[0]).graph
             key = (program, graph, *map(np.shape, others))
             work = Work(key, graph, rows, passes, size_of(graph).numbers, loops)
-            arguments = (rows, objective, *others)
-            return either_way(
-                work, jit, lambda: run_whole(program, *arguments), lambda: jitted(*arguments)
-            )
+
+            def interpreted() -> Any:
+                # Padding lets data sets share a trace, which is no bargain if each row has a loop.
+                own = _with_less_padding(rows) if _has_loop(graph) else rows
+                return run_whole(program, own, objective, *others)
+
+            return either_way(work, jit, interpreted, lambda: jitted(rows, objective, *others))
 
         return call
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxmest.engine.callbacks import CALLBACKS
 from jaxmest.engine.fingerprint import open_jaxpr
 from jaxmest.engine.graph import Graph, Node, Traced, trace_values
 from jaxmest.engine.host import arrays, elementwise, indexing, loops, matrices, packed
@@ -212,6 +213,8 @@ def _expansion(operation: _Operation) -> Rule:
 
 
 def _rare(operation: _Operation) -> Rule:
+    if operation.node.primitive.name in CALLBACKS:  # it may raise, in a branch that no row takes
+        raise NotInterpretedError("a callback")
     function = compiled_alone(operation)
     if operation.node.primitive.multiple_results:
         return function
