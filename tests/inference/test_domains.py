@@ -72,6 +72,8 @@ def test_any_coding_of_a_domains_mean_is_the_fit_to_that_domain(seed, cluster):
         jm.mestimate(lambda mu, obs: obs["inside"] * (obs["y"] - mu), 0.0, df, **design),
         model.transform(lambda beta: beta[0] + beta[1]),
         model.predict({"inside": [1]}),
+        jm.glm(df, "y ~ I(inside + 1)", **design).predict({"inside": [1]}),
+        jm.glm(df, "y ~ C(inside, contr.sum)", **design).predict({"inside": [1.0]}),
     ):
         assert_allclose(found.summary(), expected, 1e-7)
 
@@ -102,6 +104,12 @@ def test_a_slope_within_a_region():
     found = fit.transform(lambda beta: jnp.exp(beta[2] + beta[3]), ratio=True)
     own = jm.glm(DATA, "high ~ x", family="binomial", subset=IS_SMALL, **DESIGN)
     assert_allclose(found.summary(), own.transform(lambda b: jnp.exp(b[1]), ratio=True).summary())
+
+
+def test_a_hazard_ratio_within_a_region():
+    df, options = DATA.assign(t=np.exp(DATA["x"])), {"time": "t", "event": "high", **DESIGN}
+    fit = jm.cox(df, "a:region", baseline_strata="region", **options)
+    assert_allclose(fit.summary().iloc[[1]], jm.cox(df, "a", subset=IS_SMALL, **options).summary())
 
 
 def test_pooling_starts_from_each_rows_own():

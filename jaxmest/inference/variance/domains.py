@@ -6,9 +6,15 @@ import numpy as np
 
 from jaxmest.data.sampling import Sampling
 from jaxmest.engine.resolution import reads_data, upstream
+from jaxmest.engine.whole_sample import is_of_sample
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.variance.freedom import Domains, is_felt
 from jaxmest.runtime import using_jax
+
+# Among very many units, a few have an influence that is all but zero by chance.
+_NEARLY_ALL = 0.999
+# With more units, the search for parts would take as long as the fit, and t is all but normal.
+_MOST_SEARCHED = 10_000
 
 
 def _jostled_totals(solved: SolvedProblem, rng: np.random.Generator) -> np.ndarray:
@@ -18,6 +24,9 @@ def _jostled_totals(solved: SolvedProblem, rng: np.random.Generator) -> np.ndarr
     only if the unit has no part in the equation.
     """
     problem, solution = solved.problem, solved.solution
+    if is_of_sample(problem.model):
+        # Beside the root, such equations pass their mean on to every row.
+        return solved.scores(problem.sampling.units)
     weight = problem.sampling.weight * rng.uniform(1, 1.5, len(problem.sampling.weight))
     step = np.sqrt(np.abs(np.diag(solution.vcov))) * rng.uniform(0.01, 0.02, len(solution.theta))
     with using_jax():
@@ -50,19 +59,43 @@ def _own_loadings(solved: SolvedProblem) -> np.ndarray:
     return solved.problem.basis.parameters @ loadings
 
 
+def _separate_parts(influence: np.ndarray) -> np.ndarray:
+    """Each unit's number, if the units fall into parts whose influences share no direction.
+
+    Some combination of the estimates is then held by each part alone, even if no parameter is, as
+    when two regions are coded 1 and 2.
+    """
+    from scipy.linalg import qr, solve_triangular
+    from scipy.sparse.csgraph import connected_components
+
+    largest = np.abs(influence).max(axis=1, keepdims=True)
+    triangle, order = qr(influence / np.where(largest > 0, largest, 1), mode="r", pivoting=True)
+    rank = np.count_nonzero(is_felt(np.diag(triangle)[None]))
+    # Write every unit in terms of a few, and join those of the few that any unit needs together.
+    needs = is_felt(solve_triangular(triangle[:rank, :rank], triangle[:rank]).T)
+    part = connected_components(needs.T @ needs.astype(float))[1]
+    return part[needs.argmax(axis=1)][np.argsort(order)]
+
+
 def domains_of(solved: SolvedProblem, sampling: Sampling) -> Domains | None:
-    """None if every unit holds every estimate."""
+    """None if every unit holds every estimate, and every combination of them."""
     units = sampling.survey
     assert units is not None
     if solved.subgroups is not None and not solved.subgroups:
         return None
     is_present = units.copies > 0
     influence = _own_loadings(solved) @ _totals(solved, sampling)[is_present].T
-    holds = is_felt(influence)
-    if holds[holds.any(axis=1)].all() or not np.isfinite(influence).all():
+    if not np.isfinite(influence).all() or not influence.any():
+        return None
+    holds, parts = is_felt(influence), np.zeros(influence.shape[1], dtype=int)
+    if len(parts) <= _MOST_SEARCHED:
+        parts = _separate_parts(influence * holds)
+    holds[holds.mean(axis=1) > _NEARLY_ALL] = True
+    if holds[holds.any(axis=1)].all() and not parts.any():
         return None
     patterns = np.ascontiguousarray(np.packbits(holds, axis=0).T)
     group = np.unique(patterns.view(f"V{patterns.shape[1]}").ravel(), return_inverse=True)[1]
+    group = np.unique(group * (parts.max() + 1) + parts, return_inverse=True)[1]
     counts = np.zeros((group.max() + 1, len(units.present)), dtype=np.int64)
     np.add.at(counts, (group, units.stratum[is_present]), units.copies[is_present].astype(int))
     return Domains(np.array([np.bincount(group, row) for row in influence * holds]), counts)
