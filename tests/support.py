@@ -25,7 +25,7 @@ def outside_file(name):
 
 
 # For tests of something else, whose data are so few that this warning is deserved.
-FEW_UNITS = "The (estimates? of .* rests? on|variance of .* comes from a handful)"
+FEW_UNITS = "The (estimates? of .* rests? on|variance of .* comes from a handful|model has so many)"
 rests_on_few_units = pytest.mark.filterwarnings(f"ignore:{FEW_UNITS}")
 
 

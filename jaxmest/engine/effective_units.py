@@ -6,12 +6,16 @@ can: move θ the way that it moves when the estimate is in error, and see what s
 response each unit gives. For least squares those shares are the partial leverages.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmest.engine.backend import AnyArray, namespace
 from jaxmest.engine.model import Structure
+from jaxmest.engine.resolution import reads_data
+
+_SMALL_STUDY, _UNITS_FOR_EACH_PARAMETER, _DRAWS = 30, 6, 4
 
 
 class Probes(NamedTuple):
@@ -117,3 +121,27 @@ def probes_of(
     variances = (pulls * loadings).sum(axis=1)
     variances = namespace(variances).where(variances == 0, np.inf, variances)
     return Probes(loadings, pulls @ inverse.T / variances[:, None])
+
+
+def is_crowded(structure: Structure, units: int) -> bool:
+    """Whether the parameters are so many that they may shrink every unit's score."""
+    return _SMALL_STUDY <= units < _UNITS_FOR_EACH_PARAMETER * reads_data(structure).sum()
+
+
+def shrinkage(
+    probes: Probes, inverse: AnyArray, meat: AnyArray, summed: Callable[[Probes], UnitSums]
+) -> AnyArray:
+    """The share of each variance that the scores lose by being taken at the estimate.
+
+    It is a half for matched pairs with an effect for each pair. A few draws of the error in θ
+    give it closely, since it matters only where each draw has many entries.
+    """
+    xp, (count, size) = namespace(meat), probes.loadings.shape
+    scale = xp.where(meat.diagonal() > 0, meat.diagonal(), np.inf) ** -0.5
+    root = xp.linalg.cholesky(meat * scale * scale[:, None] + 1e-6 * np.eye(size))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, size))
+    errors = signs @ root.T * abs(meat.diagonal()) ** 0.5 @ inverse.T
+    drawn = Probes(xp.tile(probes.loadings, (_DRAWS, 1)), xp.repeat(errors, count, axis=0))
+    lost = summed(drawn).squared_shares.reshape(_DRAWS, count).mean(axis=0)
+    variances = (probes.loadings @ meat * probes.loadings).sum(axis=1)
+    return xp.where(variances > 0, lost / variances, 0)

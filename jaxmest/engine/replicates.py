@@ -16,7 +16,7 @@ from jaxmest.engine import kernel
 from jaxmest.engine.backend import AnyArray
 from jaxmest.engine.choice import Work
 from jaxmest.engine.devices import AXIS, compiled, on_accelerator
-from jaxmest.engine.effective_units import probes_of
+from jaxmest.engine.effective_units import Probes, is_crowded, probes_of, shrinkage
 from jaxmest.engine.fingerprint import array_key
 from jaxmest.engine.flat_results import FlatResults
 from jaxmest.engine.graph import Traced
@@ -105,7 +105,7 @@ class Outcome(NamedTuple):
 
     Attributes:
         is_empty: Which variances the data cannot give.
-        unit_counts: `UnitSums.counts`, for the data's `estimates`.
+        unit_counts: `UnitSums.counts` and then the `shrinkage`, for the data's `estimates`.
     """
 
     theta: AnyArray
@@ -147,6 +147,27 @@ def _roots(
             point = point.put(block.positions, solved[key][0])
         roots.append((point, sum(solved[key][1] for key in keys)))
     return roots
+
+
+def _unit_counts(
+    model: Model,
+    point: Point,
+    probes: Probes,
+    inverse: AnyArray,
+    meat: AnyArray,
+    units: Rows | list[Rows],
+) -> jax.Array:
+    """`units` is the rows, or for each way of clustering the rows with their clusters."""
+    lost = jnp.zeros(len(probes.moves))
+    if isinstance(units, Rows):
+        summed = partial(unit_sums, units, model, point, units=None)
+        counts = summed(probes).counts
+        if is_crowded(model.structure, units.weight.size):
+            lost = shrinkage(probes, inverse, meat, summed)
+    else:
+        found = (unit_sums(x, model, point, probes, x.weight.size).counts for x in units)
+        counts = reduce(jnp.minimum, found)
+    return jnp.concatenate([counts, lost[None]])
 
 
 def fit_jobs(
@@ -197,10 +218,8 @@ def fit_jobs(
             if data.estimates is not None:
                 bread = in_place(structure, systems[at, 0].bread)
                 probes = probes_of(structure, data.estimates, bread, inverse, meat)
-                ways = [units for sign, units in clustered if sign > 0] or [rows]
-                size = n if clustered else None
-                found = (unit_sums(x, job.model, point, probes, size).counts for x in ways)
-                counts = reduce(jnp.minimum, found)
+                ways = [units for sign, units in clustered if sign > 0]
+                counts = _unit_counts(job.model, point, probes, inverse, meat, ways or rows)
         status = verdict.status
         outcomes.append(Outcome(theta, vcov, efficient, status, iterations, is_empty, counts))
     return outcomes

@@ -49,11 +49,11 @@ def fit_one_by_one(
             size = len(solved.theta)
             theta, vcov = np.full((count, size), np.nan), np.full((count, size, size), np.nan)
             status, iterations = np.zeros((2, count), int)
-            counts = np.full((count, 2, len(examined.names)), np.inf)
+            counts = np.full((count, 3, len(examined.names)), np.nan)
             is_empty = np.zeros(theta.shape, bool)
             outcome = Outcome(theta, vcov, None, status, iterations, is_empty, counts)
         support = support_of(solved, examined.slopes, examined.names)
-        outcome.unit_counts[at][:, support.positions] = support.in_bread, support.in_meat
+        outcome.unit_counts[at][:, support.positions] = support[2:]
         outcome.theta[at], outcome.vcov[at] = solved.theta, variance.vcov
         outcome.iterations[at] = solved.solution.iterations
         outcome.is_empty[at] = empty_variances(variance, solved).is_empty

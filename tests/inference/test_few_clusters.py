@@ -126,6 +126,7 @@ def test_a_mean_of_equal_clusters_is_the_t_test_of_their_means():
     assert_allclose(found[2:], [*test.confidence_interval(), test.pvalue, 9])
 
 
+@rests_on_few_units
 def test_cr3_with_cluster_dummies_is_the_jackknife_of_the_other_estimates():
     formula = "yc ~ a + x1 + C(clinic)"
     whole, clinics = smf.ols(formula, DATA).fit().params, DATA["clinic"].unique()

@@ -22,6 +22,7 @@ from jaxmest.inference.variance.freedom import Satterthwaite
 
 # With fewer clusters than this, the other kinds' intervals are too narrow.
 _FEW_CLUSTERS, _FOR_FEW_CLUSTERS = 50, ("cr2", "bell-mccaffrey", "cr3", "fay-graubard", "survey")
+_BLIND_TO_LEVERAGE = ("sandwich", "influence", "cr1", "survey", "newey-west")
 
 
 def unit_name(sampling: Sampling) -> str:
@@ -55,6 +56,8 @@ def judged(support: Support, variance: Variance, sampling: Sampling) -> tuple[Su
         support = support._replace(in_bread=np.where(np.isnan(variances), 1, support.in_bread))
     # A variance of zero is either right, as in a census, or has a warning of its own.
     support = support.without(variances == 0)
+    if variance.kind not in _BLIND_TO_LEVERAGE:
+        support = support._replace(shrinkage=np.zeros(len(variances)))
     too_few = TOO_FEW_FOR_THE_JACKKNIFE if variance.kind in ("hc3", "cr3") else TOO_FEW
     rows = np.inf if sampling.clusters else sampling.counts.sum()
     return support, doubts_of(support, rows, df, too_few)

@@ -50,7 +50,7 @@ class Examined(NamedTuple):
         """The replicates that get warnings, with those of a single fit."""
         support, doubts = self.judged(outcome, np.inf if clusters else rows)
         for at in np.flatnonzero(doubts.is_warned_of.any(axis=1)).tolist():
-            own = support._replace(in_bread=support.in_bread[at], in_meat=support.in_meat[at])
+            own = support.of_replicate(at)
             units = len(np.unique(clusters[0][at])) if clusters else rows[at]
             kind = kind_for(len(clusters), units, self.slopes.shape[1])
             unit = "cluster" if clusters else "row"

@@ -20,6 +20,8 @@ _ONE, TOO_FEW, TOO_FEW_FOR_THE_JACKKNIFE, _FEW = 1.5, 5.5, 3.5, 10.5
 _ROWS_FOR_EACH = 6
 # A risk's interval reaches zero with four events or fewer, which count four times each.
 _RARE_EVENTS, _UNITS_FOR_EACH = 18, 8
+# An interval whose variance has lost this share covers 90%.
+_SHRUNK = 0.29
 # A factor with more levels than this is taken to be an adjustment.
 _MOST_LEVELS_READ = 10
 _LEVEL, _SPLINE = re.compile(r"\[T\.|\)\["), re.compile(r"\b(bs|cr|cs|cc|poly)\(.*\)\[")
@@ -27,20 +29,26 @@ _INTERCEPT = re.compile(r"(^|\W)(intercept|const)\W?$", re.IGNORECASE)
 
 
 class Support(NamedTuple):
-    """How many units the estimates at some `positions` rest on; see `UnitSums`."""
+    """How many units the estimates at some `positions` rest on; see `effective_units`."""
 
     names: tuple[str, ...]
     positions: np.ndarray
     in_bread: np.ndarray
     in_meat: np.ndarray
+    shrinkage: np.ndarray
 
     @property
     def is_ample(self) -> np.ndarray:
-        return ~((self.in_bread < _FEW) | (self.in_meat < _RARE_EVENTS))
+        return ~(
+            (self.in_bread < _FEW) | (self.in_meat < _RARE_EVENTS) | (self.shrinkage > _SHRUNK)
+        )
 
     def without(self, is_left_out: np.ndarray) -> "Support":
         counts = (np.where(is_left_out, np.inf, x) for x in (self.in_bread, self.in_meat))
-        return Support(self.names, self.positions, *counts)
+        return Support._make([*self[:2], *counts, np.where(is_left_out, 0, self.shrinkage)])
+
+    def of_replicate(self, at: int) -> "Support":
+        return Support._make([*self[:2], self.in_bread[at], self.in_meat[at], self.shrinkage[at]])
 
     def named(self, is_chosen: np.ndarray, most: int = 8) -> str:
         return listed(np.array(self.names, dtype=object)[is_chosen], most)
@@ -61,12 +69,13 @@ class Doubts(NamedTuple):
     one_unit: np.ndarray
     few_units: np.ndarray
     rare_events: np.ndarray
+    shrunk: np.ndarray
     borderline: np.ndarray
     adjustments: np.ndarray
 
     @property
     def is_warned_of(self) -> np.ndarray:
-        return self.one_unit | self.few_units | self.rare_events
+        return self.one_unit | self.few_units | self.rare_events | self.shrunk
 
 
 @lru_cache(maxsize=256)
@@ -120,7 +129,8 @@ def doubts_of(
     is_thin = is_one | is_few | is_rare
     is_read = ~is_adjustment(support.names, is_thin | (units < TOO_FEW))
     is_borderline = (units < _FEW * too_few / TOO_FEW) & is_narrow & ~is_thin
-    read = [x & is_read for x in (is_one, is_few, is_rare, is_borderline)]
+    is_shrunk = (support.shrinkage > _SHRUNK) & ~is_thin
+    read = [x & is_read for x in (is_one, is_few, is_rare, is_shrunk, is_borderline & ~is_shrunk)]
     return Doubts._make([*read, is_thin & ~is_read])
 
 
@@ -145,5 +155,14 @@ def cautions(support: Support, doubts: Doubts, unit: str, kind: str | None) -> l
             "as with four events or fewer, so a symmetric interval cannot be trusted. Use an exact "
             "method for counts, or pool groups to gain events. If the outcome is continuous, look "
             "for a wild value."
+        )
+    if doubts.shrunk.any():
+        better = "hc2" if unit == "row" else kind or "cr3"
+        found.append(
+            f"The model has so many parameters for its {unit}s that it shrinks their scores, and "
+            f"the variance of {support.named(doubts.shrunk)} is too small, by about "
+            f"{min(support.shrinkage[doubts.shrunk].max(), 0.9):.0%}. Use "
+            f'with_variance("{better}"). If small groups have effects of their own, as matched '
+            "sets do, give those groups as cluster= instead."
         )
     return found

@@ -1,12 +1,12 @@
 """Count the rows or clusters that a fit's estimates rest on."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from jaxmest.engine import programs
-from jaxmest.engine.effective_units import Probes, UnitSums, probes_of
+from jaxmest.engine.effective_units import Probes, UnitSums, is_crowded, probes_of, shrinkage
 from jaxmest.engine.model import Structure
 from jaxmest.engine.resolution import reads_data
 from jaxmest.engine.rows import Rows, bucket, rows_from_host
@@ -112,12 +112,14 @@ def _need_one_cluster(
 
 
 def _counts(
-    solved: SolvedProblem, estimates: np.ndarray, codes: np.ndarray | None, may_be_lone: np.ndarray
+    solved: SolvedProblem,
+    estimates: np.ndarray,
+    probes: Probes,
+    codes: np.ndarray | None,
+    is_read: np.ndarray,
 ) -> np.ndarray:
     """The units in the bread and in the meat of each estimate, for one way of clustering."""
-    problem, solution = solved.problem, solved.solution
-    sandwich = solution.bread, solution.inverse_bread, solution.meat
-    probes = probes_of(problem.model.structure, estimates @ problem.basis.parameters, *sandwich)
+    problem = solved.problem
     counts, is_apart = np.full((2, len(estimates)), np.inf), _has_terms_outside_the_bread(solved)
     if is_apart and codes is not None:
         sums = _by_row_scores(solved, probes, codes)
@@ -128,7 +130,7 @@ def _counts(
         sums = _over(solved, problem.rows, Probes(*(x[left] for x in probes)), codes, problem.jit)
         counts[:, left] = sums.counts
         if codes is not None and not is_of_sample(problem.model):
-            tried = may_be_lone[left]
+            tried = is_read[left]
             own = UnitSums(*(x[tried] for x in sums))
             counts[
                 0, left[tried][_need_one_cluster(solved, estimates[left][tried], own, codes)]
@@ -140,7 +142,7 @@ def support_of(
     solved: SolvedProblem, estimates: np.ndarray | None = None, names: Sequence[str] = ()
 ) -> Support:
     """Of the fit's results, or else of some named functions with the slopes `estimates` in θ."""
-    problem, sampling = solved.problem, solved.problem.sampling
+    problem, solution, sampling = solved.problem, solved.solution, solved.problem.sampling
     positions = np.arange(len(names))
     if estimates is None:
         names, positions = problem.names, results_of(problem.model.structure, problem.nuisances)
@@ -148,11 +150,19 @@ def support_of(
         positions = positions[~is_adjustment([names[at] for at in positions.tolist()])]
     slopes = np.eye(len(names))[positions] if estimates is None else estimates[positions]
     own = tuple(names[at] for at in positions.tolist())
-    counts, may_be_lone = [np.full((2, len(own)), np.inf)], ~is_adjustment(own)
+    counts, lost = np.full((2, len(own)), np.inf), np.zeros(len(own))
+    structure, is_read = problem.model.structure, ~is_adjustment(own)
+    bread, inverse, meat = solution.bread, solution.inverse_bread, solution.meat
     with np.errstate(all="ignore"):
+        probes = probes_of(structure, slopes @ problem.basis.parameters, bread, inverse, meat)
         for codes in (sampling.clusters or [None]) if own else ():
-            counts.append(_counts(solved, slopes, codes, may_be_lone))
-    return Support(own, positions, *np.fmin.reduce(counts))
+            counts = np.fmin(counts, _counts(solved, slopes, probes, codes, is_read))
+            units = sampling.counts.sum() if codes is None else sampling.cluster_count(codes)
+            if is_crowded(structure, units) and is_read.any() and not is_of_sample(problem.model):
+                summed = partial(_over, solved, problem.rows, codes=codes, jit=problem.jit)
+                read = Probes(*(x[is_read] for x in probes))
+                lost[is_read] = np.fmax(lost[is_read], shrinkage(read, inverse, meat, summed))
+    return Support(own, positions, counts[0], counts[1], lost)
 
 
 @lru_cache(maxsize=256)
