@@ -155,7 +155,7 @@ def check_jit(jit: bool | None, devices: Sequence[jax.Device] | None = None) -> 
         raise DataError("Only compiled programs run on devices. Leave out jit=False or devices.")
 
 
-def check_model(model: Model, rows: int, unit: str = "row") -> None:
+def check_model(model: Model, rows: int) -> None:
     """Refuse a ψ that reads no data, or that has too few rows for its largest block."""
     if not model.columns:
         raise DataError("ψ never reads the data. Use its second argument, obs, for one row.")
@@ -164,8 +164,8 @@ def check_model(model: Model, rows: int, unit: str = "row") -> None:
     largest = max((len(block.positions) for block in blocks), default=1)
     if rows <= largest:
         raise DataError(
-            f"There are too few {unit}s: {rows} with weight, for {largest} parameters that are "
-            f"estimated together. Use more {unit}s or a smaller model."
+            f"There are too few rows: {rows} with weight, for {largest} parameters that are "
+            "estimated together. Use more rows or a smaller model."
         )
 
 
@@ -185,7 +185,7 @@ def join(
         jit: Whether to compile the problem's programs; with None, when that is quicker.
     """
     table = traced.table
-    check_model(traced.model, int(sampling.counts.sum()), sampling.unit)
+    check_model(traced.model, sampling.pooled_rows or int(sampling.counts.sum()))
     check_jit(jit, devices)
     chosen = chosen_devices(devices)
     if devices is not None and is_of_sample(traced.model):

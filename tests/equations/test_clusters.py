@@ -110,7 +110,6 @@ def test_arrays_and_integer_columns_that_index():
         (STUDY, {"cluster": None}, "Name the clusters"),
         (STUDY, {"cluster": ("site", "v")}, "two-way"),
         (STUDY, {"weights": "w"}, "weights differ within cluster 's"),
-        (STUDY, {"cluster": "v"}, "too few clusters: 2"),
         (STUDY.assign(y=STUDY["y"].mask(STUDY["site"] == "s7")), {}, "in cluster 's7'.*column 'y'"),
         (
             {"y": np.zeros(9000)},
@@ -144,3 +143,21 @@ def test_misuse_is_explained():
         jm.solve(summaries, [0] * 4, STUDY)
     with pytest.raises(jm.DataError, match="each member"):
         jm.equations.by_cluster({"a": summaries})
+
+
+@pytest.mark.filterwarnings("ignore::jaxmest.errors.JaxmestWarning")
+@pytest.mark.parametrize("count", [2, 3])
+def test_fewer_clusters_than_coefficients_give_what_the_rows_give(count):
+    rng = np.random.default_rng(0)
+    data = {"x": rng.normal(size=(60, 3)), "y": rng.normal(size=60), "site": np.arange(60) % count}
+
+    def score(beta, obs):
+        return (obs["y"] - obs["x"] @ beta) * obs["x"]
+
+    summed = jm.equations.by_cluster(lambda beta, site: site.sum(lambda obs: score(beta, obs)))
+    rows, sites = (jm.mestimate(psi, np.zeros(3), data, cluster="site") for psi in (score, summed))
+    assert sites.theta == pytest.approx(np.linalg.lstsq(data["x"], data["y"])[0])
+    for kind in ("sandwich", "cr1", "cr3", "fay-graubard"):
+        pd.testing.assert_frame_equal(*(x.with_variance(kind).summary() for x in (rows, sites)))
+    with pytest.raises(jm.DataError, match="too few rows: 3"):
+        jm.mestimate(summed, np.zeros(3), {k: x[:3] for k, x in data.items()}, cluster="site")
