@@ -53,7 +53,8 @@ class ConvergenceError(FitError):
 
     Attributes:
         parameters: The names of the parameters at fault, where that is known.
-        theta: The last iterate, or None if there is none. It is not an estimate.
+        theta: The last iterate, shaped like the estimate would be, or None if there is none. It is
+            not an estimate.
     """
 
 

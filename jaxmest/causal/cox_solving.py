@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from jaxmest.engine.solution import Solution
 from jaxmest.equations.causal.point import PointSpec
 from jaxmest.equations.survival.hazards import BAND_WIDTH, Bands, cox_equation
 from jaxmest.errors import ConvergenceError, SeparationError, listed
+from jaxmest.inference.diagnosis import ending_at
 from jaxmest.inference.limits import with_ridge
 from jaxmest.inference.problem import Problem, SolvedProblem, join
 from jaxmest.inference.solving import solve_problem
@@ -85,12 +87,13 @@ def _vanishing(
     return found
 
 
-def _infinite(terms: Sequence[str]) -> SeparationError:
+def _infinite(terms: Sequence[str], theta: Any = None) -> SeparationError:
     return SeparationError(
         f"The coefficients of {listed(terms)} run off to infinity, as when an arm or a category "
         "has no events, or all its events come before any other. Merge that category, or remove "
         "the term.",
         terms,
+        theta=theta,
     )
 
 
@@ -173,8 +176,9 @@ class CoxModel:
 
     def _remedy(self, problem: Problem, solution: Solution) -> Problem | None:
         has_failed = solution.statuses[self._first :].any()
-        if has_failed and not self.infinite and self._take_limit():
-            return self._problem()
+        with ending_at(problem, solution.theta):
+            if has_failed and not self.infinite and self._take_limit():
+                return self._problem()
         return self._problem() if self._add_bands(solution.theta[self._first :]) else None
 
     def solve(self) -> SolvedProblem:
@@ -183,8 +187,9 @@ class CoxModel:
             solved = solve_problem(self._problem(), remedy=self._remedy)
         except ConvergenceError as error:
             if infinite := [name for name in error.parameters if name in terms]:
-                raise _infinite(infinite) from error
+                raise _infinite(infinite, error.theta) from error
             raise
         if infinite := [self.names[at] for at in solved.diverging if at >= self._first]:
-            raise _infinite(infinite)
+            with ending_at(solved.problem, solved.solution.theta):
+                raise _infinite(infinite)
         return solved

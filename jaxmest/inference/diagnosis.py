@@ -1,7 +1,10 @@
 """Say why a fit failed, in the user's own names."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import jax
@@ -16,6 +19,7 @@ from jaxmest.equations.base import Requirement
 from jaxmest.errors import (
     ConvergenceError,
     DataError,
+    FitError,
     IdentificationError,
     JaxmestError,
     SeparationError,
@@ -62,6 +66,16 @@ def check_equation(traced: TracedEquation) -> None:
         )
 
 
+@contextmanager
+def ending_at(problem: Problem, theta: np.ndarray) -> Iterator[None]:
+    """Give an error the last iterate, an internal `theta`, in the user's coordinates and shape."""
+    try:
+        yield
+    except FitError as error:
+        error.theta = problem.traced.layout.unravel(problem.basis.parameters @ theta)
+        raise
+
+
 @dataclass(frozen=True)
 class Failure:
     """The first block of a solution that is not a well-determined root."""
@@ -80,12 +94,25 @@ class Failure:
         """The names of the block's parameters, or of some of them."""
         return [self.problem.names[at] for at in self.block.positions[chosen]]
 
+    def _on_the_way(self, share: float) -> Solution:
+        """The block a share of the way from its start to its end, with those before it solved."""
+        theta, own = self.solution.theta.copy(), self.block.positions
+        start = self.problem.start[own]
+        theta[own] = start + share * (theta[own] - start) if share else start
+        return self.problem.assess(theta)
+
     @cached_property
     def _at_start(self) -> Solution:
-        """The block at its start, with the blocks before it solved."""
-        theta = self.solution.theta.copy()
-        theta[self.block.positions] = self.problem.start[self.block.positions]
-        return self.problem.assess(theta)
+        return self._on_the_way(0)
+
+    @property
+    def _is_always_singular(self) -> bool:
+        """Collinearity holds at any θ. A search for a root that is not there only ends singular.
+
+        It stops where the residual is least, and a regular bread would show a way to lower that.
+        """
+        points = chain([self._at_start], map(self._on_the_way, (0.01, 0.5)))
+        return not any(x.inflation[self.block.positions].max() < _SINGULAR_AT_END for x in points)
 
     @property
     def _starts_singular(self) -> bool:
@@ -113,7 +140,8 @@ class Failure:
                 raise self.not_finite()
             # Along a collinear direction only rounding steers a search, and it may end anywhere.
             start = self._at_start
-            if self._starts_singular and self._user_bread(start).any(axis=0).all():
+            is_collinear = self._starts_singular and self._is_always_singular
+            if is_collinear and self._user_bread(start).any(axis=0).all():
                 raise replace(self, solution=start).not_identified()
             raise ConvergenceError(
                 f"No root was found: the search for {listed(self._names())} reached the "
@@ -270,7 +298,8 @@ class Failure:
         bread = self._user_bread(solution)
         is_singular = not solution.inflation[own].max() < _SINGULAR_AT_END
         is_flat = not bread.any(axis=0).all()
-        if is_singular and (self.block.is_affine or distance.max() < 1e-2 or not is_flat):
+        is_settled = self.block.is_affine or distance.max() < 1e-2
+        if is_singular and (is_settled or (not is_flat and self._is_always_singular)):
             return self.not_identified()
         worst = int(np.argmax(distance))
         where = f"{self.problem.names[own[worst]]!r} has a mean residual of {residual[worst]:.3g}"

@@ -93,14 +93,16 @@ def _solve(problem: Problem, family: Family, max_iterations: int) -> SolvedProbl
             raise ConvergenceError(
                 "The negative binomial's dispersion has no estimate, as when the counts vary no "
                 'more than Poisson counts would. Use family="poisson", whose sandwich holds '
-                "whatever the dispersion, or give dispersion=."
+                "whatever the dispersion, or give dispersion=.",
+                theta=error.theta,
             ) from error
         if type(error) is ConvergenceError and not family.is_concave:
             remedy = 'family="poisson" for risk ratios, or family="gaussian" for differences'
             raise ConvergenceError(
                 f"The {family.name} model with the {family.link.name} link has no estimate at "
                 "which every fitted mean is possible, or none was found. Use "
-                f"{remedy if family.name == 'binomial' else 'another link'}."
+                f"{remedy if family.name == 'binomial' else 'another link'}.",
+                theta=error.theta,
             ) from error
         raise
 

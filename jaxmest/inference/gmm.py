@@ -42,6 +42,7 @@ from jaxmest.runtime import using_jax
 
 # In standard errors: the step that is left at a minimum, and the last change of an iteration.
 _AT_THE_MINIMUM, _SETTLED = 1e-6, 1e-8
+_FAR = 3  # standard errors
 _SINGULAR = 1e-14
 
 
@@ -108,6 +109,9 @@ class _Moments:
     def free(self) -> np.ndarray:
         return self.problem.model.structure.whole.positions
 
+    def _shaped(self, theta: np.ndarray) -> Any:
+        return self.problem.traced.layout.unravel(np.array(theta))
+
     def values(self, theta: np.ndarray) -> np.ndarray:
         values = row_values(self.problem, self.function, theta)
         where = "at theta0" if theta is self.problem.start else "at the estimate"
@@ -140,7 +144,8 @@ class _Moments:
             raise IdentificationError(
                 f"The moments at positions {listed(involved)} have a covariance that is not "
                 "positive definite, so they cannot be weighted. Remove a moment that the others "
-                "imply or that has no noise, and use more clusters or rows than moments."
+                "imply or that has no noise, and use more clusters or rows than moments.",
+                theta=self._shaped(theta),
             )
         return (vectors / np.sqrt(values)).T / scale
 
@@ -173,8 +178,19 @@ class _Moments:
         raise ConvergenceError(
             f"No minimum of the weighted moments was found by L-BFGS and Newton's method "
             f"(max_iterations={self.max_iterations}). Try another start, or a weight_matrix that "
-            "puts the moments on a common scale."
+            "puts the moments on a common scale.",
+            theta=self._shaped(theta),
         )
+
+    def _undetermined(self, jacobian: np.ndarray) -> list[str]:
+        """The parameters in any direction along which the moments do not change."""
+        # Scaling columns and rows in turn takes out the units of parameters and moments.
+        for axis in (0, 1, 0, 1, 0):
+            lengths = np.linalg.norm(jacobian, axis=axis, keepdims=True)
+            jacobian = jacobian / np.where(lengths > 0, lengths, 1)
+        _, values, directions = np.linalg.svd(jacobian, full_matrices=False)
+        null = directions[values <= 10 * _SINGULAR]
+        return [self.problem.names[at] for at in self.free[(np.abs(null) > 1e-4).any(axis=0)]]
 
     def check_identified(self, theta: np.ndarray) -> None:
         jacobian = self.jacobian(theta)
@@ -183,18 +199,25 @@ class _Moments:
                 "The derivative of ψ is not finite. Look for a logarithm, root or division that "
                 "is undefined for some row or at theta0."
             )
-        # Scaling columns and rows in turn takes out the units of parameters and moments.
-        for axis in (0, 1, 0, 1, 0):
-            lengths = np.linalg.norm(jacobian, axis=axis, keepdims=True)
-            jacobian = jacobian / np.where(lengths > 0, lengths, 1)
-        _, values, directions = np.linalg.svd(jacobian, full_matrices=False)
-        if len(null := directions[values <= 10 * _SINGULAR]):
-            names = np.array(self.problem.names, dtype=object)[self.free]
-            raise IdentificationError(
-                f"The data do not determine {listed(names[np.abs(null).max(axis=0) > 1e-4])}: the "
-                "moments do not change in that direction. Remove a collinear column or a "
-                "parameter that ψ does not need, or try another start."
+        if not (names := self._undetermined(jacobian)):
+            return
+        # Moments that cannot reach zero are flat where they come nearest, but not at the start.
+        means = self.problem.sampling.weight @ self.values(theta)
+        is_far = (means**2 > _FAR**2 * np.diag(self.covariance(theta))).any()
+        if is_far and not self._undetermined(np.nan_to_num(self.jacobian(self.problem.start))):
+            raise ConvergenceError(
+                f"The moments stop changing with {listed(names)} while still far from zero. Check "
+                "that they can average to zero, or try another start.",
+                names,
+                theta=self._shaped(theta),
             )
+        raise IdentificationError(
+            f"The data do not determine {listed(names)}: the moments do not change in that "
+            "direction. Remove a collinear column or a parameter that ψ does not need, or try "
+            "another start.",
+            names,
+            theta=self._shaped(theta),
+        )
 
     def first_step(self, weight_matrix: Any) -> np.ndarray:
         start = self.problem.start
@@ -217,7 +240,8 @@ class _Moments:
         raise ConvergenceError(
             f"Iterated GMM still moves by {moved:.2g} standard errors after max_iterations="
             f"{self.max_iterations} reweightings, as it can when the moments contradict each "
-            "other. Use method='two-step', and look at Hansen's J."
+            "other. Use method='two-step', and look at Hansen's J.",
+            theta=self._shaped(theta),
         )
 
 

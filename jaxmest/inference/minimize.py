@@ -111,6 +111,7 @@ def _minimum(problem: Problem, loss: Traced, max_iterations: int) -> SolvedProbl
         problem.rows, MeanLoss(loss), np.eye(len(problem.start))[:, free], problem.jit
     )
     first = reached = descent.at(problem.start).value
+    theta = problem.start
     if not np.isfinite(first):
         values = row_values(problem, loss, problem.start)
         check_finite_rows(problem, values, "The loss", "at theta0")
@@ -127,7 +128,8 @@ def _minimum(problem: Problem, loss: Traced, max_iterations: int) -> SolvedProbl
     raise ConvergenceError(
         f"No minimum was found: the mean loss went from {first:.6g} to {reached:.6g}, and the only "
         "root of its gradient that was found is a maximum, a saddle or higher than that. Check "
-        "the sign (minimise minus a log-likelihood) and that the loss is bounded below."
+        "the sign (minimise minus a log-likelihood) and that the loss is bounded below.",
+        theta=problem.traced.layout.unravel(theta),
     )
 
 

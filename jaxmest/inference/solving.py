@@ -19,7 +19,7 @@ from jaxmest.engine.solution import MAX_ITERATIONS, Solution
 from jaxmest.engine.verdict import Status
 from jaxmest.engine.whole_sample import is_of_sample
 from jaxmest.errors import check_count
-from jaxmest.inference.diagnosis import Failure, check_equation
+from jaxmest.inference.diagnosis import Failure, check_equation, ending_at
 from jaxmest.inference.limits import diverging, has_ridge, may_diverge, with_ridge
 from jaxmest.inference.problem import Problem, SolvedProblem
 from jaxmest.progress import Passes
@@ -115,16 +115,17 @@ def _solve_problem(problem: Problem, max_iterations: int, remedy: Remedy | None)
             problem = with_ridge(problem, np.concatenate([x.positions for x in failed]))
         else:
             failure = Failure(problem, solution, block, max_iterations)
-            if has_failed:
-                failure.raise_if_hopeless()
             may_rebase = key not in rebased and not has_ridge(problem, block)
-            if may_rebase and (better := _whitened(problem, solution, block)):
-                problem = better
-                rebased.add(key)
-            elif key in with_fallback or not has_failed or failure.is_certainly_singular:
-                raise failure.error()
-            else:
-                with_fallback.add(key)
+            with ending_at(problem, solution.theta):
+                if has_failed:
+                    failure.raise_if_hopeless()
+                if may_rebase and (better := _whitened(problem, solution, block)):
+                    problem = better
+                    rebased.add(key)
+                elif key in with_fallback or not has_failed or failure.is_certainly_singular:
+                    raise failure.error()
+                else:
+                    with_fallback.add(key)
         blocks = problem.model.structure.blocks
         fallback = frozenset(at for at, b in enumerate(blocks) if b.positions[0] in with_fallback)
         solution = _run(problem, problem.start, max_iterations, fallback)

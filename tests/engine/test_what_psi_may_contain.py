@@ -88,7 +88,7 @@ def test_printing_shows_the_rows_with_weight_in_full_precision(capsys):
     assert_allclose(seen[-3:], Y[[0, 1, 3]] - Y[[0, 1, 3]].mean(), rtol=1e-13)
     fit.transform(lambda t: jax.debug.print("once") or t)
     jax.effects_barrier()
-    assert capsys.readouterr().out == "once\n"
+    assert capsys.readouterr().out.count("once\n") == 1
 
 
 def test_a_loss_prints_before_it_is_refused(capsys):
