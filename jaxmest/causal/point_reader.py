@@ -22,6 +22,7 @@ from jaxmest.data.frames import (
     column,
     column_array,
     column_position,
+    has_long_integers,
     number_kind,
 )
 from jaxmest.data.levels import Levels
@@ -159,6 +160,13 @@ def known_propensities(known: Mapping[Any, pd.Series], arms: _Arms, sampling: Sa
     return {None: probabilities if count > 2 else probabilities[:, 1]}
 
 
+def _as_floats(frame: pd.DataFrame, name: Any) -> None:
+    """A treatment of numbers is set to other values, so C(a) has the levels 0.0 and 1.0."""
+    values = column_array(frame, name)
+    if values.dtype.kind == "i" and not has_long_integers(values):
+        frame[name] = values.astype(float)
+
+
 def two_arms(frame: pd.DataFrame, values: pd.Series, treated: Any, is_spelled: bool) -> _Arms:
     """A treatment of words is made numeric in `frame`, unless a formula spells them out."""
     try:
@@ -171,6 +179,7 @@ def two_arms(frame: pd.DataFrame, values: pd.Series, treated: Any, is_spelled: b
             "doses use gcomp with at=."
         ) from None
     name, indicator = values.name, found.indicator
+    _as_floats(frame, name)
     if isinstance(column_array(frame, name), pd.Categorical) and not is_spelled:
         # The coding does not follow `treated`, so that swapping it only flips the sign.
         natural = as_indicator(values)
@@ -194,6 +203,7 @@ def _doses(frame: pd.DataFrame, values: pd.Series, at: Any, sampling: Sampling) 
         raise DataError(
             f"at needs a treatment of numbers. For the levels of {name!r} use reference=."
         )
+    _as_floats(frame, name)
     given = np.asarray(frame[name], dtype=float)
     low, high = given[sampling.weight > 0].min(), given[sampling.weight > 0].max()
     if outside := [level_label(dose) for dose in doses if not low <= dose <= high]:

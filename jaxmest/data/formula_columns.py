@@ -13,6 +13,12 @@ from jaxmest.data.sampling import row_name
 from jaxmest.errors import DataError
 
 
+def has_whole_levels(term: str, name: str) -> bool:
+    """Whether a term spells the levels of a column of integers as 1, and not as 1.0."""
+    spelt = re.escape(name)
+    return bool(re.fullmatch(rf"C\({spelt}\)|(as\.)?factor\(`?{spelt}`?\)", term))
+
+
 def model_column(values: pd.Series, uses: Sequence[str]) -> Any:
     """A column as the expressions in `uses` need it: numbers, booleans, dates or categories.
 
@@ -30,11 +36,10 @@ def model_column(values: pd.Series, uses: Sequence[str]) -> Any:
         if number_kind(values) == "b":
             return values.to_numpy(dtype=bool)
     kind = number_kind(values)
-    as_factor = rf"C\({re.escape(name)}\)|(as\.)?factor\(`?{re.escape(name)}`?\)"
     if has_long_integers(values):
         values = values.infer_objects() if not values.hasnans else values
         return as_numbers(values) if number_kind(values) == "i" else values.array
-    if kind == "i" and any(re.fullmatch(as_factor, use) for use in uses):
+    if kind == "i" and any(has_whole_levels(use, name) for use in uses):
         return values.to_numpy(dtype=np.int64)
     if kind:
         return np.asarray(as_numbers(values), dtype=float)

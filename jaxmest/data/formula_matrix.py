@@ -19,9 +19,10 @@ from formulaic.utils.cast import as_columns
 
 from jaxmest.data.design_columns import Categories, Columns, Encoded, Key, Numbers, Part
 from jaxmest.data.formula_code import COUNTED, Code, alias
+from jaxmest.data.formula_columns import has_whole_levels
 from jaxmest.data.formula_evaluation import Fitted
 from jaxmest.data.formula_functions import find_function, usage
-from jaxmest.data.frames import column_array, number_kind
+from jaxmest.data.frames import column_array, has_long_integers, number_kind
 from jaxmest.data.limits import MAX_DESIGN_COLUMNS, check_design_size
 from jaxmest.data.term_values import Term as CodeTerm
 from jaxmest.errors import DataError, JaxmestError, listed
@@ -161,7 +162,9 @@ class Materializer(PandasMaterializer):
         elif not is_bare or "categories" in fitted:
             if column.dtype.kind not in "biuf":
                 return None
-            codes, found = pd.factorize(np.asarray(column), sort=True)
+            is_whole = column.dtype.kind != "b" and has_whole_levels(factor.expr, name)
+            numbers = np.asarray(column, None if is_whole or has_long_integers(column) else float)
+            codes, found = pd.factorize(numbers, sort=True)
             levels = found.tolist()
         else:
             return np.asarray(column, dtype=float) if number_kind(column) else None

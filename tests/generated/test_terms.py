@@ -85,6 +85,7 @@ def test_counts_are_repeated_rows(frame, term):
 
 @settings(max_examples=40)
 @given(FRAMES, TERMS, NEIGHBOURS)
+@example(people(np.random.default_rng(0), N, "tied"), "I(p & q) + C(k)", "C(p) + C(`k`)")
 def test_a_term_means_the_same_beside_any_other(frame, term, neighbour):
     together = jm.design(frame, f"{term} + {neighbour}", context=CONTEXT).to_frame()
     for part in (term, neighbour):
