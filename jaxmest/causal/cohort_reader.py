@@ -13,7 +13,7 @@ from jaxmest.causal.follow_up import Cells, read_follow_up
 from jaxmest.causal.nuisance import Features, Learning
 from jaxmest.causal.plan import Plan, msm_weights_of, read_msm, read_plan, response_of
 from jaxmest.causal.reading import formula_features, read_folds, spells_out
-from jaxmest.data.binary import BinaryTreatment, as_indicator, read_treatment
+from jaxmest.data.binary import BinaryTreatment, as_indicator, read_treatment, with_true_zeros
 from jaxmest.data.complete import complete_rows
 from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, model_frame
@@ -33,7 +33,8 @@ def _treatments(
     numeric = all(number_kind(part) for part in parts)
     arrays = [np.asarray(as_numbers(x), float) if numeric else x.to_numpy(object) for x in parts]
     most = max(range(len(names)), key=lambda time: parts[time].nunique())
-    treatment = read_treatment(pd.Series(np.concatenate(arrays), name=names[most]), treated)
+    values = with_true_zeros(np.concatenate(arrays))
+    treatment = read_treatment(pd.Series(values, name=names[most]), treated)
     is_treated = np.zeros((len(names), len(cells.frame)), dtype=bool)
     is_treated[np.array(at_risk)] = treatment.indicator == 1
     return treatment, list(is_treated)

@@ -14,6 +14,11 @@ _CODINGS = ({"no": 0, "yes": 1}, {"n": 0, "y": 1}, {"false": 0, "true": 1}, {"0"
 SAS_ZERO = 16.0**-65
 
 
+def with_true_zeros(numbers: np.ndarray) -> np.ndarray:
+    is_zero = numbers == SAS_ZERO
+    return np.where(is_zero, 0, numbers) if is_zero.any() else numbers
+
+
 def spelling(level: Any) -> str:
     """A level as text, in one form for all its letter cases and all its types of number."""
     text = str(level).strip().lower()

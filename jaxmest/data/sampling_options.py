@@ -11,7 +11,7 @@ from typing import Any, TypedDict, Unpack, cast
 import numpy as np
 import pandas as pd
 
-from jaxmest.data.binary import as_indicator
+from jaxmest.data.binary import as_indicator, with_true_zeros
 from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import model_frame, parse_option, response_values
 from jaxmest.data.frames import as_frame, number_kind
@@ -103,7 +103,7 @@ def _domain(table: Table, subset: Any, frequency: Any) -> np.ndarray:
 
 
 def _numbers(table: Table, option: Any, role: str) -> np.ndarray:
-    return checked_floats(table.lookup(option, role), role)
+    return with_true_zeros(checked_floats(table.lookup(option, role), role))
 
 
 def _frequency(table: Table, option: Any, is_inside: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxmest import equations
 from jaxmest.arguments import known_options
-from jaxmest.data.binary import as_indicator
+from jaxmest.data.binary import as_indicator, with_true_zeros
 from jaxmest.data.complete import complete_rows
 from jaxmest.data.design import FittedDesign
 from jaxmest.data.design_columns import Columns
@@ -72,7 +72,7 @@ def _numbers(values: pd.Series, role: str, domain: Domain | None, sampling: Samp
             f"The {role} {values.name!r} is not numbers, or no/yes: {listed(levels)}. Code it, "
             f"as in I({values.name} == {levels[0]!r})."
         )
-    numbers = np.asarray(numbers, dtype=float)
+    numbers = with_true_zeros(np.asarray(numbers, dtype=float))
     is_valid = np.isfinite(numbers) & (True if domain is None else domain.contains(numbers))
     if len(bad := np.flatnonzero(~is_valid & (sampling.weight > 0))):
         wanted = "finite" if domain is None else f"finite and {domain.description}"

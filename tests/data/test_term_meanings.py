@@ -149,11 +149,22 @@ def test_single_precision_is_compared_at_its_own_digits():
     assert columns_of("I(dose <= 1.2) + I(dose == 1.2)", frame).T.tolist() == [[1, 1, 0], [0, 1, 0]]
 
 
-def test_the_zeros_of_a_sas_transport_file_are_zeros():
-    frame = DATA.assign(died=Q).astype({"a": float})
-    read = frame.replace({"a": {0: 16.0**-65}, "died": {0: 16.0**-65}})
-    models = {"outcome": "died ~ a + x", "propensity": "a ~ z", "subset": "a != 0 | x > 3"}
-    assert_same_fit(jm.aipw(read, **models), jm.aipw(frame, **models))
+@pytest.mark.parametrize(
+    "call",
+    [
+        partial(jm.aipw, outcome="died ~ a + x", propensity="a ~ z", subset="a != 0 | x > 3"),
+        partial(jm.glm, formula="died ~ a", family="binomial", frequency="k"),
+        partial(
+            jm.longitudinal,
+            outcome=["died ~ a + x"],
+            propensity=["a ~ z"],
+            regimens={"treated": [1], "not": [0]},
+        ),
+    ],
+)
+def test_the_zeros_of_a_sas_transport_file_are_zeros(call):
+    frame = DATA[[*"axzk"]].assign(died=Q).astype(float)
+    assert_same_fit(call(frame.replace(0, 16.0**-65)), call(frame))
 
 
 SUMMARIES = [
