@@ -154,7 +154,10 @@ def _resolve(
             try:
                 column_position(frame, written, f"the {role} formula")
             except DataError as error:
-                remedy = f" If it is a constant, give it in context={{{name!r}: ...}}."
+                remedy = (
+                    " If it is a constant, define it where you call jaxmest, or give a function of "
+                    f"formulas context={{{name!r}: ...}}."
+                )
                 raise DataError(f"{error}{remedy if is_mistyped else ''}") from None
             columns.append(name)
             if name in code.compared:
