@@ -303,8 +303,9 @@ class SampleSums:
 
     def unit_sums(self, point: Point, probes: Probes, units: int | None) -> UnitSums:
         weight, xp = self._data.weight, np if self._is_host else jnp
-        slopes = self._run(_probed, point.vector(), probes)
-        shares, scores = (xp.where(weight != 0, x * weight, 0) for x in slopes)
+        of_bread, of_score = self._run(_probed, point.vector(), probes)
+        # Ψ scales the weights to a sum of one, which takes the mean share off every row's.
+        shares, scores = (xp.where(weight != 0, x * weight, 0) for x in (of_bread + 1, of_score))
         if units is None:
             return UnitSums.of_rows(shares, scores, weight, self._data.meat_weight)
         return UnitSums.of_clusters(self._by_unit(shares, units), self._by_unit(scores, units))
