@@ -9,9 +9,10 @@ from numpy.testing import assert_allclose
 
 import jaxmest as jm
 from tests.generated.risk_sets import standardized_risk, step_and_se
-from tests.support import slow_except
+from tests.support import rests_on_few_units, slow_except
 from tests.survival_support import assert_same
 
+pytestmark = rests_on_few_units
 N, TERMS = 240, ["x", "a"]
 COLUMNS = {"time": "stop", "event": "event"}
 SEEDS, TIES = st.integers(0, 2**20), st.sampled_from(["efron", "breslow"])

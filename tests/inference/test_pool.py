@@ -11,7 +11,7 @@ from statsmodels.imputation.bayes_mi import MI
 from statsmodels.regression.linear_model import OLS
 
 import jaxmest as jm
-from tests.support import observational_study
+from tests.support import observational_study, rests_on_few_units
 
 STUDY = observational_study(200)
 
@@ -199,6 +199,7 @@ def test_knots_that_differ_are_not_pooled_in_silence(term):
     assert jm.pool([jm.glm(x, f"y ~ a + {term}") for x in shuffled]).imputations == 2
 
 
+@rests_on_few_units
 def test_knots_matter_only_where_their_coefficients_are_shown():
     with pytest.warns(jm.JaxmestWarning, match="knots"):
         jm.pool([jm.cox(x, "rcs(z, 3)", time="t", event="event") for x in followed()])

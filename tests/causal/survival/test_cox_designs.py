@@ -50,7 +50,7 @@ def test_large_strata_keep_their_rows_as_units():
         frame = matched(sizes)
         fit = jm.cox(frame, "a", **MATCHED)
         assert_same(fit, jm.cox(frame, "a", **MATCHED, cluster="id"))
-        assert len(fit.notes) == 1
+        assert "one unit" not in repr(fit)
 
 
 def test_units_that_were_given_are_kept_but_doubted_if_they_divide_the_sets():

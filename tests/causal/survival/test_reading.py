@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
+from tests.support import rests_on_few_units
 from tests.survival_support import CASES, DATA, PROPENSITY, TERMS, TIED, assert_matches, assert_same
 
 CURVES = {"estimator": "ipw", "propensity": "a ~ 1"}
@@ -156,6 +157,7 @@ def test_an_entry_just_before_the_exit_is_kept():
     )
 
 
+@rests_on_few_units
 def test_the_dot_leaves_out_what_other_options_read():
     frame = DATA[["a", "x1", "time", "event", "w", "clinic", "v"]].assign(
         start=DATA.index % 5 / 1e4
