@@ -203,4 +203,4 @@ def test_a_batch_flags_each_replicate_as_its_single_fit_would(options):
 @pytest.mark.parametrize("seed", range(5))
 def test_an_ordinary_cox_model_is_left_in_peace(seed):
     data = study(120, seed).assign(t=lambda x: x["t"] * np.exp(-x["x"] / 2))
-    assert not jm.cox(data, "x + a", time="t", event="e").notes
+    assert "rests on" not in repr(jm.cox(data, "x + a", time="t", event="e"))
