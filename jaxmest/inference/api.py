@@ -94,7 +94,8 @@ def mestimate(
         jit: True compiles the fit and all that follows from it, which takes about a second. False
             runs it on NumPy, unless ψ needs JAX itself, as for a callback. None takes whichever is
             quicker: it compiles for many rows, on an accelerator, or once a model has been fitted
-            often. The answers agree to rounding.
+            often. The answers agree to rounding, unless rows lie exactly on a threshold of a
+            function such as a logarithm, whose last digit then decides their side.
 
     Returns:
         A `Fit`, whose `theta` and `se` are shaped like `theta0`.
