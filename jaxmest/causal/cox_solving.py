@@ -14,7 +14,7 @@ from jaxmest.engine.rows import close_bucket
 from jaxmest.engine.solution import Solution
 from jaxmest.equations.causal.point import PointSpec
 from jaxmest.equations.survival.hazards import BAND_WIDTH, Bands, cox_equation
-from jaxmest.errors import ConvergenceError, SeparationError, listed
+from jaxmest.errors import ConvergenceError, DataError, SeparationError, listed
 from jaxmest.inference.diagnosis import ending_at
 from jaxmest.inference.limits import with_ridge
 from jaxmest.inference.problem import Problem, SolvedProblem, join
@@ -23,6 +23,7 @@ from jaxmest.inference.tracing import trace_equation
 
 # The last spans all the relative hazards that a double can hold.
 _BANDS = (1, 4, 16, 100)
+_FARTHEST = 1000
 
 
 def risk_set_slots(follow_up: EventTimes, strata: np.ndarray) -> dict[str, np.ndarray]:
@@ -174,12 +175,28 @@ class CoxModel:
         self.bands = next((x for x in _BANDS if x >= 2 * needed), _BANDS[-1])
         return True
 
+    def _check_range(self, beta: np.ndarray) -> None:
+        """Refuse a search that a few outliers stopped, which would pass for separation."""
+        rows = np.flatnonzero(self._is_at_risk)
+        predictor = (self.arrays["design"] @ beta + self.arrays.get("offset", 0))[rows]
+        distance = np.where(self._is_event[rows], abs(predictor - np.median(predictor)), 0)
+        if distance.max() > _FARTHEST and np.median(distance[distance > 0]) < BAND_WIDTH / 2:
+            raise DataError(
+                f"The covariates of {self.sampling.row_name(rows[distance.argmax()])} put its "
+                f"hazard over exp({_FARTHEST}) times away from the others', which is beyond what "
+                "can be computed. Look for a code for a missing value, or take a logarithm."
+            )
+
     def _remedy(self, problem: Problem, solution: Solution) -> Problem | None:
-        has_failed = solution.statuses[self._first :].any()
+        has_failed, beta = solution.statuses[self._first :].any(), solution.theta[self._first :]
         with ending_at(problem, solution.theta):
             if has_failed and not self.infinite and self._take_limit():
                 return self._problem()
-        return self._problem() if self._add_bands(solution.theta[self._first :]) else None
+        if self._add_bands(beta):
+            return self._problem()
+        if has_failed:
+            self._check_range(beta)
+        return None
 
     def solve(self) -> SolvedProblem:
         terms = self.names[self._first :]

@@ -100,6 +100,8 @@ class CausalFit(Fit):
     # The means that are risks. Those that enter a ratio are, whether or not they are here.
     _risk_rows: tuple[str, ...] = ()
     _RISK_SCALE: ClassVar[str] = LOGIT
+    # A curve reaches 1 in the ordinary way, and has no odds ratio to be spoilt by that.
+    _HAS_RATIOS_AT_ONE: ClassVar[bool] = False
 
     @classmethod
     def _of_effect(
@@ -180,16 +182,17 @@ class CausalFit(Fit):
             for name, power in ratio.powers:
                 row[own.index(name)] = power
         of_odds = np.array([[ratio.of_odds] for ratio in self._ratios])
+        room = -np.inf if self._HAS_RATIOS_AT_ONE else _EDGE
 
         def values(theta: np.ndarray) -> np.ndarray:
-            risks = theta[..., None, positions].clip(_EDGE**2, 1 - _EDGE**2)
-            logs = (powers * (np.log(risks) - of_odds * np.log1p(-risks))).sum(axis=-1)
+            risks = theta[..., None, positions].clip(_EDGE**2, 1 - room * _EDGE)
+            logs = (powers * (np.log(risks) - np.log1p(-risks * of_odds))).sum(axis=-1)
             return np.concatenate([theta[..., positions], logs], axis=-1)
 
-        risks = self._flat[positions].clip(_EDGE, 1 - _EDGE)
+        risks = self._flat[positions].clip(_EDGE, 1 - room)
         is_defined = ~((powers != 0) & (risks != self._flat[positions])).any(axis=1)
         jacobian = np.zeros((len(own) + len(powers), len(self._flat)))
-        slopes = powers * (1 / risks + of_odds / (1 - risks)) * is_defined[:, None]
+        slopes = powers * (1 / risks + of_odds / (1 - risks * of_odds)) * is_defined[:, None]
         jacobian[:, positions] = np.vstack([np.eye(len(own)), slopes])
         flat, draws = values(self._flat), self._variance.draws
         flat[len(own) :][~is_defined] = np.nan

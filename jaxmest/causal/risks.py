@@ -91,6 +91,7 @@ class SurvivalFit(PointFit, _Curves):
     times: tuple[float, ...]
     _risks: Mapping[str, tuple[str, ...]]
     _RISK_SCALE = LOG_LOG
+    _HAS_RATIOS_AT_ONE = True
     _POOLED = PooledSurvivalFit
 
     @classmethod

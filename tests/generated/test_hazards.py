@@ -80,6 +80,12 @@ def test_extreme_hazards_compiled_and_resampled():
     assert_allclose(fit.with_variance("bootstrap", draws=100).se, fit.se, rtol=0.3)
 
 
+def test_a_hazard_beyond_all_range_is_not_called_separation():
+    frame = cohort(0, 9999).sort_index()
+    with pytest.raises(jm.DataError, match=r"covariates of row 0 .* missing value"):
+        jm.cox(frame, "x + a", **COLUMNS, jit=False)
+
+
 def test_weights_that_range_widely():
     frame = cohort(1, 3, sites=3, has_entry=True)
     frame["w"] *= np.array([1, 1e-12, 1e-24])[frame["site"]]

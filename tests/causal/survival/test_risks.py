@@ -246,6 +246,8 @@ def test_times_after_an_arm_has_wholly_died():
         fit = jm.survival(frame, **options, estimator="ipw", restricted_mean=6)
     assert_allclose(fit.theta["mu1[t=6]"], 1, rtol=1e-12)
     assert_allclose(fit.theta["rmst1"], frame.loc[frame["a"] == 1, "time"].mean())
+    ratio = fit.summary().loc["risk_ratio[t=6]", "estimate"]
+    assert_allclose(ratio, 1 / fit.theta["mu0[t=6]"])
     before = jm.survival(DATA, **options, estimator="ipw").risks().loc["control"]
     pd.testing.assert_frame_equal(fit.risks().loc["control"], before)
     assert "From then on its risk is 1." in repr(fit)
