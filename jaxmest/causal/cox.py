@@ -217,7 +217,7 @@ def cox(
         entry: When each row came under observation. It is at risk only after that time. For
             covariates that change, give a row for each interval, and the person as `cluster`.
         id: The column that tells people apart, if they have several rows. It is the `cluster`
-            unless another is given, and `propensity` needs it only then.
+            unless another is given. Without it, clusters whose intervals never overlap are people.
         baseline_strata: One or more columns, whose levels each have a baseline hazard. Where these
             are many and small, as matched sets are, each is one unit of the variance.
         cause: The value of `event` whose hazard is modelled, such as 2 or "death". The other causes
