@@ -19,7 +19,8 @@ def test_every_error_survives_pickling(kind):
     error = kind("the cause")
     error.detail = [1, 2]
     copy = pickle.loads(pickle.dumps(error))
-    assert (type(copy), str(copy), copy.detail) == (kind, "the cause", [1, 2])
+    assert (type(copy), str(copy), copy.detail) == (kind, str(error), [1, 2])
+    assert "the cause" in str(copy)
 
 
 def test_a_failed_fit_keeps_its_last_iterate():

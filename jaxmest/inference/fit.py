@@ -144,7 +144,8 @@ class Fit(Estimates):
                 f"The data cannot give the variance of {listed(empty, most=20)}: the meat is empty "
                 "there, so the standard error says nothing and the p-value is NaN."
             )
-            warn(f"{notes[-1]} {EMPTY_MEAT_CAUSES}")
+            if self._support is not None:
+                warn(f"{notes[-1]} {EMPTY_MEAT_CAUSES}")
         is_lone = np.isnan(np.diag(variance.vcov)) & (variance.undetermined is not None)
         if lone := fit._shown_among(is_lone):
             notes.append(

@@ -204,3 +204,11 @@ def test_a_batch_flags_each_replicate_as_its_single_fit_would(options):
 def test_an_ordinary_cox_model_is_left_in_peace(seed):
     data = study(120, seed).assign(t=lambda x: x["t"] * np.exp(-x["x"] / 2))
     assert "rests on" not in repr(jm.cox(data, "x + a", time="t", event="e"))
+
+
+def test_few_treated_clusters_are_found_where_the_models_are_fitted_apart():
+    data, options = first(study(600), 2, "site"), {"propensity": "g ~ x", "cluster": "site"}
+    _, message = told(jm.drtmle, data, outcome="y ~ g + x", **options)
+    assert re.match(r"The estimates of 'mu1', 'ate' each rest on .* clusters", message)
+    _, message = told(jm.survival, data, time="t", event="e", times=1, estimator="ipw", **options)
+    assert "The estimates of 'mu1[t=1]', 'ate[t=1]' each rest on" in message

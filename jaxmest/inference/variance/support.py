@@ -85,7 +85,7 @@ def _by_row_scores(solved: SolvedProblem, probes: Probes, codes: np.ndarray) -> 
     shares, totals = (np.array([np.bincount(codes, x) for x in part]) for part in (squares, scores))
     sums = UnitSums.of_clusters(shares, totals)
     # Otherwise one outlying row would make its cluster seem to stand alone.
-    has_rows = sums.squared_shares > 3 * (squares**2).sum(axis=1)
+    has_rows = sums.squared_shares > 1.5 * (squares**2).sum(axis=1)
     return sums._replace(shares=np.where(has_rows, sums.shares, np.inf))
 
 
@@ -120,12 +120,7 @@ def _counts(
 ) -> np.ndarray:
     """The units in the bread and in the meat of each estimate, for one way of clustering."""
     problem = solved.problem
-    counts, is_apart = np.full((2, len(estimates)), np.inf), _has_terms_outside_the_bread(solved)
-    if is_apart and codes is not None:
-        sums = _by_row_scores(solved, probes, codes)
-        return sums.counts
-    if is_apart and is_of_sample(problem.model):
-        return counts
+    counts = np.full((2, len(estimates)), np.inf)
     if len(left := np.flatnonzero(~_cleared(solved, probes, codes))):
         sums = _over(solved, problem.rows, Probes(*(x[left] for x in probes)), codes, problem.jit)
         counts[:, left] = sums.counts
@@ -142,6 +137,8 @@ def support_of(
     solved: SolvedProblem, estimates: np.ndarray | None = None, names: Sequence[str] = ()
 ) -> Support:
     """Of the fit's results, or else of some named functions with the slopes `estimates` in θ."""
+    is_apart = _has_terms_outside_the_bread(solved)
+    solved = solved if solved.holds_every_model else solved.efficient
     problem, solution, sampling = solved.problem, solved.solution, solved.problem.sampling
     positions = np.arange(len(names))
     if estimates is None:
@@ -156,7 +153,10 @@ def support_of(
     with np.errstate(all="ignore"):
         probes = probes_of(structure, slopes @ problem.basis.parameters, bread, inverse, meat)
         for codes in (sampling.clusters or [None]) if own else ():
-            counts = np.fmin(counts, _counts(solved, slopes, probes, codes, is_read))
+            if is_apart and codes is not None:
+                counts = np.fmin(counts, _by_row_scores(solved, probes, codes).counts)
+            elif not (is_apart and is_of_sample(problem.model)):
+                counts = np.fmin(counts, _counts(solved, slopes, probes, codes, is_read))
             units = sampling.counts.sum() if codes is None else sampling.cluster_count(codes)
             if is_crowded(structure, units) and is_read.any() and not is_of_sample(problem.model):
                 summed = partial(_over, solved, problem.rows, codes=codes, jit=problem.jit)
