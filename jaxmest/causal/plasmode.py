@@ -10,9 +10,10 @@ from jaxmest.causal.nuisance import Arm, Designs, Features, Means, Nuisance
 from jaxmest.causal.pipeline import SolvedEffect, estimate
 from jaxmest.causal.point import PointSample
 from jaxmest.causal.point_reader import check_cells
+from jaxmest.causal.ratios import RatioFunctions
 from jaxmest.causal.reading import read_outcome
 from jaxmest.causal.regressions import fit_glm
-from jaxmest.causal.replicated import ReplicatedPoint, effect_values
+from jaxmest.causal.replicated import ReplicatedPoint
 from jaxmest.data.model_matrix import Matrix
 from jaxmest.data.sampling import MAX_REPEATED_ROWS, Sampling
 from jaxmest.equations.regression.families import GAUSSIAN, LOGISTIC, POISSON
@@ -134,9 +135,11 @@ class _Population:
                 self._low + (self._high - self._low) * weight @ self.means[arm] / weight.sum()
             )
         effects = sample.spec.effects
-        with np.errstate(all="ignore"):
-            values = effect_values(effects, (effects.contrast_matrix @ means)[None])[0][0]
-        return dict(zip(effects.labels, values.tolist(), strict=True))
+        functions = RatioFunctions(effects.ratios, effects.names)
+        values = functions.values(effects.contrast_matrix @ means)
+        values[len(effects.names) :] = np.exp(values[len(effects.names) :])
+        names = [*effects.names, *(ratio.name for ratio in effects.ratios)]
+        return {label: float(values[names.index(label)]) for label in effects.labels}
 
     def generate(self, rng: np.random.Generator, n: int) -> dict[str, np.ndarray]:
         """Rows of the fit, each with a new treatment and a new outcome."""

@@ -1,6 +1,6 @@
 """A frame and formulas, read as a study of one treatment."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -36,7 +36,7 @@ from jaxmest.errors import DataError, listed, warn
 from jaxmest.inference.trials import warn_of_weighted_proportions
 
 # With fewer observations, an arm's variance rests on one residual or none.
-_FEWEST = 3
+FEWEST_IN_A_CELL = 3
 
 
 class _Arms(NamedTuple):
@@ -261,24 +261,28 @@ def _outcome(values: pd.Series, family: str | None, sampling: Sampling) -> dict[
     return {"y": y, "family": distribution, "levels": (low, high) if is_recoded else None}
 
 
+def cell_counts(sample: PointSample, replicates: int = 1) -> np.ndarray:
+    """Cells × replicates: the observations with weight and a seen outcome. Doses share theirs."""
+    counts, cells = sample.sampling.counts * sample.is_counted, sample.treatment.cells
+    rows: Iterable[Any] = map(sample.rows_of, cells)
+    if sample.treatment.is_dose:
+        rows = (x.subgroup is None or sample.subgroup == x.subgroup for x in cells)
+    return np.array([(counts * x).reshape(replicates, -1).sum(axis=1) for x in rows], dtype=int)
+
+
 def check_cells(sample: PointSample, name: str) -> None:
-    treatment, counts = sample.treatment, sample.sampling.counts * sample.is_counted
+    treatment = sample.treatment
     is_plain = treatment.labels is None and treatment.by is None
-    for cell in treatment.cells:
-        rows = sample.rows_of(cell)
-        if treatment.is_dose:
-            rows = np.broadcast_to(
-                cell.subgroup is None or sample.subgroup == cell.subgroup, len(rows)
-            )
-        if is_plain and not counts @ rows:
+    for cell, (count,) in zip(treatment.cells, cell_counts(sample), strict=True):
+        if is_plain and not count:
             raise DataError(
                 f"Only one arm of {name!r} has weight and a seen outcome. Both are needed."
             )
-        if not is_plain and (count := int(counts @ rows)) < _FEWEST:
+        if not is_plain and count < FEWEST_IN_A_CELL:
             raise DataError(
                 f"The data are too thin for {treatment.name('mu', cell)!r}: it has {count} rows "
-                f"with weight and a seen outcome, and needs {_FEWEST}. Look for a misspelt level, "
-                "or merge or leave out that arm or subgroup."
+                f"with weight and a seen outcome, and needs {FEWEST_IN_A_CELL}. Look for a "
+                "misspelt level, or merge or leave out that arm or subgroup."
             )
 
 

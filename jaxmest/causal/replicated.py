@@ -15,6 +15,8 @@ from jaxmest.causal.cohort import Cohort
 from jaxmest.causal.diagnostics import RARE, TOLERATED_SHARE
 from jaxmest.causal.nuisance import Arm, Nuisance, Stacked, for_arm
 from jaxmest.causal.point import PointSample
+from jaxmest.causal.point_reader import FEWEST_IN_A_CELL, cell_counts
+from jaxmest.causal.ratios import RatioFunctions
 from jaxmest.causal.regressions import mean_of, predicted_mean
 from jaxmest.causal.sample import Concern, Nuisances, Sample
 from jaxmest.data.design_columns import Columns
@@ -30,62 +32,34 @@ from jaxmest.equations.causal.working_models import under
 from jaxmest.equations.regression.families import GAUSSIAN, LOGISTIC
 from jaxmest.errors import JaxmestError
 from jaxmest.inference.problem import SolvedProblem
+from jaxmest.inference.variance.batch_support import delta_variances
 from jaxmest.simulation.batches import (
     Batch,
     Reading,
     Solved,
     by_replicate,
     is_far_from_separation,
-    is_remnant,
     may_count_trials,
 )
 from jaxmest.simulation.intervals import wald
 from jaxmest.simulation.study import Record
 from jaxmest.simulation.tally import table_record
 
-# With fewer rows in an arm or a subgroup, the reader may refuse the data.
-_FEW_ROWS = 3
-# A ratio of risks that are nearer than this to 0 or 1 may be undefined, or lose its digits.
-_NEAR_EDGE = 1e-4
 
-
-def effect_values(effects: Effects, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every row of a summary from those that are in θ, and its derivative with respect to them.
-
-    `values` is replicates × `effects.names`.
-    """
-    names = effects.names
-    identity = np.broadcast_to(np.eye(len(names))[:, None], (len(names), *values.shape))
-    rows = dict(zip(names, zip(values.T, identity, strict=True), strict=True))
-    for ratio in effects.ratios:
-        value, slope = np.ones(len(values)), np.zeros(values.shape)
-        for name, power in ratio.powers:
-            risk = rows[name][0]
-            value *= (risk / (1 - risk) if ratio.of_odds else risk) ** power
-            slope[:, names.index(name)] += power * (1 / risk + ratio.of_odds / (1 - risk))
-        rows[ratio.name] = value, value[:, None] * slope
-    found, slopes = zip(*(rows[label] for label in effects.labels), strict=True)
-    return np.stack(found, axis=1), np.stack(slopes, axis=1)
-
-
-def _effects_record(effects: Effects, solved: Solved) -> tuple[Record, np.ndarray]:
-    """The rows of each replicate's summary, and whether all of them have a sound variance."""
+def _effects_record(effects: Effects, solved: Solved) -> Record:
+    """The rows of each replicate's summary."""
     outcome, at = solved.outcome, [solved.traced.names.index(name) for name in effects.names]
-    estimate, slopes = effect_values(effects, outcome.theta[:, at])
-
-    def variances(vcov: np.ndarray) -> np.ndarray:
-        return (slopes @ vcov[:, at][:, :, at] * slopes).sum(axis=2)
-
-    se, efficient = np.sqrt(variances(outcome.vcov)), outcome.efficient_variances
-    se_influence = se * np.nan if efficient is None else np.sqrt(variances(efficient))
-    risks = [at[effects.names.index(name)] for x in effects.ratios for name, _ in x.powers]
-    stands = (se > 0).all(axis=1) & ~outcome.is_empty[:, at].any(axis=1)
-    stands &= (abs(outcome.theta[:, risks] - 0.5) < 0.5 - _NEAR_EDGE).all(axis=1)
-    if solved.row_vcov is not None:
-        stands &= ~is_remnant(se**2, variances(solved.row_vcov))
+    found = RatioFunctions(effects.ratios, effects.names).linearized(outcome.theta[:, at])
+    names = [*effects.names, *(ratio.name for ratio in effects.ratios)]
+    values, slopes = (x[:, list(map(names.index, effects.labels))] for x in found)
     is_ratio = ~np.isin(effects.labels, effects.names)
-    intervals = wald(estimate, se, is_ratio)
-    return table_record(effects.labels, estimate, se, se_influence, intervals), stands
+    estimate = np.where(is_ratio, np.exp(values), values)
+    slopes *= np.where(is_ratio, estimate, 1)[..., None]
+    se, se_influence = (
+        values * np.nan if x is None else np.sqrt(delta_variances(slopes, x[:, at][:, :, at]))
+        for x in (outcome.vcov, outcome.efficient_variances)
+    )
+    return table_record(effects.labels, estimate, se, se_influence, wald(estimate, se, is_ratio))
 
 
 class _Shared(Stacked):
@@ -225,7 +199,8 @@ class Replicated:
             return None
 
     def _report(self, positions: np.ndarray, found: Sequence[Solved]) -> tuple[Record, np.ndarray]:
-        record, stands = _effects_record(self.sample.spec.effects, found[0])
+        record = _effects_record(self.sample.spec.effects, found[0])
+        stands = np.asarray((record.se > 0).all(axis=1))
         theta, linear = found[0].theta, {}
         for key, model in self.sample.regressions.items():
             block = self.blocks[model]
@@ -248,18 +223,9 @@ class ReplicatedPoint(Replicated):
     sample: PointSample
 
     def _is_read_alike(self) -> np.ndarray:
-        sample, treatment = self.sample, self.sample.treatment
-        counted, y = self.split(sample.is_counted), self.split(sample.y)
-        is_alike = _outcome_ranges(y, counted)[2]
-        for cell in treatment.cells:
-            rows: Any = sample.rows_of(cell)
-            if treatment.is_dose:
-                rows = (
-                    np.ones_like(rows)
-                    if cell.subgroup is None
-                    else sample.subgroup == cell.subgroup
-                )
-            is_alike &= (self.split(rows) & counted).sum(axis=1) >= _FEW_ROWS
+        sample, y = self.sample, self.split(self.sample.y)
+        is_alike = _outcome_ranges(y, self.split(sample.is_counted))[2]
+        is_alike &= (cell_counts(sample, self.count) >= FEWEST_IN_A_CELL).all(axis=0)
         if sample.spec.observed is not None:
             is_alike &= np.isnan(y).any(axis=1)
         if sample.spec.family is LOGISTIC and sample.spec.levels is None:

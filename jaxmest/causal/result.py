@@ -14,6 +14,7 @@ from jaxmest.causal.drtmle import SCORES, CorrectedSample, CorrectedSplit
 from jaxmest.causal.pipeline import SolvedEffect
 from jaxmest.causal.plasmode import simulate_like
 from jaxmest.causal.point import BOUNDED, BOUNDED_SEEN, CLIPPED, PointSample
+from jaxmest.causal.ratios import RatioFunctions
 from jaxmest.engine.layout import Layout
 from jaxmest.equations.causal.point import PointSpec
 from jaxmest.equations.causal.regimen_effects import RegimenMeans
@@ -25,8 +26,6 @@ from jaxmest.inference.fit import Fit
 from jaxmest.inference.storage import stored
 from jaxmest.simulation.study import Study
 
-# A risk this near 0 or 1 is the limit of an arm with no events, or only events.
-_EDGE = 1e-6
 _POINT_TITLES = {
     "aipw": "AIPW",
     "wr_aipw": "Weighted-regression AIPW",
@@ -176,27 +175,13 @@ class CausalFit(Fit):
             return None
         own = [row for row in self._rows if row in self._names]
         positions = [self._names.index(row) for row in own]
-        # A ratio is a product of powers of risks, or of their odds.
-        powers = np.zeros((len(self._ratios), len(own)))
-        for row, ratio in zip(powers, self._ratios, strict=True):
-            for name, power in ratio.powers:
-                row[own.index(name)] = power
-        of_odds = np.array([[ratio.of_odds] for ratio in self._ratios])
-        room = -np.inf if self._HAS_RATIOS_AT_ONE else _EDGE
-
-        def values(theta: np.ndarray) -> np.ndarray:
-            risks = theta[..., None, positions].clip(_EDGE**2, 1 - room * _EDGE)
-            logs = (powers * (np.log(risks) - np.log1p(-risks * of_odds))).sum(axis=-1)
-            return np.concatenate([theta[..., positions], logs], axis=-1)
-
-        risks = self._flat[positions].clip(_EDGE, 1 - room)
-        is_defined = ~((powers != 0) & (risks != self._flat[positions])).any(axis=1)
-        jacobian = np.zeros((len(own) + len(powers), len(self._flat)))
-        slopes = powers * (1 / risks + of_odds / (1 - risks * of_odds)) * is_defined[:, None]
-        jacobian[:, positions] = np.vstack([np.eye(len(own)), slopes])
-        flat, draws = values(self._flat), self._variance.draws
-        flat[len(own) :][~is_defined] = np.nan
-        variance = self._variance.mapped(jacobian, None if draws is None else values(draws))
+        functions = RatioFunctions(self._ratios, own, allows_one=self._HAS_RATIOS_AT_ONE)
+        flat, slopes = functions.linearized(self._flat[positions])
+        jacobian = np.zeros((len(flat), len(self._flat)))
+        jacobian[:, positions] = slopes
+        if (draws := self._variance.draws) is not None:
+            draws = functions.values(draws[:, positions])
+        variance = self._variance.mapped(jacobian, draws)
         names = (*own, *(x.name for x in self._ratios))
         return LogRatios(Estimates(flat, Layout.of(flat), names, variance), len(self._ratios))
 

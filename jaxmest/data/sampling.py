@@ -1,6 +1,6 @@
 """Weights, row counts, clusters and strata."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxmest.data.frames import as_numbers, number_kind
 from jaxmest.data.strata import Strata, StratifiedUnits
+from jaxmest.engine.clusters import signed_groupings, summed_meat
 from jaxmest.errors import DataError
 
 MAX_REPEATED_ROWS = 20_000_000
@@ -126,14 +127,6 @@ class Sampling:
         weight = self.weight[rows] / counts[rows]
         return rows, replace(self.take(rows), weight=weight, frequency=None)
 
-    def _cluster_terms(self) -> Iterator[tuple[int, np.ndarray]]:
-        """Signs and cluster numbers. Two-way clusters are first + second − intersection."""
-        for codes in self.clusters:
-            yield 1, codes
-        if len(self.clusters) == 2:
-            first, second = self.clusters
-            yield -1, pd.factorize(first * (second.max() + 1) + second)[0]
-
     def meat(
         self, totals: Callable[[np.ndarray | None], Iterable[np.ndarray]], *, unbiased: bool = False
     ) -> np.ndarray:
@@ -146,13 +139,13 @@ class Sampling:
         """
         if self.survey is not None:
             whole = np.concatenate(list(totals(self.clusters[0] if self.clusters else None)))
-            return np.sum([x.T @ x for x in self.survey.deviations(whole)], axis=0)
-        terms = []
-        for sign, codes in self._cluster_terms() if self.clusters else [(1, None)]:
+            return summed_meat([(1, self.survey.deviations(whole))])
+        terms, groupings = [], signed_groupings(self.clusters, lambda x: pd.factorize(x)[0])
+        for sign, codes in groupings or [(1, None)]:
             count = self.cluster_count(codes) if unbiased and codes is not None else np.inf
             factor = sign / (1 - 1 / count)  # ± G / (G − 1), or ± 1 for an infinite count
-            terms.append(factor * sum(slab.T @ slab for slab in totals(codes)))
-        return np.sum(terms, axis=0)
+            terms.append((factor, codes))
+        return summed_meat((factor, totals(codes)) for factor, codes in terms)
 
     def serial_meat(self, scores: np.ndarray, lags: int) -> np.ndarray:
         """The meat of rows in the order of time, with Bartlett's weights on their lags."""

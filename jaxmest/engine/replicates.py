@@ -15,6 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxmest.engine import kernel
 from jaxmest.engine.backend import AnyArray
 from jaxmest.engine.choice import Work
+from jaxmest.engine.clusters import signed_groupings, summed_meat
 from jaxmest.engine.devices import AXIS, compiled, on_accelerator
 from jaxmest.engine.effective_units import Probes, is_crowded, probes_of, shrinkage
 from jaxmest.engine.fingerprint import array_key
@@ -106,6 +107,7 @@ class Outcome(NamedTuple):
     Attributes:
         is_empty: Which variances the data cannot give.
         unit_counts: `UnitSums.counts` and then the `shrinkage`, for the data's `estimates`.
+        row_vcov: With clusters, what `vcov` would be if the rows were independent.
     """
 
     theta: AnyArray
@@ -115,16 +117,11 @@ class Outcome(NamedTuple):
     iterations: AnyArray
     is_empty: AnyArray = None
     unit_counts: AnyArray = None
+    row_vcov: AnyArray = None
 
 
-def _cluster_codes(clusters: Sequence[jax.Array], n: int) -> list[tuple[int, jax.Array]]:
-    """Each meat's sign and clusters. Two ways add their meats, less that of their cells."""
-
-    def number(labels: jax.Array) -> jax.Array:
-        return jnp.unique(labels, size=n, return_inverse=True)[1].astype(int)
-
-    codes = [(1, number(labels)) for labels in clusters]
-    return codes if len(codes) < 2 else [*codes, (-1, number(codes[0][1] * n + codes[1][1]))]
+def _renumbered(labels: jax.Array) -> jax.Array:
+    return jnp.unique(labels, size=len(labels), return_inverse=True)[1].astype(int)
 
 
 def _starts(jobs: Jobs, data: Data) -> list[jax.Array]:
@@ -179,7 +176,7 @@ def fit_jobs(
     rows = rows_from_traced(data.columns, data.weights, n, width)
     clustered = [
         (sign, rows_from_traced([*data.columns, codes], data.weights, n, width))
-        for sign, codes in _cluster_codes(data.clusters, n)
+        for sign, codes in signed_groupings(list(map(_renumbered, data.clusters)), _renumbered)
     ]
     roots = _roots(unpacked, starts, rows, fallback)
     systems = {
@@ -193,8 +190,7 @@ def fit_jobs(
     def variance(model: Model, theta: jax.Array, verdict: Verdict) -> jax.Array:
         if not clustered:
             return in_place(model.structure, verdict.vcov if whole_vcov else verdict.variances)
-        sums = ((sign, unit_scores(units, model, theta, n)) for sign, units in clustered)
-        meat = sum(sign * x.T @ x for sign, x in sums)
+        meat = summed_meat((sign, [unit_scores(x, model, theta, n)]) for sign, x in clustered)
         vcov = covariance(in_place(model.structure, verdict.inverse_bread), meat)
         variances = jnp.diagonal(vcov)
         # Only a two-way variance can truly be negative.
@@ -208,20 +204,21 @@ def fit_jobs(
         verdict = verdicts[at, 0]
         theta = final_estimate(job.model.structure, point, systems[at, 0], verdict)
         efficient = job.efficient and variance(job.efficient, theta, verdicts[at, 1])
-        vcov, is_empty = variance(job.model, theta, verdict), None
-        counts = None
+        vcov = variance(job.model, theta, verdict)
+        is_empty = counts = row_vcov = None
         if whole_vcov:
             structure = job.model.structure
             parts = (verdict.inverse_bread, systems[at, 0].meat, verdict.floor)
             inverse, meat, floor = (in_place(structure, part) for part in parts)
             is_empty = lacks_meat(structure, inverse, meat, floor, jnp.diagonal(vcov) == 0)
+            row_vcov = in_place(structure, verdict.vcov) if clustered else None
             if data.estimates is not None:
                 bread = in_place(structure, systems[at, 0].bread)
                 probes = probes_of(structure, data.estimates, bread, inverse, meat)
                 ways = [units for sign, units in clustered if sign > 0]
                 counts = _unit_counts(job.model, point, probes, inverse, meat, ways or rows)
-        status = verdict.status
-        outcomes.append(Outcome(theta, vcov, efficient, status, iterations, is_empty, counts))
+        checked = is_empty, counts, row_vcov
+        outcomes.append(Outcome(theta, vcov, efficient, verdict.status, iterations, *checked))
     return outcomes
 
 

@@ -304,6 +304,5 @@ def mestimate_batch(
         warn(f"Some replicates failed and are NaN: {failures}. See .converged and .reason.")
     rows = table.n if weights is None else np.count_nonzero(weights, axis=1)
     flagged = _flagged(traced, outcome, *((np.inf, "cluster") if clusters else (rows, "row")))
-    return BatchFit(
-        outcome._replace(unit_counts=None), traced.layout, traced.names, table.n, flagged
-    )
+    outcome = outcome._replace(unit_counts=None, row_vcov=None)
+    return BatchFit(outcome, traced.layout, traced.names, table.n, flagged)

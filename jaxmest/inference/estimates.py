@@ -73,11 +73,23 @@ def check_level(level: float) -> None:
         raise DataError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
 
 
-def critical_value(level: float, df: float | None = None) -> float:
+def critical_value(level: float, df: Any = None) -> Any:
     from scipy.special import ndtri, stdtrit
 
     check_level(level)
-    return float(ndtri((1 + level) / 2) if df is None else stdtrit(df, (1 + level) / 2))
+    return ndtri((1 + level) / 2) if df is None else stdtrit(df, (1 + level) / 2)
+
+
+def wald_columns(
+    estimate: np.ndarray, se: np.ndarray, level: float, df: Any = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lower and upper limits and the p-values, for arrays of any shape. With `df`, from t."""
+    from scipy.special import ndtr, stdtr
+
+    half_width = np.where(se > 0, critical_value(level, df) * se, se)
+    z = -np.abs(estimate) / np.where(se > 0, se, np.nan)
+    p_value = 2 * (ndtr(z) if df is None else stdtr(df, z))
+    return estimate - half_width, estimate + half_width, p_value
 
 
 @stored
@@ -294,18 +306,11 @@ class Estimates(Saveable):
 
     def _table(self, level: float) -> pd.DataFrame:
         """A row for every entry of θ."""
-        from scipy.special import ndtr, stdtr, stdtrit
-
         variance, estimate, se = self._variance, self._flat, self._standard_errors()
-        half_width = critical_value(level, variance.df) * se
-        z = -np.abs(estimate) / np.where(se > 0, se, np.nan)
-        p_value = 2 * (ndtr(z) if variance.df is None else stdtr(variance.df, z))
         own_df = {}
         if variance.freedom is not None:
-            df = own_df["df"] = np.where(se > 0, variance.freedom.each, np.nan)
-            half_width = np.where(se > 0, stdtrit(df, (1 + level) / 2) * se, se)
-            p_value = 2 * stdtr(df, z)
-        lower, upper = estimate - half_width, estimate + half_width
+            own_df["df"] = np.where(se > 0, variance.freedom.each, np.nan)
+        lower, upper, p_value = wald_columns(estimate, se, level, own_df.get("df", variance.df))
         if variance.is_percentile and variance.draws is not None:
             lower, upper, p_value = percentile_columns(variance.draws, se, level)
         if variance.is_empty is not None:

@@ -28,7 +28,7 @@ from jaxmest.inference.fit import Fit
 from jaxmest.inference.grouping import is_of_clusters
 from jaxmest.inference.jumping import jumping_names, may_jump
 from jaxmest.inference.tracing import TracedEquation, trace_equation
-from jaxmest.inference.variance.batch_support import examined_in
+from jaxmest.inference.variance.batch_support import examined_in, may_lack_variance
 from jaxmest.runtime import using_jax
 from jaxmest.simulation.batches import (
     Engine,
@@ -37,7 +37,6 @@ from jaxmest.simulation.batches import (
     Solved,
     chosen_replicates,
     fit_in_batches,
-    is_remnant,
     solve_together,
     with_cautions,
 )
@@ -214,16 +213,15 @@ class EquationAnalysis(Analysis):
         return self._served(np.array(list(samplings)), data, future)
 
     def _served(self, members: np.ndarray, data: Data, future: Future[Solved]) -> Served:
-        traced, outcome, row_vcov = solved = future.result()
+        traced, outcome = solved = future.result()
         if _is_cautioned(solved, data):
             return
         efficient = outcome.efficient_variances
         efficient = None if efficient is None else np.diagonal(efficient, axis1=1, axis2=2)
         record = equation_record(traced, outcome.theta, solved.variances, efficient, outcome.status)
         record = with_cautions(record, solved, examined_in(traced), data, np.arange(len(members)))
-        is_doubtful = outcome.is_empty.any(axis=1) | np.isnan(record.se).any(axis=1)
-        if row_vcov is not None:
-            is_doubtful |= is_remnant(solved.variances, np.diagonal(row_vcov, axis1=1, axis2=2))
+        with np.errstate(all="ignore"):
+            is_doubtful = may_lack_variance(outcome, np.eye(traced.layout.size))
         has_failed = outcome.status != Status.CONVERGED
         for values in (record.theta, record.se, record.se_influence):
             values[has_failed] = np.nan
@@ -233,7 +231,7 @@ class EquationAnalysis(Analysis):
 
 def _is_cautioned(solved: Solved, data: Data) -> bool:
     """Whether single fits would warn: of a jump in the first, or of any one's data."""
-    traced, outcome, _ = solved
+    traced, outcome = solved
     with using_jax():
         for at in np.flatnonzero(solved.is_sound)[: int(may_jump(traced))]:
             columns, weights, *_ = jax.tree.map(itemgetter(at), data)

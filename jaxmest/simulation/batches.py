@@ -29,7 +29,7 @@ from jaxmest.equations.regression.families import Family
 from jaxmest.errors import JaxmestError, JaxmestWarning
 from jaxmest.inference.batch import job_of
 from jaxmest.inference.tracing import TracedEquation, trace_equation
-from jaxmest.inference.variance.batch_support import Examined
+from jaxmest.inference.variance.batch_support import Examined, may_lack_variance
 from jaxmest.runtime import using_jax
 from jaxmest.simulation.draws import Draw
 from jaxmest.simulation.overheard import every_warning
@@ -37,9 +37,6 @@ from jaxmest.simulation.study import Record
 
 # A log or logit that is this far from the usual one is near enough to separation.
 _FAR_PREDICTOR = 14.0
-# A clustered variance below this share of the rows' may be only a remnant, which a single fit
-# looks into.
-_REMNANT = 0.11
 
 
 class EquationSpec(Hashable, Protocol):
@@ -90,10 +87,13 @@ class Batch(NamedTuple):
     def n(self) -> int:
         return self.arrays[0].shape[1]
 
-    def examined(self, traced: TracedEquation) -> Examined:
+    def result_slopes(self, traced: TracedEquation) -> np.ndarray:
         if self.slopes is not None:
-            return Examined.of(self.results, range(len(self.results)), self.slopes)
-        return Examined.of(traced.names, list(map(traced.names.index, self.results)))
+            return self.slopes
+        return np.eye(len(traced.names))[list(map(traced.names.index, self.results))]
+
+    def examined(self, traced: TracedEquation) -> Examined:
+        return Examined.of(self.results, range(len(self.results)), self.result_slopes(traced))
 
     @property
     def call(self) -> Hashable:
@@ -103,17 +103,13 @@ class Batch(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """Some replicates' roots and covariances, as the equation itself takes θ.
-
-    With clusters, `row_vcov` is what the covariances would be without them.
-    """
+    """Some replicates' roots and covariances, as the equation itself takes θ."""
 
     traced: TracedEquation
     outcome: Outcome
-    row_vcov: np.ndarray | None = None
 
     def take(self, chosen: np.ndarray | slice) -> "Solved":
-        return Solved(self.traced, *jax.tree.map(lambda x: x[chosen], self[1:]))
+        return Solved(self.traced, jax.tree.map(lambda x: x[chosen], self.outcome))
 
     @property
     def theta(self) -> Any:
@@ -176,11 +172,6 @@ def is_far_from_separation(family: Family, predictor: np.ndarray) -> np.ndarray:
     return np.maximum(flat.max(axis=1) - usual, usual - flat.min(axis=1)) < _FAR_PREDICTOR
 
 
-def is_remnant(variances: np.ndarray, by_row: np.ndarray) -> np.ndarray:
-    """Whether clustering leaves little of any of a replicate's variances."""
-    return (variances < _REMNANT * by_row).any(axis=1)
-
-
 def may_count_trials(y: np.ndarray, sampling: Sampling, count: int) -> np.ndarray:
     """Whether each replicate's response looks like successes over its weights."""
     if count == 1 or not ((y > 0) & (y < 1)).any():
@@ -211,26 +202,18 @@ def solve_together(
     jobs = jobs.over(engine.replicates * traced.table.n)
     places = np.array([(number, at) for number, own in enumerate(chosen) for at in own])
 
-    def solve(parts: Sequence[Data]) -> Outcome:
-        def program(chunk: np.ndarray, mesh: Any) -> Any:
-            data = _gathered(parts, places[chunk])
-            columns = list(map(np.asarray, data.columns, dtypes))
-            with engine.cores:
-                found = fit_given(jobs, data._replace(columns=columns), mesh=mesh, fallback=False)
-                return jax.block_until_ready(found)
+    def program(chunk: np.ndarray, mesh: Any) -> Any:
+        data = _gathered(parts, places[chunk])
+        columns = list(map(np.asarray, data.columns, dtypes))
+        with engine.cores:
+            found = fit_given(jobs, data._replace(columns=columns), mesh=mesh, fallback=False)
+            return jax.block_until_ready(found)
 
-        n, width, devices = traced.table.n, traced.model.structure.row_width, engine.devices
-        size = chunk_size(len(places), n, width, devices=devices, chunk=engine.chunk)
-        return dispatch(program, np.arange(len(places)), size, devices).results[0]
-
+    n, width, devices = traced.table.n, traced.model.structure.row_width, engine.devices
     with using_jax():
         dtypes = [traced.table.dtype(at) for at in traced.used]
-        by_row = (
-            solve([x._replace(clusters=[], estimates=None) for x in parts]).vcov
-            if parts[0].clusters
-            else None
-        )
-        return Solved(traced, solve(parts), by_row)
+        size = chunk_size(len(places), n, width, devices=devices, chunk=engine.chunk)
+        return Solved(traced, dispatch(program, np.arange(len(places)), size, devices).results[0])
 
 
 @lru_cache(maxsize=64)
@@ -313,8 +296,9 @@ def _served(
             with np.errstate(all="ignore"):
                 found = [solved.take(first + own) for solved in solutions]
                 record, stands = reading.report(positions[own], found)
-                batch = reading.batches[0]
-                examined = batch.examined(found[0].traced)
+                batch, (traced, outcome) = reading.batches[0], found[0]
+                stands &= ~may_lack_variance(outcome, batch.result_slopes(traced))
+                examined = batch.examined(traced)
                 record = with_cautions(record, found[0], examined, batch, positions[own])
             yield members[positions[own]][stands], chosen_replicates(record, stands)
         first += len(positions)

@@ -12,6 +12,7 @@ from jaxmest.data.replicated_designs import cross_products, has_full_rank
 from jaxmest.data.sampling_options import sampling_options
 from jaxmest.engine.solution import MAX_ITERATIONS
 from jaxmest.inference.glm import GlmSpec, glm, read_glm
+from jaxmest.inference.variance.batch_support import delta_variances
 from jaxmest.simulation.analyses import BATCHINGS, Batching
 from jaxmest.simulation.batches import (
     Batch,
@@ -19,16 +20,12 @@ from jaxmest.simulation.batches import (
     Solved,
     by_replicate,
     is_far_from_separation,
-    is_remnant,
     may_count_trials,
 )
 from jaxmest.simulation.codings import with_codings
 from jaxmest.simulation.intervals import wald
 from jaxmest.simulation.study import Record
 from jaxmest.simulation.tally import table_record
-
-# The share of its terms' sizes below which a variance has lost digits to their cancelling.
-_CANCELLED = 1e-6
 
 
 def _read(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Reading:
@@ -48,17 +45,9 @@ def _read(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Reading:
 
     def report(positions: np.ndarray, solutions: Sequence[Solved]) -> tuple[Record, np.ndarray]:
         outcome = solutions[0].outcome
-        estimate = outcome.theta @ to_terms.T
-        variances = (to_terms @ outcome.vcov * to_terms).sum(axis=2)
-        # A term's variance can be empty though that of no orthonormal column is.
-        is_thin = variances <= _CANCELLED * solutions[0].variances @ to_terms.T**2
+        estimate, se = outcome.theta @ to_terms.T, np.sqrt(delta_variances(to_terms, outcome.vcov))
         predictor = design[positions] @ outcome.theta[:, :width, None]
-        stands = ~(is_thin | outcome.is_empty).any(axis=1)
-        stands &= is_far_from_separation(read.spec.distribution, predictor)
-        if solutions[0].row_vcov is not None:
-            by_row = (to_terms @ solutions[0].row_vcov * to_terms).sum(axis=2)
-            stands &= ~is_remnant(variances, by_row)
-        se = np.sqrt(variances)
+        stands = (se > 0).all(axis=1) & is_far_from_separation(read.spec.distribution, predictor)
         record = table_record(read.names, estimate, se, se * np.nan, wald(estimate, se))
         return with_codings(record, designs), stands
 

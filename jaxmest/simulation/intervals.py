@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmest.inference.estimates import critical_value
+from jaxmest.inference.estimates import critical_value, wald_columns
 
 # The level of the intervals that a study keeps.
 KEPT_LEVEL = 0.95
@@ -27,18 +27,13 @@ def wald(
     se: np.ndarray,
     is_ratio: np.ndarray | bool = False,
     level: float = KEPT_LEVEL,
-    critical: np.ndarray | None = None,
+    df: np.ndarray | None = None,
 ) -> Intervals:
-    """Normal intervals, unless `critical` is given. A ratio's are formed on the log scale."""
-    from scipy.special import ndtr
-
+    """Normal intervals, or with `df` those of t. A ratio's are formed on the log scale."""
     with np.errstate(all="ignore"):
         centre = np.where(is_ratio, np.log(estimate), estimate)
-        error = np.where(is_ratio, se / estimate, se)
-        half_width = (critical_value(level) if critical is None else critical) * error
-        limits = (centre - half_width, centre + half_width)
-        lower, upper = (np.where(is_ratio, np.exp(x), x) for x in limits)
-        return Intervals(lower, upper, 2 * ndtr(-abs(centre) / np.where(error > 0, error, np.nan)))
+        *limits, p_value = wald_columns(centre, np.where(is_ratio, se / estimate, se), level, df)
+        return Intervals._make([*(np.where(is_ratio, np.exp(x), x) for x in limits), p_value])
 
 
 def _is_centred(lower: np.ndarray, centre: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -54,7 +49,7 @@ def are_ratios(estimate: np.ndarray, kept: Intervals) -> np.ndarray:
 
 def at_level(estimate: np.ndarray, se: np.ndarray, kept: Intervals, level: float) -> Intervals:
     """The same kind of interval at another level. One from percentiles is NaN there."""
-    from scipy.special import stdtridf, stdtrit
+    from scipy.special import stdtridf
 
     if level == KEPT_LEVEL:
         return kept
@@ -64,7 +59,8 @@ def at_level(estimate: np.ndarray, se: np.ndarray, kept: Intervals, level: float
         reach = np.where(is_ratio, estimate * np.log(kept.upper / estimate), kept.upper - estimate)
         multiple = np.where(se > 0, reach / se, critical_value(KEPT_LEVEL))
         is_t = multiple > critical_value(KEPT_LEVEL) * (1 + 1e-7)
-        critical = np.full(len(estimate), critical_value(level))
-        critical[is_t] = stdtrit(stdtridf((1 + KEPT_LEVEL) / 2, multiple[is_t]), (1 + level) / 2)
-        critical[~is_ratio & ~_is_centred(kept.lower, estimate, kept.upper)] = np.nan
-    return wald(estimate, se, is_ratio, level, critical)._replace(p_value=kept.p_value)
+        df = np.full(len(estimate), np.inf)
+        df[is_t] = stdtridf((1 + KEPT_LEVEL) / 2, multiple[is_t])
+        se = np.where(is_ratio | _is_centred(kept.lower, estimate, kept.upper), se, np.nan)
+    found = wald(estimate, se, is_ratio, level, df if is_t.any() else None)
+    return found._replace(p_value=kept.p_value)

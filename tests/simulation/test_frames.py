@@ -278,3 +278,35 @@ def test_only_terms_of_one_row_are_read_across_replicates(right, expected):
     (frame,) = frames_of(generate, 1)
     assert is_row_wise(f"y ~ {right}", frame) is expected
     assert not is_row_wise(f"I(y > y.median()) ~ {right}", frame)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        partial(jm.glm, formula="y ~ a + x", cluster="id"),
+        pytest.param(
+            partial(jm.gcomp, outcome="y ~ a + x", treatment="a", cluster="id"),
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_a_variance_that_only_covariates_keep_from_zero_is_warned_of(estimator):
+    def trial(rng, n):
+        """Some trials have one cluster in each arm, and the others twenty."""
+        cluster = np.arange(n) % rng.choice([2, 40])
+        return generate(rng, n).assign(id=cluster, a=cluster % 2)
+
+    study = quiet_study(trial, estimator, replicates=8)
+    assert 0 < study.fits.loc["e", "batched"] < 8
+    assert study.warnings["message"].str.contains("cannot give the variance").any()
+    check_against_single_fits(study, estimator, frames_of(trial, 8))
+
+
+def test_two_way_clusters_give_the_single_fits_variance():
+    def crossed(rng, n):
+        return generate(rng, n).assign(month=rng.integers(60, size=n))
+
+    estimator = partial(jm.glm, formula="y ~ a + x", cluster=("id", "month"))
+    study = quiet_study(crossed, estimator, replicates=4)
+    assert study.fits.loc["e", "batched"] == 4
+    check_against_single_fits(study, estimator, frames_of(crossed, 4))

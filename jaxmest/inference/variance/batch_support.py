@@ -1,4 +1,4 @@
-"""Judge each replicate of a batch as its single fit would be, for resting on few units."""
+"""Apply a single fit's checks of its variances to each replicate of a batch."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,8 +9,28 @@ from jaxmest.engine.replicates import Outcome
 from jaxmest.engine.verdict import Status
 from jaxmest.inference.tracing import TracedEquation
 from jaxmest.inference.variance.bias_reduced import kind_for
+from jaxmest.inference.variance.empty_meat import may_be_remnant
 from jaxmest.inference.variance.few_units import Doubts, Support, cautions, doubts_of, is_adjustment
 from jaxmest.inference.variance.support import results_of
+
+# The share of its terms' sizes below which a variance has lost digits to their cancelling.
+_CANCELLED = 1e-6
+
+
+def delta_variances(slopes: np.ndarray, vcov: np.ndarray) -> np.ndarray:
+    """Replicates × the variances of functions that have these slopes in θ."""
+    return (slopes @ vcov * slopes).sum(axis=-1)
+
+
+def may_lack_variance(outcome: Outcome, slopes: np.ndarray) -> np.ndarray:
+    """Which replicates need a single fit, to tell if the data can give some estimate's variance."""
+    variances = delta_variances(slopes, outcome.vcov)
+    # A term's variance can be empty though that of no orthonormal column is.
+    gross = np.diagonal(outcome.vcov, axis1=1, axis2=2) @ slopes.T**2
+    is_doubtful = ~(variances >= _CANCELLED * gross) | outcome.is_empty @ (slopes.T != 0)
+    if outcome.row_vcov is not None:
+        is_doubtful |= may_be_remnant(variances, delta_variances(slopes, outcome.row_vcov))
+    return is_doubtful.any(axis=1)
 
 
 class Examined(NamedTuple):

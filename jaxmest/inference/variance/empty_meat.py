@@ -34,6 +34,11 @@ class EmptyVariances(NamedTuple):
     is_cluster_effect: np.ndarray
 
 
+def may_be_remnant(variances: np.ndarray, by_row: np.ndarray) -> np.ndarray:
+    """Whether clustering leaves little of each variance that independent rows would give."""
+    return (variances < _REMNANT * by_row) & (by_row > 0)
+
+
 def _lone_cluster_variances(
     solved: SolvedProblem, rows: Factors, codes: np.ndarray
 ) -> tuple[np.ndarray, int]:
@@ -82,7 +87,7 @@ def empty_variances(variance: Variance, solved: SolvedProblem) -> EmptyVariances
     if has_zeros:
         is_empty |= lacks_meat(structure, rows.loadings, rows.meat, rows.floor, is_zero)
     by_row = np.diag(rows.vcov())
-    if (is_small := (variances < _REMNANT * by_row) & (by_row > 0)).any():
+    if (is_small := may_be_remnant(variances, by_row)).any():
         for codes in clusters:
             lost, lone_clusters = _lone_cluster_variances(source, rows, codes)
             is_lost = is_small & (lost > (1 - _REMNANT) * by_row)
