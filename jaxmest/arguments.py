@@ -1,8 +1,8 @@
-"""One answer, from every public function and method, to a call that does not fit its signature."""
+"""A call's keywords: the error if they do not fit the signature, and the records that hold them."""
 
 import inspect
 import sys
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from difflib import get_close_matches
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -11,11 +11,17 @@ from jaxmest.errors import OptionError, listed
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
+Record = TypeVar("Record")
 # Takes the function's name, an option that it lacks, and those that it has.
 Reason = Callable[[str, str, Collection[str]], str | None]
 
 # Two names that are less alike, such as "entry" and "event", are different words.
 _MISSPELT = 0.75
+
+
+def from_keywords(record: type[Record], keywords: Mapping[str, Any]) -> Record:
+    """A record of options from a call that is held as a dict. Its fields are named as keywords."""
+    return record(**{x: keywords[x] for x in inspect.signature(record).parameters if x in keywords})
 
 
 def _functions_with(option: str, like: Callable[..., Any]) -> list[str]:

@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmest.arguments import from_keywords
 from jaxmest.causal import api
-from jaxmest.causal.api.options import point_sample, take_options
-from jaxmest.causal.cohort_reader import read_cohort
+from jaxmest.causal.cohort_reader import CohortOptions, RegimenOptions, read_cohort
 from jaxmest.causal.nuisance import Learning
+from jaxmest.causal.point_reader import TreatmentOptions, read_point
 from jaxmest.causal.replicated import ReplicatedCohort, ReplicatedPoint
 from jaxmest.data.row_wise import is_row_wise
+from jaxmest.data.sampling_options import SamplingOptions
+from jaxmest.equations.causal.options import OutcomeOptions, PropensityOptions
 from jaxmest.simulation.analyses import BATCHINGS, Batching
 from jaxmest.simulation.batches import Reading
 from jaxmest.simulation.draws import Draw
@@ -21,15 +24,20 @@ from jaxmest.simulation.draws import Draw
 def _read_point(
     estimator: str, frame: pd.DataFrame, count: int, options: dict[str, Any]
 ) -> Reading:
-    sample = point_sample(estimator, options | {"data": frame, "replicates": count})
+    kinds = OutcomeOptions, PropensityOptions, TreatmentOptions, SamplingOptions, Learning
+    records: list[Any] = [from_keywords(kind, options) for kind in kinds]
+    records += options["context"], options["jit"], count
+    sample = read_point(estimator, frame, *records)
     replicated = ReplicatedPoint(sample, count)
     doses = options.get("at")
     return replicated.reading(doses is None or replicated.spans(np.atleast_1d(doses).tolist()))
 
 
 def _read_cohort(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Reading:
-    learning = take_options(options, Learning)
-    return ReplicatedCohort(read_cohort(frame, learning=learning, **options), count).reading()
+    kinds = CohortOptions, RegimenOptions, SamplingOptions, Learning
+    records: list[Any] = [from_keywords(kind, options) for kind in kinds]
+    records += options["context"], options["jit"]
+    return ReplicatedCohort(read_cohort(frame, *records), count).reading()
 
 
 def _is_cohort_joint(options: Mapping[str, Any], example: Draw) -> bool:

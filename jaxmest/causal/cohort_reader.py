@@ -1,7 +1,7 @@
 """A wide frame, read as who is at risk, treated and censored at each time."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -18,11 +18,55 @@ from jaxmest.data.complete import complete_rows
 from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, model_frame
 from jaxmest.data.frames import align, as_frame, as_numbers, column, number_kind
-from jaxmest.data.sampling_options import sampling_options
-from jaxmest.data.types import Context
+from jaxmest.data.sampling_options import SamplingOptions
+from jaxmest.data.types import Context, Frame, Level
 from jaxmest.equations.causal.longitudinal import ESTIMATORS
 from jaxmest.equations.causal.regimen_effects import RegimenEffects, RegimenMeans
+from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.errors import DataError, check_choice, listed
+
+Regimen = Sequence[Level] | Callable[[pd.DataFrame], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class CohortOptions:
+    """The estimator and its models at each time. `jm.longitudinal` describes the options."""
+
+    estimator: str
+    propensity: Sequence[str | None]
+    outcome: Sequence[str]
+    censoring: Sequence[str | None] | None
+    competing: Sequence[str | None] | None
+    outcome_link: str
+    propensity_bounds: Bounds
+
+    def __post_init__(self) -> None:
+        check_choice("estimator", self.estimator, ESTIMATORS)
+
+
+@dataclass(frozen=True, eq=False)
+class RegimenOptions:
+    """The regimens that are compared, and any marginal structural model of their means."""
+
+    regimens: Mapping[Any, Regimen]
+    stays_on: bool
+    treated: Level | None
+    msm: str | None
+    summaries: Frame | None
+    msm_weights: str | Sequence[float] | Mapping[str, float]
+    msm_link: str | None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.stays_on, bool | np.bool_):
+            raise DataError(f"stays_on must be True or False, not {self.stays_on!r}.")
+        if not isinstance(self.regimens, Mapping) or not self.regimens:
+            raise DataError('regimens must be a dict such as {"always": [1, 1], "never": [0, 0]}.')
+        is_uniform = isinstance(self.msm_weights, str) and self.msm_weights == "uniform"
+        is_default = is_uniform and self.summaries is None and self.msm_link is None
+        if self.msm is None and not is_default:
+            raise DataError(
+                'summaries, msm_weights and msm_link need a formula, as in msm="~ dose".'
+            )
 
 
 def _treatments(
@@ -142,51 +186,28 @@ def _coded(codes: np.ndarray, levels: tuple[Any, Any], is_spelled: bool) -> Any:
     return pd.Categorical.from_codes(codes, levels) if is_spelled else 1.0 * codes
 
 
-def _check_options(estimator: str, regimens: Any, stays_on: Any, learning: Learning) -> None:
-    check_choice("estimator", estimator, ESTIMATORS)
-    if not isinstance(stays_on, bool | np.bool_):
-        raise DataError(f"stays_on must be True or False, not {stays_on!r}.")
-    if not isinstance(regimens, Mapping) or not regimens:
-        raise DataError('regimens must be a dict such as {"always": [1, 1], "never": [0, 0]}.')
+def read_cohort(
+    data: Any,
+    models: CohortOptions,
+    compared: RegimenOptions,
+    sampled: SamplingOptions,
+    learning: Learning,
+    context: Context | None,
+    jit: bool | None,
+) -> Cohort:
+    """Check and code everything that the estimators read. No row of the domain is dropped."""
+    estimator, censoring, regimens = models.estimator, models.censoring, compared.regimens
     if learning.is_used and estimator in ("ipw", "gcomp"):
         raise DataError(
             f"With learners or folds, {estimator} has no valid standard error. Use tmle or aipw."
         )
-
-
-def read_cohort(
-    data: Any,
-    *,
-    propensity: Sequence[str | None],
-    outcome: Sequence[str],
-    regimens: Mapping[Any, Any],
-    censoring: Sequence[str | None] | None,
-    competing: Sequence[str | None] | None,
-    estimator: str,
-    stays_on: bool,
-    treated: Any,
-    msm: str | None,
-    summaries: Any,
-    msm_weights: Any,
-    msm_link: str | None,
-    context: Context | None,
-    learning: Learning,
-    jit: bool | None,
-    **options: Any,
-) -> Cohort:
-    """Check and code everything that the estimators read. No row of the domain is dropped."""
-    _check_options(estimator, regimens, stays_on, learning)
     if censoring is None and "censoring" in learning.learners:
         raise DataError("censoring_learner needs its features, as formulas in censoring.")
-    is_uniform = isinstance(msm_weights, str) and msm_weights == "uniform"
-    if msm is None and not (summaries is None and msm_link is None and is_uniform):
-        raise DataError('summaries, msm_weights and msm_link need a formula, as in msm="~ dose".')
-    data = as_frame(data)
-    design, names = sampling_options(options), tuple(map(str, regimens))
-    scope = Scope(context, design).beside(folds=learning.folds)
-    plan = read_plan(data, propensity, outcome, censoring, competing, estimator, scope)
-    options = {name: value for name, value in options.items() if name not in design}
-    domain = complete_rows(data, [], context=context, **design)
+    data, names = as_frame(data), tuple(map(str, regimens))
+    scope = Scope(context, vars(sampled)).beside(folds=learning.folds)
+    formulas = models.propensity, models.outcome, censoring, models.competing
+    plan = read_plan(data, *formulas, estimator, scope)
+    domain = complete_rows(data, [], sampled, context)
     sampling, folds = domain.sampling, read_folds(data, learning.folds)
     if not domain.is_kept.all():
         data = data[domain.is_kept]
@@ -200,8 +221,8 @@ def read_cohort(
     follow_up, y, outcome_range = read_follow_up(cells, plan)
     at_risk = np.array([time.at_risk for time in follow_up])
     columns, deciding = list(plan.treatments.values()), list(at_risk[list(plan.treatments)])
-    treatment, chosen = _treatments(cells, columns, deciding, treated)
-    if stays_on:
+    treatment, chosen = _treatments(cells, columns, deciding, compared.treated)
+    if compared.stays_on:
         _check_stays_on(cells, columns, chosen, deciding)
     got, rules = _carried(chosen, plan), zip(names, regimens.values(), strict=True)
     assigned = np.stack([_assignments(*x, data, treatment, at_risk, plan) for x in rules], 1)
@@ -214,11 +235,12 @@ def read_cohort(
                 "so the data say nothing of it. Drop it, or end the follow-up earlier."
             )
     target: RegimenEffects = RegimenMeans(names)
-    if msm is not None:
+    if compared.msm is not None:
         is_binary = np.isin(y[sampling.weight > 0], (0, 1)).all()
-        link = ("logit" if is_binary else "identity") if msm_link is None else msm_link
-        shares = msm_weights_of(msm_weights, names, periods, sampling)
-        target = read_msm(msm, summaries, shares, link, names, Scope(context))
+        link = "logit" if is_binary else "identity"
+        link = link if compared.msm_link is None else compared.msm_link
+        shares = msm_weights_of(compared.msm_weights, names, periods, sampling)
+        target = read_msm(compared.msm, compared.summaries, shares, link, names, Scope(context))
 
     histories = {x: np.vstack([got[t], assigned[t]]) for t, x in plan.treatments.items()}
 
@@ -240,10 +262,11 @@ def read_cohort(
         sampling,
         target,
         outcome_range=outcome_range,
-        stays_on=stays_on,
+        stays_on=compared.stays_on,
         learning=replace(learning, folds=folds),
         estimator=estimator,
-        **options,
+        outcome_link=models.outcome_link,
+        propensity_bounds=models.propensity_bounds,
     )
     subject = {"outcome": plan.outcome[-1].text.partition("~")[0].strip()}
     return replace(cohort, subject=subject, jit=jit)

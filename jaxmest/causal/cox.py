@@ -32,7 +32,7 @@ from jaxmest.data.frames import as_frame, column
 from jaxmest.data.model_matrix import ModelMatrix
 from jaxmest.data.orthonormal import orthonormalize
 from jaxmest.data.sampling import Sampling
-from jaxmest.data.sampling_options import SamplingOptions, sampling_options
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.types import Clusters, Column, Context, Frame, Level
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.equations.regression.families import LOGISTIC
@@ -163,11 +163,11 @@ def _weighting(
 
 def _strata_notes(sampled: SamplingOptions) -> list[str]:
     """Elsewhere `strata` asks for a stratified Cox model, and a survey would have weights."""
-    if sampled.get("strata") is None:
+    if sampled.strata is None:
         return []
     text = "strata= is a survey's, and all share one baseline hazard."
     text += " For a stratified Cox model, give baseline_strata=."
-    if sampled.get("weights") is None and sampled.get("fpc") is None:
+    if sampled.weights is None and sampled.fpc is None:
         warn(f"{text} If these are a survey's strata, baseline_strata=[] confirms it.")
     return [text]
 
@@ -267,17 +267,15 @@ def cox(
     if propensity is None and (reference is not None or propensity_bounds is not None):
         raise DataError("reference and propensity_bounds are options of a propensity= model.")
     frame = as_frame(data)
-    sampled, coding = (
-        sampling_options(locals()),
-        EventCoding.of(cause, censored, others_compete=False),
-    )
+    sampled = SamplingOptions(weights, frequency, cluster, strata, fpc, subset, lonely, missing)
+    coding = EventCoding.of(cause, censored, others_compete=False)
     groups = [baseline_strata] if isinstance(baseline_strata, str) else baseline_strata
     groups = [] if groups is None else list(groups)
     groups = [column(frame, name, "baseline_strata").name for name in groups]
     people = [] if id is None else [column(frame, id, "id").name]
     if cluster is None:
-        sampled["cluster"] = id
-    scope = Scope(context, sampled).beside(baseline_strata=groups, id=people)
+        sampled = replace(sampled, cluster=id)
+    scope = Scope(context, vars(sampled)).beside(baseline_strata=groups, id=people)
     columns = EventColumns.of(frame, time, event, entry, scope)
     formulas = [columns.model(formula, frame, "Cox", allow_offset=True)]
     if not formulas[0].factors or formulas[0].factors == ["1"]:
@@ -287,9 +285,8 @@ def cox(
     rows = complete_rows(
         frame,
         [*(name for x in (*columns.formulas, *formulas) for name in x.columns), *groups, *people],
-        missing=missing,
-        context=context,
-        **sampled,
+        sampled,
+        context,
     )
     frame, sampling, working = rows.frame, rows.sampling, model_frame(rows.frame, formulas)
     follow_up, codes = columns.read(frame, sampling, coding), np.zeros(len(frame), dtype=int)

@@ -38,10 +38,10 @@ class Learning:
 
     outcome_learner: Learner | None = None
     propensity_learner: Learner | None = None
-    censoring_learner: Learner | None = None
-    folds: int | np.ndarray | None = None
+    folds: Any = None
     repeats: int = 1
     seed: int = 0
+    censoring_learner: Learner | None = None
 
     def __post_init__(self) -> None:
         check_count("repeats", self.repeats)

@@ -1,7 +1,7 @@
 """A frame and formulas, read as a study of one treatment."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -28,8 +28,9 @@ from jaxmest.data.frames import (
 from jaxmest.data.levels import Levels
 from jaxmest.data.replicated_terms import in_replicates
 from jaxmest.data.sampling import Sampling
-from jaxmest.data.sampling_options import sampling_options
-from jaxmest.data.types import Context
+from jaxmest.data.sampling_options import SamplingOptions
+from jaxmest.data.types import Column, Context, Level
+from jaxmest.equations.causal.options import OutcomeOptions, PropensityOptions
 from jaxmest.equations.causal.treatment import Treatment, checked_levels, level_label
 from jaxmest.equations.regression.families import LOGISTIC, outcome_family, propensity_family
 from jaxmest.errors import DataError, listed, warn
@@ -37,6 +38,21 @@ from jaxmest.inference.trials import warn_of_weighted_proportions
 
 # With fewer observations, an arm's variance rests on one residual or none.
 FEWEST_IN_A_CELL = 3
+
+Propensity = float | Column | Mapping[Level, float | Column]
+
+
+@dataclass(frozen=True, eq=False)
+class TreatmentOptions:
+    """What is compared, and in whom. `jm.aipw` describes the options, and `jm.gcomp` `at`."""
+
+    treatment: str | None
+    treated: Level | None
+    reference: Level | None
+    contrasts: str
+    estimand: str = "ate"
+    by: str | None = None
+    at: Sequence[float] | None = None
 
 
 class _Arms(NamedTuple):
@@ -289,54 +305,40 @@ def check_cells(sample: PointSample, name: str) -> None:
 def read_point(
     estimator: str,
     data: Any,
-    *,
-    outcome: Any,
-    propensity: Any = None,
-    treatment: str | None = None,
-    treated: Any = None,
-    reference: Any = None,
-    at: Any = None,
-    contrasts: str = "reference",
-    by: str | None = None,
-    estimand: str = "ate",
-    family: str | None = None,
-    propensity_link: str = "logit",
-    observed: str | None = None,
-    missing: str = "drop",
-    context: Context | None = None,
+    outcomes: OutcomeOptions[str],
+    weighting: PropensityOptions[Propensity],
+    compared: TreatmentOptions,
+    sampled: SamplingOptions,
     learning: Learning,
-    jit: bool | None = None,
+    context: Context | None,
+    jit: bool | None,
     replicates: int = 1,
-    **options: Any,
 ) -> PointSample:
     """Check and code everything that an estimator reads.
 
-    `options` are those of the sampling, and those of its `PointSpec`. `data` may hold several
-    `replicates` end to end, each of which gets its own knots and centres.
+    `data` may hold several `replicates` end to end, each of which gets its own knots and centres.
     """
-    design = sampling_options(options)
-    options = {name: value for name, value in options.items() if name not in design}
+    propensity, observed = weighting.propensity, outcomes.observed
+    treated, reference, at, by = compared.treated, compared.reference, compared.at, compared.by
     if propensity is None and estimator != "gcomp":
         raise DataError('propensity must be a formula such as "X ~ Z", or known probabilities.')
     if sum(value is not None for value in (treated, reference, at)) > 1:
         raise DataError("Give one of treated=, reference= and at=. Each says what is compared.")
-    if observed is None and options.get("observed_bounds") is not None:
-        raise DataError("observed_bounds bounds the chances of the observed= model. Give one.")
-    frame, link = as_frame(data), propensity_family(propensity_link)
+    frame, link = as_frame(data), propensity_family(weighting.propensity_link)
     is_modelled = is_formula(propensity, frame)
-    scope = Scope(context, design).beside(
+    scope = Scope(context, vars(sampled)).beside(
         folds=learning.folds,
         propensity=None if is_modelled else propensity,
         observed=observed and str(observed).partition("~")[0].strip(),
     )
-    formulas = {"outcome": _outcome_formula(outcome, frame, estimator != "ipw", scope)}
+    formulas = {"outcome": _outcome_formula(outcomes.outcome, frame, estimator != "ipw", scope)}
     scope = scope.beside(outcome=getattr(formulas["outcome"].response, "expr", None))
     if is_modelled:
         formulas["propensity"] = parse(propensity, frame, "propensity", scope=scope)
     if observed is not None:
         formulas["observed"] = _observed_formula(observed, frame, formulas["outcome"], scope)
     formulas = {role: in_replicates(formula, replicates) for role, formula in formulas.items()}
-    name = treatment_name(formulas.get("propensity"), treatment)
+    name = treatment_name(formulas.get("propensity"), compared.treatment)
     column_position(frame, name, "the treatment")
     _check_roles(name, formulas, by, estimator)
 
@@ -353,14 +355,7 @@ def read_point(
     used += [*beside, *fold_labels, *([] if by is None else [column(frame, by, "by").name])]
     covariates = {x for formula in formulas.values() for x in formula.covariates}
     optional = [x for x in formulas["outcome"].response_columns if observed and x not in covariates]
-    rows = complete_rows(
-        frame,
-        [x for x in used if x not in optional],
-        optional=optional,
-        missing=missing,
-        context=context,
-        **design,
-    )
+    rows = complete_rows(frame, [x for x in used if x not in optional], sampled, context, optional)
     frame, sampling, parsed = rows.frame, rows.sampling, list(formulas.values())
     working = model_frame(frame, [*parsed, replace(parsed[0], reads={name: (name,)})])
     if at is not None:
@@ -369,7 +364,8 @@ def read_point(
         arms = several_arms(working, frame[name], reference)
     else:
         arms = two_arms(working, frame[name], treated, spells_out(parsed, name))
-    axis, subgroup = replace(arms.treatment, estimand=estimand, contrasts=contrasts), None
+    axis = replace(arms.treatment, estimand=compared.estimand, contrasts=compared.contrasts)
+    subgroup = None
     if by is not None:
         groups = Levels.of(frame[by], "subgroup column")
         labels = tuple(f"{by}={level_label(level)}" for level in groups.levels)
@@ -411,10 +407,13 @@ def read_point(
         propensity_link=link,
         subgroup=subgroup,
         learning=learning,
-        **_outcome(values, family, sampling),
-        **options,
+        propensity_bounds=weighting.propensity_bounds,
+        observed_bounds=outcomes.observed_bounds,
+        targeting=outcomes.targeting,
+        normalize=weighting.normalize,
+        **_outcome(values, outcomes.family, sampling),
     )
     check_cells(sample, name)
-    subject = {"outcome": str(values.name), "estimand": estimand}
+    subject = {"outcome": str(values.name), "estimand": compared.estimand}
     subject["treatment"] = name if treated is None else f"{name} = {level_label(treated)}"
     return replace(sample, dropped=rows.dropped, subject=subject, jit=jit)

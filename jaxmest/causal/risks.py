@@ -9,12 +9,15 @@ from typing import Any, NoReturn, Self
 import numpy as np
 import pandas as pd
 
-from jaxmest.causal.api.options import Propensity, estimator_options
+from jaxmest.causal.api.options import estimator_options
 from jaxmest.causal.pipeline import SolvedEffect, estimate
+from jaxmest.causal.point_reader import Propensity, TreatmentOptions
 from jaxmest.causal.result import PointFit
 from jaxmest.causal.survival import SurvivalSample
-from jaxmest.causal.survival_reader import read_survival
+from jaxmest.causal.survival_reader import EventOptions, read_survival
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.types import Clusters, Column, Context, Frame, Level
+from jaxmest.equations.causal.options import PropensityOptions
 from jaxmest.equations.causal.treatment import level_label
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.errors import DataError
@@ -268,4 +271,11 @@ def survival(
         Cole and Hernán (2004), Computer Methods and Programs in Biomedicine.
         https://doi.org/10.1016/j.cmpb.2003.10.004
     """
-    return SurvivalFit._report(estimate(read_survival(**locals())))
+    events = EventOptions(time, event, cause, censored, times, restricted_mean)
+    weighting = PropensityOptions(propensity, propensity_bounds=propensity_bounds)
+    compared = TreatmentOptions(treatment, treated, reference, contrasts)
+    sampled = SamplingOptions(weights, frequency, cluster, strata, fpc, subset, lonely, missing)
+    study = read_survival(
+        estimator, data, outcome, censoring, events, weighting, compared, sampled, context, jit
+    )
+    return SurvivalFit._report(estimate(study))

@@ -1,6 +1,7 @@
 """A frame and formulas, read as a study of the time to an event."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from jaxmest.causal.event_times import EventColumns
 from jaxmest.causal.nuisance import Features, Means
 from jaxmest.causal.point import PointSample
 from jaxmest.causal.point_reader import (
+    Propensity,
+    TreatmentOptions,
     is_formula,
     known_columns,
     known_propensities,
@@ -24,9 +27,10 @@ from jaxmest.data.complete import complete_rows
 from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, model_frame
 from jaxmest.data.frames import as_frame, column
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.types import Context, Level
+from jaxmest.equations.causal.options import PropensityOptions
 from jaxmest.equations.causal.treatment import level_label
-from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.equations.regression.families import LOGISTIC
 from jaxmest.errors import DataError, check_choice, warn
 
@@ -35,6 +39,18 @@ _MODELS = {
     "ipw": ("propensity",),
     "gcomp": ("outcome",),
 }
+
+
+@dataclass(frozen=True, eq=False)
+class EventOptions:
+    """The event, and the times at which its risk is wanted. `jm.survival` describes the options."""
+
+    time: str
+    event: str
+    cause: Level | None
+    censored: Level | Sequence[Level] | None
+    times: float | Sequence[float] | None
+    restricted_mean: float | None
 
 
 def _formulas(
@@ -83,39 +99,30 @@ def _formulas(
 
 
 def read_survival(
-    data: Any,
-    *,
-    time: str,
-    event: str,
-    times: Any,
     estimator: str,
-    propensity: Any,
+    data: Any,
     outcome: str | None,
     censoring: str | None,
-    cause: Level | None,
-    censored: Any,
-    restricted_mean: float | None,
-    treatment: str | None,
-    treated: Any,
-    reference: Any,
-    contrasts: str,
-    propensity_bounds: Bounds,
+    events: EventOptions,
+    weighting: PropensityOptions[Propensity],
+    compared: TreatmentOptions,
+    sampled: SamplingOptions,
     context: Context | None,
     jit: bool | None,
-    **sampled: Any,
 ) -> SurvivalSample:
-    """Check and code everything that `survival` reads. `sampled` goes to `complete_rows`."""
+    """Check and code everything that `survival` reads."""
+    propensity, treated, reference = weighting.propensity, compared.treated, compared.reference
     check_choice("estimator", estimator, _MODELS)
     if treated is not None and reference is not None:
         raise DataError("Give one of treated= and reference=. Each says what is compared.")
     frame = as_frame(data)
-    coding = EventCoding.of(cause, censored, others_compete=True)
-    scope = Scope(context, sampled).beside(
+    coding = EventCoding.of(events.cause, events.censored, others_compete=True)
+    scope = Scope(context, vars(sampled)).beside(
         propensity=None if is_formula(propensity, frame) else propensity
     )
-    columns = EventColumns.of(frame, time, event, None, scope)
+    columns = EventColumns.of(frame, events.time, events.event, None, scope)
     given = {"propensity": propensity, "outcome": outcome, "censoring": censoring}
-    name, formulas = _formulas(estimator, frame, columns, treatment, **given)
+    name, formulas = _formulas(estimator, frame, columns, compared.treatment, **given)
     remarks = [
         f"The {role} model is not used by this estimator."
         for role, text in given.items()
@@ -129,7 +136,7 @@ def read_survival(
     frame = frame.assign(**{labels[arm]: x for arm, x in known.items()}) if known else frame
     parsed = list(formulas.values())
     used = [name, *(x for formula in (*columns.formulas, *parsed) for x in formula.columns)]
-    rows = complete_rows(frame, [*used, *labels.values()], context=context, **sampled)
+    rows = complete_rows(frame, [*used, *labels.values()], sampled, context)
     frame, sampling = rows.frame, rows.sampling
     working = model_frame(frame, [*parsed, replace(columns.time, reads={name: (name,)})])
     if reference is not None:
@@ -144,21 +151,21 @@ def read_survival(
         del formulas["censoring"]
     changes = [{name: value} for value in arms.held]
     features = {x: formula_features(formulas[x], working, sampling, changes) for x in formulas}
-    weighting: dict[str, Features | Means] = {}
+    models: dict[str, Features | Means] = {}
     if known:
         probabilities = {arm: frame[label] for arm, label in labels.items()}
-        weighting["propensity"] = known_propensities(probabilities, arms, sampling)
+        models["propensity"] = known_propensities(probabilities, arms, sampling)
     elif "propensity" in features:
-        weighting["propensity"] = features.pop("propensity")
+        models["propensity"] = features.pop("propensity")
     study = PointSample.of(
         estimator,
-        replace(arms.treatment, contrasts=contrasts),
+        replace(arms.treatment, contrasts=compared.contrasts),
         arms.arm,
         follow_up.cause,
         sampling,
-        weighting,
+        models,
         family=LOGISTIC,
-        propensity_bounds=propensity_bounds,
+        propensity_bounds=weighting.propensity_bounds,
     )
     sample = SurvivalSample.following(study, follow_up, features)
     for arm in sample.treatment.arms:
@@ -175,4 +182,4 @@ def read_survival(
     subject = columns.subject(follow_up)
     subject["treatment"] = name if treated is None else f"{name} = {level_label(treated)}"
     sample = replace(sample, dropped=rows.dropped, subject=subject, jit=jit, remarks=tuple(remarks))
-    return sample.at(times, restricted_mean)
+    return sample.at(events.times, events.restricted_mean)

@@ -1,8 +1,8 @@
 """The rows of a frame that an analysis can use."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Unpack
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,28 +45,25 @@ def _table_for_options(frame: pd.DataFrame) -> Table:
 def complete_rows(
     frame: pd.DataFrame,
     required: Sequence[str],
-    *,
+    options: SamplingOptions,
+    context: Context | None,
     optional: Sequence[str] = (),
-    missing: str | None = None,
-    context: Context | None = None,
-    **design: Unpack[SamplingOptions],
 ) -> CompleteRows:
     """Keep the domain's rows that have every `required` column and their place in the design.
 
-    The units of the other rows stay in the design. `missing` is None for a caller that has no
-    such option, and keeps every row of the domain or raises. `context` serves a `subset` that is
-    an expression.
+    The units of the other rows stay in the design. Without `options.missing`, it keeps every row
+    of the domain or raises. `context` serves a `subset` that is an expression.
     """
-    if missing is not None:
+    if (missing := options.missing) is not None:
         check_choice("missing", missing, ("drop", "raise"))
     if not len(frame):
         raise DataError("The data have no rows. Check the filter or the file they came from.")
     table = _table_for_options(frame)
     arrays = {name: column_array(frame, name) for name in dict.fromkeys(required)}
     gaps = {name: np.asarray(pd.isna(values)) for name, values in arrays.items()}
-    asked: list[tuple[str, Any]] = [(x, design.get(x)) for x in ("weights", "frequency")]
-    asked += [("cluster", way) for way in cluster_options(design.get("cluster"), len(frame))]
-    asked += [("strata", design.get("strata"))]
+    asked: list[tuple[str, Any]] = [("weights", options.weights), ("frequency", options.frequency)]
+    asked += [("cluster", way) for way in cluster_options(options.cluster, len(frame))]
+    asked += [("strata", options.strata)]
     for role, value in asked:
         if value is not None and missing is not None:
             found = table.lookup(value, role)
@@ -74,9 +71,9 @@ def complete_rows(
             is_gap = pd.Series(getattr(found, "array", found), copy=False).isna().to_numpy()
             gaps[name] = gaps.get(name, False) | is_gap
     wanted = np.ones(len(frame), dtype=bool)
-    if (subset := design.get("subset")) is not None:
-        design["subset"] = marks = read_subset(table, subset, design.get("frequency"), context)
-        wanted = marks != 0
+    if (subset := options.subset) is not None:
+        marks = read_subset(table, subset, options.frequency, context)
+        options, wanted = replace(options, subset=marks), marks != 0
         if missing is not None:
             name = subset if isinstance(subset, str) else "subset="
             gaps[name] = gaps.get(name, False) | np.isnan(marks)
@@ -94,9 +91,7 @@ def complete_rows(
         )
     if not keep.any():
         raise DataError(f"No row is complete in {listed(gaps)}. Leave out the emptiest column.")
-    if gaps:
-        design["subset"] = keep
-    sampling = read_sampling(table, **design)
+    sampling = read_sampling(table, replace(options, subset=keep) if gaps else options)
     arrays |= {name: column_array(frame, name) for name in optional}
     if keep.all():
         return CompleteRows(frame, sampling, 0, keep)

@@ -1,12 +1,11 @@
 """Read a call's options into a `Sampling`.
 
-A new input is a key of `SamplingOptions`, read here, and a keyword of the functions that take it.
+A new input is a field of `SamplingOptions`, read here, and a keyword of the functions that take it.
 """
 
-from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, TypedDict, Unpack, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,22 +34,21 @@ _LATER_STAGES = (
 )
 
 
-class SamplingOptions(TypedDict, total=False):
-    """The options that say how the rows were sampled. `jm.mestimate` describes them."""
+@dataclass(frozen=True, eq=False)
+class SamplingOptions:
+    """How the rows were sampled, and which are used. `jm.mestimate` describes the options.
 
-    weights: Column | None
-    frequency: Column | None
-    cluster: Clusters | None
-    strata: Column | None
-    fpc: Column | None
-    subset: Column | None
-    lonely: str
+    `missing` is None for a function that has no such option, and never drops a row.
+    """
 
-
-def sampling_options(arguments: Mapping[str, Any]) -> SamplingOptions:
-    """Those of a call's arguments, such as its `locals()`, that `read_sampling` takes."""
-    names = [name for name in SamplingOptions.__annotations__ if name in arguments]
-    return cast(SamplingOptions, {name: arguments[name] for name in names})
+    weights: Column | None = None
+    frequency: Column | None = None
+    cluster: Clusters | None = None
+    strata: Column | None = None
+    fpc: Column | None = None
+    subset: Column | None = None
+    lonely: str = "fail"
+    missing: str | None = None
 
 
 def _condition(table: Table, text: str, frequency: Any, context: Context | None) -> pd.Series:
@@ -169,20 +167,20 @@ def _nested_clusters(stratum: np.ndarray, cluster: np.ndarray) -> np.ndarray:
     return codes
 
 
-def read_sampling(table: Table, **options: Unpack[SamplingOptions]) -> Sampling:
+def read_sampling(table: Table, options: SamplingOptions) -> Sampling:
     """The design of all the rows. Those outside `subset` get no weight, and may have gaps."""
-    is_inside = _domain(table, options.get("subset"), options.get("frequency"))
+    is_inside = _domain(table, options.subset, options.frequency)
     weight, counts, largest = is_inside.astype(float), None, 1.0
-    if (weights := options.get("weights")) is not None:
+    if (weights := options.weights) is not None:
         weight = np.where(is_inside, _numbers(table, weights, "weights"), 0)
         largest = float(checked_weights(weight, "weights", table.index).max())
         weight /= largest  # so that their sum cannot overflow
-    if (frequency := options.get("frequency")) is not None:
+    if (frequency := options.frequency) is not None:
         counts = _frequency(table, frequency, is_inside)
         weight = checked_weights(weight * counts, "weights times frequency")
     ways = [
         cluster_codes(table.lookup(way, "cluster"), table.index, is_inside)
-        for way in cluster_options(options.get("cluster"), table.n)
+        for way in cluster_options(options.cluster, table.n)
     ]
     total = float(weight.sum())
     sampling = Sampling(
@@ -194,8 +192,8 @@ def read_sampling(table: Table, **options: Unpack[SamplingOptions]) -> Sampling:
         sampled_units=table.n if counts is None else int(counts.sum()),
         outside_rows=table.n - int(np.count_nonzero(is_inside)),
     )
-    fpc, lonely = options.get("fpc"), options.get("lonely", "fail")
-    is_survey = options.get("strata") is not None or fpc is not None
+    fpc, lonely = options.fpc, options.lonely
+    is_survey = options.strata is not None or fpc is not None
     if not is_survey and lonely != "fail":
         raise DataError("lonely says what to do with a stratum of one unit. Give strata= too.")
     if not is_survey and not ways:
@@ -205,7 +203,7 @@ def read_sampling(table: Table, **options: Unpack[SamplingOptions]) -> Sampling:
             "A survey has one column of sampling units, not two-way clusters. Give cluster= the "
             f"units of the first stage. {_LATER_STAGES}"
         )
-    strata = _strata(table, options.get("strata"), is_inside)
+    strata = _strata(table, options.strata, is_inside)
     strata = replace(strata, is_weighted=weights is not None)
     if is_survey:
         ways = [_nested_clusters(strata.codes, codes) for codes in ways]

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmest.arguments import known_options
 from jaxmest.data.sampling import checked_weights
-from jaxmest.data.sampling_options import sampling_options
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.table import as_table
 from jaxmest.data.types import Clusters, Column
 from jaxmest.engine.arithmetic import standard_promotion
@@ -126,11 +126,9 @@ def mestimate(
         Cameron, Gelbach and Miller (2011), Journal of Business & Economic Statistics.
         https://doi.org/10.1198/jbes.2010.07136
     """
-    design = sampling_options(locals())
+    sampled = SamplingOptions(weights, frequency, cluster, strata, fpc, subset, lonely)
     with using_jax():
-        problem = prepare(
-            psi, theta0, data, names=names, fixed=fixed, devices=devices, jit=jit, **design
-        )
+        problem = prepare(psi, theta0, data, sampled, names, fixed, devices, jit)
         solved = solve_problem(problem, max_iterations)
         check_for_jumps(problem, solved)
         return Fit._of(solved)
@@ -185,11 +183,9 @@ def sandwich(
         Stefanski and Boos (2002), The American Statistician.
         https://doi.org/10.1198/000313002753631330
     """
-    design = sampling_options(locals())
+    sampled = SamplingOptions(weights, frequency, cluster, strata, fpc, subset, lonely)
     with using_jax():
-        problem = prepare(
-            psi, theta, data, names=names, fixed=fixed, devices=devices, jit=jit, **design
-        )
+        problem = prepare(psi, theta, data, sampled, names, fixed, devices, jit)
         solved = assess_problem(problem)
         check_for_jumps(problem, solved)
         solution = solved.solution

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.table import Observation, Table
 from jaxmest.data.text_columns import is_text
 from jaxmest.engine.replicates import Outcome
@@ -36,10 +37,10 @@ def fit_one_by_one(
         data = table.observation([array[at] for array in table.arrays])
         if isinstance(data, Observation):
             data = data | {name: table.named[name][at] for name in text}
-        own: dict[str, Any] = {"weights": None if weights is None else weights[at]}
-        own["cluster"] = tuple(labels[at] for labels in clusters) or None
+        cluster = tuple(labels[at] for labels in clusters) or None
+        sampled = SamplingOptions(weights=None if weights is None else weights[at], cluster=cluster)
         try:
-            solved = solve_problem(prepare(psi, theta0, data, **own, **options))
+            solved = solve_problem(prepare(psi, theta0, data, sampled, **options))
         except JaxmestError as error:
             errors[at] = error.with_traceback(None)
             continue

@@ -23,7 +23,7 @@ from jaxmest.data.model_matrix import ModelMatrix
 from jaxmest.data.orthonormal import Orthonormal, orthonormalize
 from jaxmest.data.replicated_terms import in_replicates
 from jaxmest.data.sampling import Sampling
-from jaxmest.data.sampling_options import sampling_options
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.table import Table
 from jaxmest.data.types import Clusters, Column, Context, Frame
 from jaxmest.engine.solution import MAX_ITERATIONS
@@ -171,14 +171,13 @@ def read_glm(
     data: Any,
     formula: str,
     spec: GlmSpec,
-    *,
-    offset: Any,
-    trials: Any,
-    context: Context | None = None,
+    sampled: SamplingOptions,
+    offset: Column | None,
+    trials: Column | None,
+    context: Context | None,
     replicates: int = 1,
-    **design_options: Any,
 ) -> GlmRows:
-    """Check and code what a GLM reads. `design_options` go to `complete_rows`.
+    """Check and code what a GLM reads.
 
     `data` may hold several `replicates` end to end, each of which gets its own knots and centres.
     """
@@ -186,7 +185,7 @@ def read_glm(
     if trials is not None and family != "binomial":
         raise DataError(f'trials is an option of family="binomial", not of {family!r}.')
     frame = as_frame(data)
-    scope = Scope(context, design_options).beside(offset=offset, trials=trials)
+    scope = Scope(context, vars(sampled)).beside(offset=offset, trials=trials)
     model, extras = _model_formula(formula, frame, scope), {}
     for option, value in (("offset", offset), ("trials", trials)):
         if value is not None:
@@ -195,7 +194,7 @@ def read_glm(
     extras = {option: in_replicates(extra, replicates) for option, extra in extras.items()}
     formulas = [model, *extras.values()]
     used = [name for each in formulas for name in each.columns]
-    rows = complete_rows(frame, used, context=context, **design_options)
+    rows = complete_rows(frame, used, sampled, context)
     sampling, working = rows.sampling, model_frame(rows.frame, formulas)
     y = response_values(model, working, sampling.frequency)
     domain = distribution.domain if trials is None else None
@@ -309,16 +308,9 @@ def glm(
 
         White (1982), Econometrica. https://doi.org/10.2307/1912526
     """
-    read = read_glm(
-        data,
-        formula,
-        GlmSpec(family, link, power, dispersion),
-        offset=offset,
-        trials=trials,
-        missing=missing,
-        context=context,
-        **sampling_options(locals()),
-    )
+    spec = GlmSpec(family, link, power, dispersion)
+    sampled = SamplingOptions(weights, frequency, cluster, strata, fpc, subset, lonely, missing)
+    read = read_glm(data, formula, spec, sampled, offset, trials, context)
     distribution, model = read.spec.distribution, read.predictor.design.witnesses.fitted
     path = ("beta",) if read.spec.estimates_dispersion else ()
     with using_jax():

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmest.arguments import known_options
-from jaxmest.data.sampling_options import sampling_options
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.types import Clusters, Column
 from jaxmest.engine import objectives
 from jaxmest.engine.graph import Traced, trace
@@ -316,8 +316,9 @@ def gmm(
     check_count("max_iterations", max_iterations)
     if not callable(psi):
         raise DataError(f"psi must be one function psi(theta, obs), not {type(psi).__name__}.")
+    sampled = SamplingOptions(weights, frequency, cluster, strata, fpc, subset, lonely)
     with using_jax():
-        psi, table, sampling = read_units(psi, data, jit, **sampling_options(locals()))
+        psi, table, sampling = read_units(psi, data, sampled, jit)
 
         def combined(matrix: np.ndarray | None) -> TracedEquation:
             """The equations `matrix` @ moments, one for each parameter."""

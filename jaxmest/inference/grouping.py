@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import Any
 
 import jax
 import numpy as np
@@ -158,11 +158,11 @@ def _grouped(table: Table, sampling: Sampling, labels: Any) -> tuple[Table, Samp
 
 
 def read_units(
-    psi: Any, data: Any, jit: bool | None = None, **design: Unpack[SamplingOptions]
+    psi: Any, data: Any, options: SamplingOptions, jit: bool | None = None
 ) -> tuple[Any, Table, Sampling]:
     """ψ, the data and their sampling, with a row of the table for each call of ψ."""
     table = as_table(data)
-    sampling = read_sampling(table, **design)
+    sampling = read_sampling(table, options)
     if not is_of_clusters(psi, bool(sampling.clusters)):
         return psi, table, sampling
     if len(sampling.clusters) > 1:
@@ -170,7 +170,7 @@ def read_units(
             "An equation of a whole cluster needs each row in one cluster, so it cannot take "
             "two-way clusters. Cluster by one way."
         )
-    labels = table.lookup(cluster_options(design["cluster"], table.n)[0], "cluster")
+    labels = table.lookup(cluster_options(options.cluster, table.n)[0], "cluster")
     grouped = _grouped(table, sampling, labels)
     return _for_clusters(psi, lambda pilot: _pilot_root(pilot, table, sampling, jit)), *grouped
 
@@ -179,15 +179,14 @@ def prepare(
     psi: Any,
     theta0: Any,
     data: Any,
-    *,
+    options: SamplingOptions,
     names: Any = None,
     fixed: Any = None,
     devices: Sequence[Any] | None = None,
     jit: bool | None = None,
-    **design: Unpack[SamplingOptions],
 ) -> Problem:
     """Check a user's inputs and join them into a problem."""
-    psi, table, sampling = read_units(psi, data, jit, **design)
+    psi, table, sampling = read_units(psi, data, options, jit)
     if of_sample := reads_whole_sample(psi):
         psi = for_whole_sample(psi)
     traced = trace_equation(psi, theta0, table, names, fixed, of_sample=of_sample)

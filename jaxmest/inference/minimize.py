@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmest.arguments import known_options
-from jaxmest.data.sampling_options import sampling_options
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.types import Clusters, Column
 from jaxmest.engine import programs
 from jaxmest.engine.graph import Traced, trace
@@ -190,8 +190,9 @@ def minimize(
     check_count("max_iterations", max_iterations)
     if not callable(loss):
         raise DataError(f"loss must be a function loss(theta, obs), not {type(loss).__name__}.")
+    sampled = SamplingOptions(weights, frequency, cluster, strata, fpc, subset, lonely)
     with using_jax():
-        loss, table, sampling = read_units(loss, data, jit, **sampling_options(locals()))
+        loss, table, sampling = read_units(loss, data, sampled, jit)
         scalar = _scalar(loss)
         traced = trace_equation(_minus_gradient(scalar), theta0, table, names, fixed)
         traced, traced_loss = _with_loss(replace(traced, is_gradient_of_loss=True), scalar)

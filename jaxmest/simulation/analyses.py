@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.frames import as_numbers
-from jaxmest.data.sampling_options import read_sampling
+from jaxmest.data.sampling_options import SamplingOptions, read_sampling
 from jaxmest.data.table import as_table
 from jaxmest.engine.replicates import Data, Jobs
 from jaxmest.engine.verdict import Status
@@ -188,7 +188,7 @@ class EquationAnalysis(Analysis):
         shapes = [(x.labels, *((a.shape, a.dtype) for a in x.arrays)) for x in tables]
         for at in (at for at, own in enumerate(shapes) if own == shapes[0]):
             with suppress(DataError):
-                samplings[at] = read_sampling(tables[at], **self._options.sampling)
+                samplings[at] = read_sampling(tables[at], SamplingOptions(**self._options.sampling))
         if not samplings:
             return iter(())
         with using_jax():

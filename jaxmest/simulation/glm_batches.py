@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmest.arguments import from_keywords
 from jaxmest.data.design_columns import Columns
 from jaxmest.data.noted_designs import noted_designs
 from jaxmest.data.replicated_designs import cross_products, has_full_rank
-from jaxmest.data.sampling_options import sampling_options
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.engine.solution import MAX_ITERATIONS
 from jaxmest.inference.glm import GlmSpec, glm, read_glm
 from jaxmest.inference.variance.batch_support import delta_variances
@@ -29,11 +30,10 @@ from jaxmest.simulation.tally import table_record
 
 
 def _read(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Reading:
-    spec = GlmSpec(*(options[name] for name in ("family", "link", "power", "dispersion")))
-    passed: dict[str, Any] = {x: options[x] for x in ("offset", "trials", "missing", "context")}
-    passed |= sampling_options(options)
+    spec, sampled = from_keywords(GlmSpec, options), from_keywords(SamplingOptions, options)
+    offset, trials, context = options["offset"], options["trials"], options["context"]
     with noted_designs() as designs:
-        read = read_glm(frame, options["formula"], spec, replicates=count, **passed)
+        read = read_glm(frame, options["formula"], spec, sampled, offset, trials, context, count)
     batch = Batch.of(read.spec, read.arrays, read.sampling, count)
     matrix, width = read.arrays["design"], len(read.columns.names)
     design, rows = by_replicate(matrix, count), by_replicate(read.sampling.weight > 0, count)

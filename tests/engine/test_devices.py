@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.table import as_table
 from jaxmest.engine import replicates, solution
 from jaxmest.inference.batch import job_of
@@ -80,7 +81,7 @@ def test_programs_export_for_cuda_with_no_host_callback(program, x64, accelerato
         birth_weights(),
     )
     if program == "fit":
-        problem = prepare(psi, None, data)
+        problem = prepare(psi, None, data, SamplingOptions())
         function, arguments = solution.fit, (problem.rows, problem.model, problem.start)
     else:
         table = as_table({name: np.stack([x] * 4) for name, x in data.items()}, batched=True)

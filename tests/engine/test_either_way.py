@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.engine import choice, programs
 from jaxmest.engine.host import rows as host_rows
 from jaxmest.engine.host.rows import HostRows
@@ -190,7 +191,7 @@ def test_values_of_a_solved_block_are_forgotten_if_it_moves(x64):
         shift = jnp.exp(theta[0] * y)
         return [y - theta[0], shift - jnp.sinh(theta[1]), shift * theta[1] - jnp.sinh(theta[2])]
 
-    problem = prepare(psi, np.zeros(3), DATA["w"])
+    problem = prepare(psi, np.zeros(3), DATA["w"], SamplingOptions())
     model, rows = problem.model, HostRows(problem.rows, 10)
     _, second, third = model.structure.blocks
     linearizer(model, second, Point.of(np.array([0.1, 0, 0])), rows)

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.engine import kernel, sums
 from jaxmest.engine.host.rows import HostRows
 from jaxmest.engine.point import Point
@@ -40,7 +41,9 @@ def test_sums_and_blocks_at_any_point(seed, x64):
     rng = np.random.default_rng(seed)
     data, theta = random_psi.data(rng), rng.normal(size=random_psi.SIZE) / 2
     counts = rng.integers(4, size=40)
-    problem = prepare(random_psi.psi(seed, depths(seed)), theta, data, frequency=counts)
+    problem = prepare(
+        random_psi.psi(seed, depths(seed)), theta, data, SamplingOptions(frequency=counts)
+    )
     rows = jax.tree.map(lambda x: x[:, :40] if x.ndim else x, problem.rows)
     traced = on_numpy.call(
         lambda model, theta, rows: sums.moments(model, Point.of(theta), rows),

@@ -10,6 +10,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.table import as_table
 from jaxmest.engine.sharing import Signatures
 from jaxmest.inference.grouping import prepare
@@ -103,7 +104,7 @@ STYLES = {
 def test_any_way_of_writing_psi_has_the_plain_bread_and_meat(style, theta):
     psi, theta = STYLES[style], np.array(theta)
     with jax.enable_x64():
-        solution = prepare(psi, theta, DATA).assess(theta)
+        solution = prepare(psi, theta, DATA, SamplingOptions()).assess(theta)
     bread, meat, _ = plain_sandwich(psi, theta, DATA)
     assert_allclose(solution.bread, bread, rtol=1e-10, atol=1e-13)
     assert_allclose(solution.meat * 300, meat, rtol=1e-10, atol=1e-13)

@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 
 import jaxmest as jm
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.table import as_table
 from jaxmest.inference.diagnosis import check_equation
 from jaxmest.inference.grouping import read_units
@@ -131,7 +132,7 @@ def test_prebuilt_equations_and_masks_on_data_need_no_search(x64):
 
     data = people()
     for psi, start in [(masked, 0.0), *((case.equation, None) for case in CASES.values())]:
-        psi, table, _ = read_units(psi, data)
+        psi, table, _ = read_units(psi, data, SamplingOptions())
         assert not trace_equation(psi, start, table).model.structure.may_jump.any()
 
 

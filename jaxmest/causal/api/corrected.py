@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from jaxmest.causal.api.options import Propensity, estimator_options, point_sample, take_options
+from jaxmest.causal.api.options import estimator_options
 from jaxmest.causal.drtmle import CorrectedSample, Correction
+from jaxmest.causal.nuisance import Learning
 from jaxmest.causal.pipeline import estimate
+from jaxmest.causal.point_reader import Propensity, TreatmentOptions, read_point
 from jaxmest.causal.result import DoublyRobustFit
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.types import Clusters, Column, Context, Frame, Level
+from jaxmest.equations.causal.options import OutcomeOptions, PropensityOptions
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.learners.fitting import Learner
 
@@ -112,7 +116,13 @@ def drtmle(
         van der Laan (2014), The International Journal of Biostatistics.
         https://doi.org/10.1515/ijb-2012-0038
     """
-    options = dict(locals())
-    method = take_options(options, Correction)
-    sample = CorrectedSample.correcting(point_sample("drtmle", options), method)
-    return DoublyRobustFit._report(estimate(sample))
+    method = Correction(reduction, reduced, correction, tolerance, max_iterations)
+    outcomes = OutcomeOptions(outcome, family, observed, observed_bounds)
+    weighting = PropensityOptions(propensity, propensity_link, propensity_bounds)
+    compared = TreatmentOptions(treatment, treated, reference, contrasts, estimand)
+    sampled = SamplingOptions(weights, frequency, cluster, strata, fpc, subset, lonely, missing)
+    learning = Learning(outcome_learner, propensity_learner, folds, repeats, seed)
+    study = read_point(
+        "drtmle", data, outcomes, weighting, compared, sampled, learning, context, jit
+    )
+    return DoublyRobustFit._report(estimate(CorrectedSample.correcting(study, method)))

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from jaxmest.causal.api.options import Propensity, estimator_options, point_sample
+from jaxmest.causal.api.options import estimator_options
+from jaxmest.causal.nuisance import Learning
 from jaxmest.causal.pipeline import estimate
+from jaxmest.causal.point_reader import Propensity, TreatmentOptions, read_point
 from jaxmest.causal.result import PointFit
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.types import Clusters, Column, Context, Frame, Level
+from jaxmest.equations.causal.options import OutcomeOptions, PropensityOptions
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.learners.fitting import Learner
 
@@ -135,7 +139,13 @@ def aipw(
 
         Li and Li (2019), The Annals of Applied Statistics. https://doi.org/10.1214/19-AOAS1282
     """
-    return PointFit._report(estimate(point_sample("aipw", locals())))
+    outcomes = OutcomeOptions(outcome, family, observed, observed_bounds)
+    weighting = PropensityOptions(propensity, propensity_link, propensity_bounds)
+    compared = TreatmentOptions(treatment, treated, reference, contrasts, estimand, by)
+    sampled = SamplingOptions(weights, frequency, cluster, strata, fpc, subset, lonely, missing)
+    learning = Learning(outcome_learner, propensity_learner, folds, repeats, seed)
+    study = read_point("aipw", data, outcomes, weighting, compared, sampled, learning, context, jit)
+    return PointFit._report(estimate(study))
 
 
 @estimator_options
@@ -207,7 +217,14 @@ def wr_aipw(
         Shook-Sa et al. (2024), Double robust variance estimation.
         https://arxiv.org/abs/2404.16166
     """
-    return PointFit._report(estimate(point_sample("wr_aipw", locals())))
+    outcomes = OutcomeOptions(outcome, family, observed, observed_bounds)
+    weighting = PropensityOptions(propensity, propensity_link, propensity_bounds)
+    compared = TreatmentOptions(treatment, treated, reference, contrasts, estimand, by)
+    sampled = SamplingOptions(weights, frequency, cluster, strata, fpc, subset, lonely, missing)
+    study = read_point(
+        "wr_aipw", data, outcomes, weighting, compared, sampled, Learning(), context, jit
+    )
+    return PointFit._report(estimate(study))
 
 
 @estimator_options
@@ -301,4 +318,10 @@ def tmle(
         Shook-Sa et al. (2024), Double robust variance estimation.
         https://arxiv.org/abs/2404.16166
     """
-    return PointFit._report(estimate(point_sample("tmle", locals())))
+    outcomes = OutcomeOptions(outcome, family, observed, observed_bounds, targeting)
+    weighting = PropensityOptions(propensity, propensity_link, propensity_bounds)
+    compared = TreatmentOptions(treatment, treated, reference, contrasts, estimand, by)
+    sampled = SamplingOptions(weights, frequency, cluster, strata, fpc, subset, lonely, missing)
+    learning = Learning(outcome_learner, propensity_learner, folds, repeats, seed)
+    study = read_point("tmle", data, outcomes, weighting, compared, sampled, learning, context, jit)
+    return PointFit._report(estimate(study))

@@ -1,20 +1,12 @@
-"""How the estimators check their options and pass them on."""
+"""How the estimators answer an option that they lack."""
 
 import inspect
-from collections.abc import Collection, Mapping
-from dataclasses import fields
+from collections.abc import Collection
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 from jaxmest.arguments import Function, known_options
-from jaxmest.causal.drtmle import Correction
-from jaxmest.causal.nuisance import Learning
-from jaxmest.causal.point import PointSample
-from jaxmest.causal.point_reader import read_point
-from jaxmest.data.types import Column, Level
 
-Propensity = float | Column | Mapping[Level, float | Column]
-Group = TypeVar("Group", Learning, Correction)
 _NO_LEARNING = {"outcome_learner": None, "propensity_learner": None, "folds": None, "repeats": 1}
 
 
@@ -49,14 +41,3 @@ def estimator_options(function: Function) -> Function:
         return checked(*arguments, **dict(kept))
 
     return cast(Function, estimator)
-
-
-def take_options(options: dict[str, Any], group: type[Group]) -> Group:
-    """Take a group's own options out of a call's."""
-    return group(**{x.name: options.pop(x.name) for x in fields(group) if x.name in options})
-
-
-def point_sample(estimator: str, options: dict[str, Any]) -> PointSample:
-    """Read a call of an estimator of one treatment. `options` are its arguments, by name."""
-    learning = take_options(options, Learning)
-    return read_point(estimator, learning=learning, **options)

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import pandas as pd
-
 from jaxmest.arguments import known_options
-from jaxmest.causal.api.options import take_options
-from jaxmest.causal.cohort_reader import read_cohort
+from jaxmest.causal.cohort_reader import CohortOptions, Regimen, RegimenOptions, read_cohort
 from jaxmest.causal.nuisance import Learning
 from jaxmest.causal.pipeline import estimate
 from jaxmest.causal.result import LongitudinalFit
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.types import Clusters, Column, Context, Frame, Level
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.learners.fitting import Learner
-
-Regimen = Sequence[Level] | Callable[[pd.DataFrame], Any]
 
 
 @known_options
@@ -150,6 +146,11 @@ def longitudinal(
         Tran, Petersen, Schwab and van der Laan (2018), Robust variance estimation and inference
         for causal effect estimation. https://arxiv.org/abs/1810.03030
     """
-    options = dict(locals())
-    learning = take_options(options, Learning)
-    return LongitudinalFit._report(estimate(read_cohort(learning=learning, **options)))
+    models = CohortOptions(
+        estimator, propensity, outcome, censoring, competing, outcome_link, propensity_bounds
+    )
+    compared = RegimenOptions(regimens, stays_on, treated, msm, summaries, msm_weights, msm_link)
+    sampled = SamplingOptions(weights, frequency, cluster, strata, fpc, subset, lonely)
+    learning = Learning(outcome_learner, propensity_learner, folds, 1, seed, censoring_learner)
+    cohort = read_cohort(data, models, compared, sampled, learning, context, jit)
+    return LongitudinalFit._report(estimate(cohort))

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from jaxmest.causal.api.options import Propensity, estimator_options, point_sample
+from jaxmest.causal.api.options import estimator_options
+from jaxmest.causal.nuisance import Learning
 from jaxmest.causal.pipeline import estimate
+from jaxmest.causal.point_reader import Propensity, TreatmentOptions, read_point
 from jaxmest.causal.result import PointFit
+from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.types import Clusters, Column, Context, Frame, Level
+from jaxmest.equations.causal.options import OutcomeOptions, PropensityOptions
 from jaxmest.equations.causal.working_models import Bounds
 
 
@@ -73,7 +77,14 @@ def gcomp(
     References:
         Robins (1986), Mathematical Modelling. https://doi.org/10.1016/0270-0255(86)90088-6
     """
-    return PointFit._report(estimate(point_sample("gcomp", locals())))
+    outcomes = OutcomeOptions(outcome, family, observed, observed_bounds)
+    weighting = PropensityOptions[Propensity]()
+    compared = TreatmentOptions(treatment, treated, reference, contrasts, estimand, by, at)
+    sampled = SamplingOptions(weights, frequency, cluster, strata, fpc, subset, lonely, missing)
+    study = read_point(
+        "gcomp", data, outcomes, weighting, compared, sampled, Learning(), context, jit
+    )
+    return PointFit._report(estimate(study))
 
 
 @estimator_options
@@ -143,4 +154,11 @@ def ipw(
 
         Li and Li (2019), The Annals of Applied Statistics. https://doi.org/10.1214/19-AOAS1282
     """
-    return PointFit._report(estimate(point_sample("ipw", locals())))
+    outcomes = OutcomeOptions(outcome, family, observed, observed_bounds)
+    weighting = PropensityOptions(propensity, propensity_link, propensity_bounds, normalize)
+    compared = TreatmentOptions(treatment, treated, reference, contrasts, estimand, by)
+    sampled = SamplingOptions(weights, frequency, cluster, strata, fpc, subset, lonely, missing)
+    study = read_point(
+        "ipw", data, outcomes, weighting, compared, sampled, Learning(), context, jit
+    )
+    return PointFit._report(estimate(study))

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 from jaxmest.arguments import known_options
 from jaxmest.equations.base import Equation
 from jaxmest.equations.causal.assumed_contrasts import assumed_contrast_caution
+from jaxmest.equations.causal.options import OutcomeOptions, PropensityOptions
 from jaxmest.equations.causal.point import PointSpec
 from jaxmest.equations.causal.treatment import Treatment, checked_levels, level_label
 from jaxmest.equations.causal.working_models import (
@@ -49,14 +50,24 @@ def _arms(treatment: Treatment, arms: Any, reference: float | None, at: Any) -> 
     return replace(treatment, values=values, labels=labels, is_dose=at is not None)
 
 
-def _subgroups(treatment: Treatment, by: str | None, subgroups: Any) -> Treatment:
+def _treatment(
+    treatment: str,
+    estimand: str,
+    contrasts: str,
+    arms: Sequence[float] | None,
+    reference: float | None,
+    by: str | None,
+    subgroups: Sequence[float] | None,
+    at: Sequence[float] | None = None,
+) -> Treatment:
+    axis = _arms(Treatment(treatment, estimand=estimand, contrasts=contrasts), arms, reference, at)
     if (by is None) != (subgroups is None):
         raise DataError('Give the column and its codes together, as in by="v", subgroups=[0, 1].')
     if by is None:
-        return treatment
+        return axis
     values = checked_levels("subgroups", subgroups, 2)
     labels = tuple(f"{by}={level_label(value)}" for value in values)
-    return replace(treatment, by=by, subgroup_values=values, subgroup_labels=labels)
+    return replace(axis, by=by, subgroup_values=values, subgroup_labels=labels)
 
 
 def _propensity_model(propensity: Propensity, treatment: Treatment, link: Family) -> WorkingModel:
@@ -82,23 +93,12 @@ def _propensity_model(propensity: Propensity, treatment: Treatment, link: Family
 
 def _equation(
     estimator: str,
-    *,
-    treatment: str,
+    axis: Treatment,
     response: str,
-    family: str,
-    propensity_link: str,
-    estimand: str,
-    observed: DesignLike | None,
-    arms: Sequence[float] | None,
-    reference: float | None,
-    contrasts: str,
-    by: str | None,
-    subgroups: Sequence[float] | None,
-    propensity: Propensity | None = None,
-    outcome: DesignLike | None = None,
-    at: Sequence[float] | None = None,
-    **options: Any,
+    outcomes: OutcomeOptions[DesignLike],
+    weighting: PropensityOptions[Propensity],
 ) -> Equation:
+    outcome, family, propensity = outcomes.outcome, cast(str, outcomes.family), weighting.propensity
     if outcome is None and estimator != "ipw":
         raise DataError(f"{estimator} needs the outcome model's design row. Without one, use ipw.")
     if propensity is None and estimator != "gcomp":
@@ -107,11 +107,7 @@ def _equation(
             "and its estimate is not that of the method. Give the propensity model's design row, "
             "or the probability that is known in a trial. For an outcome model alone, use gcomp."
         )
-    if observed is None and options["observed_bounds"] is not None:
-        raise DataError("observed_bounds bounds the chances of the observed= model. Give one.")
-    distribution, link = outcome_family(family), propensity_family(propensity_link)
-    axis = Treatment(treatment, estimand=estimand, contrasts=contrasts)
-    axis = _subgroups(_arms(axis, arms, reference, at), by, subgroups)
+    distribution, link = outcome_family(family), propensity_family(weighting.propensity_link)
 
     def regression(name: str, design: DesignLike | None, family: Family) -> Regression | None:
         return None if design is None else Regression(name, Computed(Design(design), axis), family)
@@ -123,10 +119,13 @@ def _equation(
         distribution,
         None if propensity is None else _propensity_model(propensity, axis, link),
         regression("outcome", outcome, distribution),
-        regression("observed", observed, LOGISTIC),
-        **options,
+        regression("observed", outcomes.observed, LOGISTIC),
+        propensity_bounds=weighting.propensity_bounds,
+        observed_bounds=outcomes.observed_bounds,
+        targeting=outcomes.targeting,
+        normalize=weighting.normalize,
     ).equation()
-    if estimator != "gcomp" or by is None or outcome is None:
+    if estimator != "gcomp" or axis.by is None or outcome is None:
         return equation
     caution = assumed_contrast_caution(
         axis, Computed(Design(outcome), axis), is_linear=family == "gaussian"
@@ -210,7 +209,10 @@ def aipw(
         Robins, Rotnitzky and Zhao (1994), Journal of the American Statistical Association.
         https://doi.org/10.1080/01621459.1994.10476818
     """
-    return _equation("aipw", **locals())
+    axis = _treatment(treatment, estimand, contrasts, arms, reference, by, subgroups)
+    outcomes = OutcomeOptions(outcome, family, observed, observed_bounds)
+    weighting = PropensityOptions(propensity, propensity_link, propensity_bounds)
+    return _equation("aipw", axis, response, outcomes, weighting)
 
 
 @known_options
@@ -263,7 +265,10 @@ def wr_aipw(
 
         Kang and Schafer (2007), Statistical Science. https://doi.org/10.1214/07-STS227
     """
-    return _equation("wr_aipw", **locals())
+    axis = _treatment(treatment, estimand, contrasts, arms, reference, by, subgroups)
+    outcomes = OutcomeOptions(outcome, family, observed, observed_bounds)
+    weighting = PropensityOptions(propensity, propensity_link, propensity_bounds)
+    return _equation("wr_aipw", axis, response, outcomes, weighting)
 
 
 @known_options
@@ -324,7 +329,10 @@ def tmle(
         van der Laan and Rubin (2006), International Journal of Biostatistics.
         https://doi.org/10.2202/1557-4679.1043
     """
-    return _equation("tmle", **locals())
+    axis = _treatment(treatment, estimand, contrasts, arms, reference, by, subgroups)
+    outcomes = OutcomeOptions(outcome, family, observed, observed_bounds, targeting)
+    weighting = PropensityOptions(propensity, propensity_link, propensity_bounds)
+    return _equation("tmle", axis, response, outcomes, weighting)
 
 
 @known_options
@@ -376,7 +384,10 @@ def gcomp(
     References:
         Robins (1986), Mathematical Modelling. https://doi.org/10.1016/0270-0255(86)90088-6
     """
-    return _equation("gcomp", **locals())
+    axis = _treatment(treatment, estimand, contrasts, arms, reference, by, subgroups, at)
+    outcomes = OutcomeOptions(outcome, family, observed, observed_bounds)
+    weighting = PropensityOptions[Propensity](None, propensity_link, propensity_bounds)
+    return _equation("gcomp", axis, response, outcomes, weighting)
 
 
 @known_options
@@ -427,4 +438,7 @@ def ipw(
         Li, Morgan and Zaslavsky (2018), Journal of the American Statistical Association.
         https://doi.org/10.1080/01621459.2016.1260466
     """
-    return _equation("ipw", **locals())
+    axis = _treatment(treatment, estimand, contrasts, arms, reference, by, subgroups)
+    outcomes = OutcomeOptions(None, family, observed, observed_bounds)
+    weighting = PropensityOptions(propensity, propensity_link, propensity_bounds, normalize)
+    return _equation("ipw", axis, response, outcomes, weighting)
