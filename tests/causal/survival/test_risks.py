@@ -198,7 +198,7 @@ def test_the_picture(weighted):
     ends = [line.get_ydata()[-1] for line in pictures[0].lines]
     assert_allclose(ends, [weighted.theta["mu1[t=6]"], weighted.theta["mu0[t=6]"]])
     tops = [ax.collections[0].get_paths()[0].vertices[:, 1].max() for ax in pictures]
-    assert tops[0] == pytest.approx(weighted.summary().loc["mu1[t=6]", "upper"])
+    assert tops[0] == pytest.approx(weighted.summary(bounded=True).loc["mu1[t=6]", "upper"])
     assert tops[1] > tops[0] + 0.02
     pyplot.close("all")
 
