@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 import jaxmest as jm
+from jaxmest.causal.variances import CAUSAL_KINDS
 from jaxmest.equations import base, inputs
-from jaxmest.inference.variance.kinds import KINDS
 from jaxmest.studies import dr_inference, dr_variance, positivity
 
 IMPORTED = {"jm": jm, "np": np, "pd": pd, "jax": jax, "jnp": jnp}
@@ -162,7 +162,9 @@ def test_every_reference_ends_in_a_link():
 
 def test_with_variance_lists_every_kind_and_its_options():
     text = inspect.getdoc(jm.Fit.with_variance)
-    assert sorted(re.findall(r'^- "([\w-]+)":', text, re.M)) == sorted(KINDS)
-    options = {name for x in KINDS.values() for name in inspect.signature(x).parameters}
+    assert sorted(re.findall(r'^- "([\w-]+)":', text, re.M)) == sorted(CAUSAL_KINDS)
+    options = {
+        name for x in CAUSAL_KINDS.values() for name in inspect.signature(x.compute).parameters
+    }
     documented = re.findall(r"`(\w+)`", text.partition("**options:")[2])
     assert options - {"solved"} <= set(documented)

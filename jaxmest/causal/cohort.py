@@ -268,7 +268,7 @@ class Cohort(Sample):
         concerns = list(self._limits(nuisances.diverging, means))
         positivity = Positivity.of(self.periods, raw, probability, regimens, self.sampling)
         if self.estimator != "gcomp":
-            concerns += positivity.concerns(self.estimator, self.sampling)
+            concerns += positivity.concerns(self.traits)
         steps = [] if self.estimator == "ipw" else self._sequential.steps(nuisances, probability)
         is_clipped = nuisances.learned.is_clipped
         if spec.is_targeted and spec.outcome_link == "identity":

@@ -71,6 +71,7 @@ class Overlap:
         propensity: The treated arm's chance, or for three or more arms a column for each.
         probability_seen: For each arm, the probability that the outcome is seen in it.
         remedy: What to consider for poor overlap, if not the usual options.
+        has_robust_variance: Whether the fit can have that variance, which is then one of those.
     """
 
     spec: PointSpec
@@ -82,6 +83,7 @@ class Overlap:
     probability_seen: np.ndarray | None
     has_default_bounds: bool
     remedy: str | None = None
+    has_robust_variance: bool = False
 
     def by_arm(self, propensity: np.ndarray) -> list[np.ndarray]:
         if propensity.ndim == 2:
@@ -229,6 +231,8 @@ class Overlap:
             causes = [x for x, least in ranges.items() if least <= min(ranges.values()) ** 0.5]
             lowest = " and ".join(f"{kinds[x]} (as low as {ranges[x]:.2g})" for x in causes)
             usual = f'{", ".join(causes)}, another estimand, or with_variance("robust")'
+            if not self.has_robust_variance:
+                usual = f"{', '.join(causes)} or another estimand"
             yield Concern(
                 f"Overlap is poor: {counts[found].sum():,.0f} rows have almost no chance of "
                 f"{lowest}, so positivity is in doubt and intervals may be too narrow. Consider "

@@ -220,12 +220,6 @@ class CorrectedSample(PointSample):
             )
         return cls(**vars(sample), correction=correction)
 
-    def refusal(self, kind: str) -> str | None:
-        return (
-            f'DR-TMLE has no {kind!r} variance. Its own, "influence", already allows for a '
-            "wrong working model. For the sandwich, use tmle or aipw with parametric models."
-        )
-
     def _floor(self, arm: int) -> float:
         """Fluctuated and reduced propensities need a floor, even if the initial ones have none."""
         low, high = self.spec.propensity_bounds or (0.0, 1.0)

@@ -14,6 +14,7 @@ from jaxmest.causal.spec import Stack
 from jaxmest.equations.causal.predicted import MeansSpec
 from jaxmest.errors import DataError
 from jaxmest.inference.problem import SolvedProblem
+from jaxmest.inference.traits import Traits
 from jaxmest.learners.crossfit import assign_folds
 from jaxmest.progress import progress_bar
 
@@ -37,18 +38,8 @@ class SolvedEffect(SolvedProblem):
     folds: np.ndarray | None
     tables: Mapping[str, pd.DataFrame]
 
-    @property
-    def holds_every_model(self) -> bool:
-        return not self.sample.is_learned
-
-    def refusal(self, kind: str) -> str:
-        if self.sample.estimator == "drtmle":
-            return str(self.sample.refusal(kind))
-        return (
-            f"The {kind!r} variance needs parametric working models fitted to all rows, and would "
-            'ignore how these were learned. Keep "influence", which needs both models to be '
-            "right, or for one treatment use jm.drtmle, whose intervals need only one."
-        )
+    def _study_traits(self) -> Traits:
+        return self.sample.traits
 
     @property
     def index(self) -> pd.Index | None:

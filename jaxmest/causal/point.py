@@ -12,6 +12,7 @@ from jaxmest.causal.fitted_rows import FittedRows
 from jaxmest.causal.nuisance import Arm, Features, Held, Learning, Means, Nuisance, Stacked, for_arm
 from jaxmest.causal.sample import Concern, Learned, Nuisances, Sample, Split
 from jaxmest.causal.spec import Stack
+from jaxmest.causal.variance_needs import ROBUST
 from jaxmest.data.design_columns import Categories
 from jaxmest.data.sampling import Sampling
 from jaxmest.equations.causal.assumed_contrasts import assumed_contrasts
@@ -31,6 +32,8 @@ from jaxmest.equations.inputs import Variable
 from jaxmest.equations.regression.families import GAUSSIAN, LOGISTIC, POISSON, Family
 from jaxmest.errors import DataError
 from jaxmest.inference.problem import SolvedProblem
+from jaxmest.inference.traits import Traits
+from jaxmest.inference.variance.needs import first_unmet
 
 BOUNDED = "Propensities moved to their bounds"
 BOUNDED_SEEN = "Chances of being seen moved to their bounds"
@@ -202,21 +205,13 @@ class PointSample(Sample):
         y = self.y[self.is_counted]
         return float(y.min()), float(y.max())
 
-    def refusal(self, kind: str) -> str | None:
-        if refusal := super().refusal(kind):
-            return refusal
-        if self.treatment.estimand != "ate" or self.treatment.by:
-            other = "by=" if self.treatment.by else repr(self.treatment.estimand)
-            return (
-                f'The {kind!r} variance is derived for estimand="ate" in everyone, not {other}. '
-                'Use "influence", or "bootstrap" with parametric models.'
-            )
-        if kind == "targeting-bootstrap" and self.spec.family is POISSON:
-            return (
-                'The targeting bootstrap needs a bounded outcome. Use family="gaussian", which '
-                'scales the counts by their range, or the "robust" variance.'
-            )
-        return None
+    @property
+    def traits(self) -> Traits:
+        estimand = "" if self.treatment.estimand == "ate" else repr(self.treatment.estimand)
+        return super().traits._replace(
+            restriction="by=" if self.treatment.by else estimand,
+            has_count_outcome=self.spec.family is POISSON,
+        )
 
     def _response(self, role: str) -> np.ndarray:
         if role == "outcome":
@@ -288,6 +283,7 @@ class PointSample(Sample):
     def inspect(self, solved: SolvedProblem, nuisances: Nuisances) -> Split:
         overlap, counts, limits = self.overlap(nuisances), self.sampling.counts, nuisances.diverging
         others = [x for key in limits if key not in ("propensity", "observed") for x in limits[key]]
+        overlap = replace(overlap, has_robust_variance=not first_unmet(ROBUST, self.traits))
         concerns = [*overlap.concerns(limits), *infinite_estimates(others)]
         if self.estimator == "wr_aipw" and not self._has_intercepts(nuisances.blocks["outcome"]):
             concerns.append(Concern(_NO_MAIN_EFFECT if self.subgroup is None else _NO_INTERACTION))

@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.causal.sample import Concern, Period
+from jaxmest.causal.variance_needs import ROBUST, TARGETING_BOOTSTRAP
 from jaxmest.data.sampling import Sampling
 from jaxmest.errors import PositivityWarning
+from jaxmest.inference.traits import Traits
+from jaxmest.inference.variance.needs import first_unmet
 
 # A history is rare if fewer than 5 of n people like it would follow the regimen, or if it is a
 # hundredth as likely to as the average one. A chance of 2% is never rare.
@@ -62,19 +65,18 @@ class Positivity(NamedTuple):
         index = pd.MultiIndex.from_product([self.regimens, times], names=["regimen", "time"])
         return pd.DataFrame({x: getattr(self, x).ravel() for x in self._fields[1:]}, index)
 
-    def concerns(self, estimator: str, sampling: Sampling) -> Iterator[Concern]:
+    def concerns(self, fit: Traits) -> Iterator[Concern]:
         sizes = self.effective_size
         poor = np.argwhere((self.share_rare > _TOLERATED_SHARE) | (sizes < _LEAST_EFFECTIVE_SIZE))
         if not len(poor):
             return
         regimen, time = worst = tuple(poor[np.argsort(sizes[*poor.T], kind="stable")[0]])
-        remedy = 'with_variance("targeting-bootstrap")'
-        are_independent = not sampling.clusters and sampling.strata is None
-        if estimator == "aipw" and are_independent:
-            remedy = 'with_variance("robust")'
-        elif not estimator.endswith("tmle"):
-            remedy = f'estimator="tmle" and {remedy}'
-        elif are_independent:
+        remedy, has_robust = 'with_variance("targeting-bootstrap")', not first_unmet(ROBUST, fit)
+        if first_unmet(TARGETING_BOOTSTRAP, fit._replace(estimator="tmle")):
+            remedy = "propensity_bounds"
+        elif not fit.estimator.endswith("tmle"):
+            remedy = 'with_variance("robust")' if has_robust else f'estimator="tmle" and {remedy}'
+        elif has_robust:
             remedy += ', or the more cautious with_variance("robust")'
         yield Concern(
             f"Positivity is poor for the regimen {self.regimens[regimen]!r} at time {time}: "

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from jaxmest.causal import variances  # noqa: F401  (registers its kinds)
 from jaxmest.causal.cohort import Cohort, CohortSplit
 from jaxmest.causal.diagnostics import balance_table
 from jaxmest.causal.drtmle import SCORES, CorrectedSample, CorrectedSplit
@@ -15,6 +14,7 @@ from jaxmest.causal.pipeline import SolvedEffect
 from jaxmest.causal.plasmode import simulate_like
 from jaxmest.causal.point import BOUNDED, BOUNDED_SEEN, CLIPPED, PointSample
 from jaxmest.causal.ratios import RatioFunctions
+from jaxmest.causal.variances import CAUSAL_KINDS
 from jaxmest.engine.layout import Layout
 from jaxmest.equations.causal.point import PointSpec
 from jaxmest.equations.causal.regimen_effects import RegimenMeans
@@ -99,6 +99,7 @@ class CausalFit(Fit):
     # The means that are risks. Those that enter a ratio are, whether or not they are here.
     _risk_rows: tuple[str, ...] = ()
     _RISK_SCALE: ClassVar[str] = LOGIT
+    _KINDS = CAUSAL_KINDS
     # A curve reaches 1 in the ordinary way, and has no odds ratio to be spoilt by that.
     _HAS_RATIOS_AT_ONE: ClassVar[bool] = False
 

@@ -14,6 +14,7 @@ from jaxmest.data.sampling import Sampling
 from jaxmest.equations.causal.regimen_effects import OutcomeRange, WorkingMSM
 from jaxmest.errors import JaxmestWarning
 from jaxmest.inference.problem import SolvedProblem
+from jaxmest.inference.traits import Traits
 
 
 @dataclass(frozen=True)
@@ -185,15 +186,11 @@ class Sample(ABC):
     def inspect(self, solved: SolvedProblem, nuisances: Nuisances) -> Split:
         """Look over the working models' fits."""
 
-    def refusal(self, kind: str) -> str | None:
-        """Why a variance for poor positivity does not apply, if it does not."""
-        if self.estimator.endswith("tmle") or (kind, self.estimator) == ("robust", "aipw"):
-            return None
-        served = "TMLE and AIPW" if kind == "robust" else "TMLE"
-        return (
-            f'The {kind!r} variance is for {served} only. Use that estimator, or "sandwich" or '
-            '"bootstrap" with this one.'
-        )
+    @property
+    def traits(self) -> Traits:
+        """What decides which variances the study can have."""
+        traits = Traits.of(self.sampling)
+        return traits._replace(estimator=self.estimator, is_learned=self.is_learned)
 
     def untargeted(self) -> "Sample | None":
         """The study to fit for initial regressions that no targeting has touched, if not this."""

@@ -170,12 +170,6 @@ class SurvivalSample(PointSample):
             models["outcome"] = replace(models["outcome"], features=self.uncentred)
         return PointSample.covariates(replace(self, models=models))
 
-    def refusal(self, kind: str) -> str:
-        return (
-            f"The {kind!r} variance is derived for regressions of an outcome, not for hazards. "
-            'Use "sandwich" or "bootstrap".'
-        )
-
     def learn(self, held: Mapping[str, Held], folds: np.ndarray | None) -> Learned:
         learned = super().learn(held, folds)
         arrays = {**learned.stack.arrays, "time": self.time, "exit": self.exit}

@@ -15,6 +15,7 @@ from itertools import product
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxmest.causal import variance_needs
 from jaxmest.causal.nuisance import Arm, Stacked, for_arm
 from jaxmest.causal.pipeline import SolvedEffect, estimate
 from jaxmest.causal.regressions import expit, logistic_coefficients
@@ -25,11 +26,10 @@ from jaxmest.engine.devices import default_devices, local_devices
 from jaxmest.engine.dispatch import dispatch
 from jaxmest.engine.flat_results import FlatResults
 from jaxmest.equations.causal.regimen_effects import in_own_units
-from jaxmest.errors import DataError, check_choice, check_count, warn
-from jaxmest.inference.problem import SolvedProblem
+from jaxmest.errors import check_choice, check_count, warn
 from jaxmest.inference.variance import Variance
 from jaxmest.inference.variance.bootstrap import check_draws, failure_notes
-from jaxmest.inference.variance.kinds import register, variance_of
+from jaxmest.inference.variance.kinds import KINDS, Kind, Kinds, applicable, variance_of
 from jaxmest.inference.variance.sandwich import sandwich
 
 
@@ -121,12 +121,9 @@ def _sensitivity(solved: SolvedEffect, fits: Regressions) -> np.ndarray:
     return np.linalg.solve((weighted * mean * (1 - mean)) @ msm.design, weighted)
 
 
-def _checked(solved: SolvedProblem, kind: str) -> SolvedEffect:
-    if not isinstance(solved, SolvedEffect):
-        raise DataError(f"The {kind!r} variance is for jm.tmle, jm.aipw and jm.longitudinal.")
-    if refusal := solved.sample.refusal(kind):
-        raise DataError(refusal)
-    return solved
+def _advice(solved: SolvedEffect, words: str, kind: str) -> str:
+    """Words with a kind's name in them, or none if the fit cannot have it."""
+    return words.format(kind) if applicable([kind], solved.traits, CAUSAL_KINDS) else ""
 
 
 def _whole(solved: SolvedEffect, covariances: Sequence[np.ndarray]) -> np.ndarray:
@@ -144,18 +141,14 @@ def _whole(solved: SolvedEffect, covariances: Sequence[np.ndarray]) -> np.ndarra
 def _robust(solved: SolvedEffect, method: str) -> tuple[list[np.ndarray], tuple[str, ...]]:
     check_choice("method", method, ("tmle", "ipw"))
     sampling, covariances = solved.sample.sampling, []
-    if sampling.clusters:
-        raise DataError(
-            "The robust variance is derived for independent rows, and so is the convex one. With "
-            'clusters, use "targeting-bootstrap" for TMLE, or else "sandwich" or "influence".'
-        )
     for fits in solved.regressions():
         values, vectors = np.linalg.eigh(means := _robust_covariance(solved, fits, method))
         if values[0] < -1e-9 * values[-1]:
             means = (vectors * np.maximum(values, 0)) @ vectors.T
+            advice = _advice(solved, ' For differences prefer "{}".', "targeting-bootstrap")
             warn(
                 "The robust covariance of regimens that nearly coincide had a negative "
-                'eigenvalue, which was set to zero. For differences prefer "targeting-bootstrap".'
+                f"eigenvalue, which was set to zero.{advice}"
             )
         slope = _sensitivity(solved, fits)
         covariances.append(slope @ means @ slope.T)
@@ -164,15 +157,14 @@ def _robust(solved: SolvedEffect, method: str) -> tuple[list[np.ndarray], tuple[
     return covariances, (note,) if method == "tmle" and np.ptp(each) > 1e-9 * each.max() else ()
 
 
-@register("robust")
-def robust(solved: SolvedProblem, *, method: str = "tmle") -> Variance:
+def robust(solved: SolvedEffect, *, method: str = "tmle") -> Variance:
     """The influence function's variance as a mean under each regimen.
 
     Args:
         method: "tmle", or "ipw", which weights the followers' own squared residuals.
     """
-    covariances, notes = _robust(effect := _checked(solved, "robust"), method)
-    return Variance("robust", _whole(effect, covariances), notes=notes)
+    covariances, notes = _robust(solved, method)
+    return Variance("robust", _whole(solved, covariances), notes=notes)
 
 
 def convex_combination(influence: np.ndarray, robust: np.ndarray) -> np.ndarray:
@@ -182,18 +174,17 @@ def convex_combination(influence: np.ndarray, robust: np.ndarray) -> np.ndarray:
     return alpha * influence + (1 - alpha) * robust
 
 
-@register("convex")
-def convex(solved: SolvedProblem, *, method: str = "tmle") -> Variance:
+def convex(solved: SolvedEffect, *, method: str = "tmle") -> Variance:
     """Each effect has its own α. The correlations are those of the two variances' sum."""
-    covariances, notes = _robust(effect := _checked(solved, "convex"), method)
-    for split, covariance in zip(effect.splits, covariances, strict=True):
+    covariances, notes = _robust(solved, method)
+    for split, covariance in zip(solved.splits, covariances, strict=True):
         own = np.ix_(*[split.solved.reported] * 2)
         influence = variance_of(split.solved, "influence").vcov[own]
         wanted = np.maximum(convex_combination(np.diag(influence), np.diag(covariance)), 0)
         covariance += influence
         scale = np.sqrt(wanted / np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
         covariance *= np.outer(scale, scale)
-    return Variance("convex", _whole(effect, covariances), notes=notes)
+    return Variance("convex", _whole(solved, covariances), notes=notes)
 
 
 def _retargeted(
@@ -217,17 +208,15 @@ def _retargeted(
     return dispatch(program, np.arange(draws), min(chunk or size, draws), device).results
 
 
-@register("targeting-bootstrap")
 def targeting_bootstrap(
-    solved: SolvedProblem, *, draws: int = 1000, seed: int = 0, chunk: int | None = None
+    solved: SolvedEffect, *, draws: int = 1000, seed: int = 0, chunk: int | None = None
 ) -> Variance:
     """Resample units, and repeat the targeting step alone, for at most `chunk` draws at a time."""
     check_draws(draws, chunk)
     check_count("seed", seed, least=0)
-    effect = _checked(solved, "targeting-bootstrap")
-    untargeted = effect.sample.untargeted()
+    untargeted = solved.sample.untargeted()
     initial = None if untargeted is None else estimate(untargeted)
-    return retargeted_variance(effect, initial, draws, [seed], chunk)
+    return retargeted_variance(solved, initial, draws, [seed], chunk)
 
 
 def retargeted_variance(
@@ -244,10 +233,19 @@ def retargeted_variance(
         fits = [fits[0]._replace(steps=[x._replace(initial=y.initial) for x, y in steps])]
     found = [_retargeted(effect, own, draws, seeds, chunk) for own in fits]
     has_root = np.isfinite(np.sum(found, axis=(0, 2)))
-    notes = failure_notes(has_root, 'Set propensity_bounds, or use the "robust" variance.')
+    advice = _advice(effect, ', or use the "{}" variance', "robust")
+    notes = failure_notes(has_root, f"Set propensity_bounds{advice}.")
     table = np.tile(effect.theta, (draws, 1))
     table[:, effect.reported], table[~has_root] = found[0], np.nan
     vcov = _whole(effect, [np.cov(x[has_root], rowvar=False) for x in found])
     return Variance(
         "targeting-bootstrap", vcov, draws=table if len(found) == 1 else None, notes=notes
     )
+
+
+CAUSAL_KINDS: Kinds = {
+    **KINDS,
+    "robust": Kind(robust, variance_needs.ROBUST, "own"),
+    "convex": Kind(convex, variance_needs.CONVEX, "own"),
+    "targeting-bootstrap": Kind(targeting_bootstrap, variance_needs.TARGETING_BOOTSTRAP, "own"),
+}

@@ -158,11 +158,7 @@ class Sampling:
     @property
     def units(self) -> np.ndarray:
         """The number of the unit that each row is resampled with."""
-        if len(self.clusters) > 1:
-            raise DataError(
-                "A bootstrap resamples whole clusters, which two-way clusters do not have. "
-                'Use "sandwich", "influence" or "cr1", or cluster by one way.'
-            )
+        assert len(self.clusters) < 2, "two-way clusters have no units"
         return self.clusters[0] if self.clusters else np.arange(len(self.weight))
 
     def resample(self, generator: np.random.Generator, draws: int) -> np.ndarray:

@@ -129,11 +129,6 @@ class StratifiedUnits:
     def resample(self, generator: np.random.Generator, draws: int) -> np.ndarray:
         """Rao and Wu's factors on the weights, from nₕ − 1 draws among each stratum's nₕ units."""
         strata, spreads = self.strata, np.sqrt(self.unsampled_share)
-        if strata.lonely == "average" and self.is_lonely.any():
-            raise DataError(
-                'A bootstrap cannot lend a stratum the others\' variance, as lonely="average" '
-                'asks. Fit with lonely="adjust", or use the "survey" variance.'
-            )
         factors = np.ones((draws, len(self.copies)))
         for units in self._members:
             stratum, copies = self.stratum[units[0]], self.copies[units]

@@ -18,10 +18,10 @@ from jaxmest.inference.estimates import Estimates, read_only, standard_errors
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.storage import stored
 from jaxmest.inference.variance import Variance
-from jaxmest.inference.variance.advice import advised, unit_name
+from jaxmest.inference.variance.advice import advised
 from jaxmest.inference.variance.empty_meat import EMPTY_MEAT_CAUSES, empty_variances
 from jaxmest.inference.variance.few_units import Support
-from jaxmest.inference.variance.kinds import default_kind, variance_of
+from jaxmest.inference.variance.kinds import KINDS, Kinds, default_kind, variance_of
 from jaxmest.inference.variance.sandwich import without_rounding
 from jaxmest.inference.variance.support import support_of
 
@@ -72,6 +72,7 @@ class Fit(Estimates):
     _subject: Mapping[str, str] | None = None
     _knots: Mapping[str, str] | None = None
     _POOLED: ClassVar[Any] = None
+    _KINDS: ClassVar[Kinds] = KINDS
 
     @classmethod
     def _of(
@@ -85,7 +86,7 @@ class Fit(Estimates):
     ) -> Self:
         """`is_read` is False for a working model, whose estimates are not the study's results."""
         traced, sampling, solution = solved.problem.traced, solved.problem.sampling, solved.solution
-        variance = variance_of(solved, default_kind(solved))
+        variance = variance_of(solved, default_kind(solved.traits))
         cautions = cautions_of(solved)
         for message in cautions:
             warn(message)
@@ -150,19 +151,20 @@ class Fit(Estimates):
         if lone := fit._shown_among(is_lone):
             notes.append(
                 f"The standard error is NaN for {listed(lone)}, which the data do not determine "
-                f"without some one {unit_name(solved.problem.sampling)}."
+                f"without some one {solved.traits.unit}."
             )
         variance = replace(variance, notes=tuple(notes))
         if self._support is not None:
-            variance = advised(variance, self._support, solved, told=is_empty)
+            kind = self._KINDS[variance.kind]
+            variance = advised(variance, kind, self._support, solved.traits, told=is_empty)
         return replace(self, _variance=variance)
 
     def _mapped(self, jacobian: np.ndarray, draws: Any, names: Sequence[str]) -> Variance:
         variance, support = super()._mapped(jacobian, draws, names), self._support
         if support is None or not np.delete(jacobian, support.positions[support.is_ample], 1).any():
             return variance
-        solved = self._solved("transform")
-        return advised(variance, support_of(solved, jacobian, names), solved)
+        solved, kind = self._solved("transform"), self._KINDS[variance.kind]
+        return advised(variance, kind, support_of(solved, jacobian, names), solved.traits)
 
     def _shown_among(self, is_chosen: np.ndarray) -> list[str]:
         if not is_chosen.any():
@@ -360,7 +362,8 @@ class Fit(Estimates):
             Tran, Petersen, Schwab and van der Laan (2018), Robust variance estimation and
             inference for causal effect estimation. https://arxiv.org/abs/1810.03030
         """
-        variance = variance_of(self._solved("with_variance"), kind, scores=scores, **options)
+        solved = self._solved("with_variance")
+        variance = variance_of(solved, kind, self._KINDS, scores=scores, **options)
         return replace(self, _variance=variance)._with_gaps_marked()
 
     def _heading(self) -> str:

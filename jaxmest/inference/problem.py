@@ -17,11 +17,13 @@ from jaxmest.engine.basis import Basis, rebase
 from jaxmest.engine.devices import default_devices, mesh_of
 from jaxmest.engine.graph import trace
 from jaxmest.engine.model import Model
+from jaxmest.engine.resolution import reads_data
 from jaxmest.engine.rows import Rows, bucket, rows_from_host
 from jaxmest.engine.solution import Solution
 from jaxmest.engine.whole_sample import is_of_sample
 from jaxmest.errors import DataError
 from jaxmest.inference.tracing import TracedEquation
+from jaxmest.inference.traits import Traits
 from jaxmest.runtime import using_jax
 
 # With fewer rows, talking between devices costs more than it saves.
@@ -111,8 +113,7 @@ class Problem:
         if is_of_sample(self.model):
             raise DataError(
                 "Leverages need each row's own share of the bread, and in equations of the whole "
-                "sample, such as those of risk sets, the rows share their terms. For a variance "
-                'use "sandwich", "hc1", "cr1" or "bootstrap", and for single rows, influence().'
+                "sample, such as those of risk sets, the rows share their terms. Use influence()."
             )
         order = np.arange(len(self.sampling.weight)) if order is None else order
         columns, n = self.host_columns(), len(order)
@@ -227,14 +228,19 @@ class SolvedProblem:
     solution: Solution
     diverging: tuple[int, ...] = ()
 
-    @property
-    def holds_every_model(self) -> bool:
-        """Whether nothing that ψ reads was itself estimated outside the stack."""
-        return True
+    def _study_traits(self) -> Traits:
+        """Those that the equations do not show."""
+        return Traits.of(self.problem.sampling)
 
-    def refusal(self, kind: str) -> str:
-        """Why a variance of the whole stack does not apply, if it lacks a model."""
-        return f"The {kind!r} variance needs every model to be in the stack."
+    @cached_property
+    def traits(self) -> Traits:
+        model = self.problem.model
+        return self._study_traits()._replace(
+            free=len(model.structure.whole.positions),
+            estimated=int(reads_data(model.structure).sum()),
+            is_whole_sample=is_of_sample(model),
+            has_influence=self.problem.traced.efficient is not None,
+        )
 
     @property
     def index(self) -> pd.Index | None:
@@ -280,11 +286,7 @@ class SolvedProblem:
     def efficient(self) -> "SolvedProblem":
         """The same estimate, with the efficient influence function in place of its equations."""
         traced = self.problem.traced
-        if traced.efficient is None:
-            raise DataError(
-                'The "influence" variance needs an estimator with an influence function of its '
-                'own, such as aipw, wr_aipw, tmle or ipw. Use "sandwich" for this one.'
-            )
+        assert traced.efficient is not None
         problem = replace(self.problem, traced=replace(traced, model=traced.efficient))
         with using_jax():
             return SolvedProblem(problem, problem.assess(self.solution.theta))

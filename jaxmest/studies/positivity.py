@@ -20,7 +20,7 @@ from jaxmest.arguments import known_options
 from jaxmest.causal import pipeline
 from jaxmest.causal.cohort import Cohort, Decision, FollowUp, with_followers
 from jaxmest.causal.nuisance import Features
-from jaxmest.causal.variances import convex_combination, retargeted_variance
+from jaxmest.causal.variances import CAUSAL_KINDS, convex_combination, retargeted_variance
 from jaxmest.data.sampling import Sampling
 from jaxmest.equations.causal.regimen_effects import RegimenMeans
 from jaxmest.errors import DataError, JaxmestError, check_choice, check_count, collected_warnings
@@ -142,7 +142,7 @@ def _cohort(waves: Sequence[Wave], estimator: str) -> Cohort:
 def _estimates(waves: Sequence[Wave], draws: int, seeds: Sequence[int]) -> np.ndarray:
     fits = {x: pipeline.estimate(_cohort(waves, x)) for x in ("tmle", "aipw")}
     variances = {
-        (estimator, kind): variance_of(solved, kind).vcov[-1, -1]
+        (estimator, kind): variance_of(solved, kind, CAUSAL_KINDS).vcov[-1, -1]
         for estimator, solved in fits.items()
         for kind in ("influence", "robust")
     }

@@ -250,7 +250,7 @@ def test_a_design_that_cannot_be_used_says_why(frame, options, message):
 
 def test_the_kinds_that_would_ignore_the_design_are_refused():
     fit = mean(LONELY, lonely="average")
-    for kind in ("sandwich", "hc3", "cr1", "cr2", "newey-west", "robust"):
+    for kind in ("sandwich", "hc3", "cr1", "cr2", "newey-west"):
         with pytest.raises(jm.DataError, match="ignore this survey's design"):
             fit.with_variance(kind)
     with pytest.raises(jm.DataError, match='Fit with lonely="adjust"'):

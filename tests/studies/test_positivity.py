@@ -5,6 +5,7 @@ from scipy.special import expit
 
 import jaxmest as jm
 from jaxmest.causal.pipeline import estimate
+from jaxmest.causal.variances import CAUSAL_KINDS
 from jaxmest.inference.variance.kinds import variance_of
 from jaxmest.plot.positivity_study import figure
 from jaxmest.studies import positivity
@@ -92,5 +93,5 @@ def test_the_robust_variance_estimates_its_counterfactual_mean(monkeypatch):
     monkeypatch.setattr(positivity, "BOUNDS", (0.02, 1.0))
     waves = positivity._sample("longitudinal", 60_000, -2.0, 1.0, seed=0, number=0)
     solved = estimate(positivity._cohort(waves, "tmle"))
-    ours = 60_000 / 500 * variance_of(solved, "robust").vcov[-1, -1]
+    ours = 60_000 / 500 * variance_of(solved, "robust", CAUSAL_KINDS).vcov[-1, -1]
     assert ours == pytest.approx(exact_robust_variance(-2.0, 1.0), rel=0.1)

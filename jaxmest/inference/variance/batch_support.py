@@ -8,7 +8,7 @@ import numpy as np
 from jaxmest.engine.replicates import Outcome
 from jaxmest.engine.verdict import Status
 from jaxmest.inference.tracing import TracedEquation
-from jaxmest.inference.variance.bias_reduced import kind_for
+from jaxmest.inference.traits import Traits
 from jaxmest.inference.variance.empty_meat import may_be_remnant
 from jaxmest.inference.variance.few_units import Doubts, Support, cautions, doubts_of, is_adjustment
 from jaxmest.inference.variance.support import results_of
@@ -72,9 +72,8 @@ class Examined(NamedTuple):
         for at in np.flatnonzero(doubts.is_warned_of.any(axis=1)).tolist():
             own = support.of_replicate(at)
             units = len(np.unique(clusters[0][at])) if clusters else rows[at]
-            kind = kind_for(len(clusters), units, self.slopes.shape[1])
-            unit = "cluster" if clusters else "row"
-            yield at, cautions(own, Doubts(*(x[at] for x in doubts)), unit, kind)
+            fit = Traits(len(clusters), units, rows[at], free=self.slopes.shape[1])
+            yield at, cautions(own, Doubts(*(x[at] for x in doubts)), fit)
 
 
 def examined_in(traced: TracedEquation) -> Examined:

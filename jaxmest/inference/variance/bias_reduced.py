@@ -12,17 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmest.engine.resolution import reads_data
-from jaxmest.engine.whole_sample import is_of_sample
-from jaxmest.errors import DataError
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.variance import Variance
-from jaxmest.inference.variance.corrections import LoneClusters, check_clustered
+from jaxmest.inference.variance.corrections import LoneClusters
 from jaxmest.inference.variance.freedom import Satterthwaite
 from jaxmest.inference.variance.leverage import free_positions, weighted_rows
 from jaxmest.inference.variance.sandwich import from_meat
-
-# Clusters times the square of the parameters. Some twenty arrays of that size exist at once.
-MOST_NUMBERS = 10_000_000
 
 
 class _Sums(NamedTuple):
@@ -47,11 +42,6 @@ def _cluster_sums(solved: SolvedProblem) -> _Sums:
     present = np.flatnonzero(sampling.weight)
     order = present[np.argsort(sampling.units[present], kind="stable")]
     _, firsts, numbers = np.unique(sampling.units[order], return_index=True, return_inverse=True)
-    if len(firsts) * size**2 > MOST_NUMBERS:
-        raise DataError(
-            f"The 'cr2' variance keeps a {size:,} × {size:,} matrix for each of {len(firsts):,} "
-            f"clusters, and the limit is {MOST_NUMBERS:,} numbers in all. Use 'cr3' or 'cr1'."
-        )
     relative = (sampling.weight / np.maximum(sampling.counts, 1))[order]
     relative /= relative.mean()
     # The rows come weighted once already.
@@ -129,13 +119,7 @@ def _paired(by_power: np.ndarray) -> np.ndarray:
 def cr2(solved: SolvedProblem) -> Variance:
     """Each cluster's ψ times the inverse root of I − its leverage, with Satterthwaite's t."""
     sampling, free = solved.problem.sampling, free_positions(solved)
-    check_clustered("cr2", sampling)
-    if len(sampling.clusters) > 1:
-        raise DataError(
-            "The 'cr2' variance takes the clusters as independent, which two-way clusters are "
-            "not. Use 'cr3', or cluster by one way."
-        )
-    sums, lone, size = _cluster_sums(solved), LoneClusters("cr2", solved), len(free)
+    sums, lone, size = _cluster_sums(solved), LoneClusters(solved), len(free)
     inverse = to_leverage = solved.solution.inverse_bread[np.ix_(free, free)]
     weighted = sums.first_power
     if weighted:
@@ -165,31 +149,5 @@ def bell_mccaffrey(solved: SolvedProblem) -> Variance:
     """`cr2`, with each row as a cluster if there are none."""
     problem, sampling = solved.problem, solved.problem.sampling
     if not sampling.clusters:
-        if kind_for_few_units(solved) is None:
-            raise DataError(
-                "The 'bell-mccaffrey' variance keeps a p × p matrix for each observation. So it "
-                f"takes no counts, no equations of the whole sample, and at most {MOST_NUMBERS:,} "
-                "numbers in n p². Use 'hc3' or 'bootstrap'."
-            )
         sampling = replace(sampling, clusters=(np.arange(len(sampling.weight)),))
-    variance = cr2(replace(solved, problem=replace(problem, sampling=sampling)))
-    return replace(variance, kind="bell-mccaffrey")
-
-
-def kind_for(ways: int, units: int, parameters: int) -> str | None:
-    """The kind that allows for few units, given how many ways of clustering there are."""
-    if ways > 1 or units * parameters**2 > MOST_NUMBERS:
-        return None
-    return "cr2" if ways else "bell-mccaffrey"
-
-
-def kind_for_few_units(solved: SolvedProblem) -> str | None:
-    """None if this fit has no such kind."""
-    sampling = solved.problem.sampling
-    if sampling.strata or is_of_sample(solved.problem.model):
-        return None
-    if sampling.clusters:
-        units = sampling.cluster_count(sampling.clusters[0])
-    elif (units := int(np.count_nonzero(sampling.weight))) < sampling.counts.sum():
-        return None
-    return kind_for(len(sampling.clusters), units, len(free_positions(solved)))
+    return cr2(replace(solved, problem=replace(problem, sampling=sampling)))

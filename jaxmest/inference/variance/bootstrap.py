@@ -175,7 +175,7 @@ def bootstrap(
         thetas[failed] = _rescued(solved, failed, seed, chunk)
     has_root = ~np.isnan(thetas).all(axis=1)
     cause = "A rare category that a draw misses or separates is the usual cause."
-    notes = failure_notes(has_root, f"{cause} Simplify the model, or use the sandwich.")
+    notes = failure_notes(has_root, f"{cause} Simplify the model, or keep the default variance.")
     gaps = np.isnan(thetas[has_root][:, solved.reported]).sum(axis=0)
     if gaps.any():
         names = np.array(problem.names, dtype=object)[solved.reported][gaps > 0]

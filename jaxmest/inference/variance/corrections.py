@@ -6,7 +6,6 @@ from numbers import Real
 
 import numpy as np
 
-from jaxmest.data.sampling import Sampling
 from jaxmest.engine.resolution import reads_data
 from jaxmest.errors import DataError, check_count, listed
 from jaxmest.inference.problem import SolvedProblem
@@ -19,35 +18,20 @@ from jaxmest.inference.variance.leverage import (
     free_positions,
     row_units,
 )
+from jaxmest.inference.variance.needs import UnmetNeedError
 from jaxmest.inference.variance.sandwich import from_meat
-
-
-def _check_no_clusters(kind: str, sampling: Sampling) -> None:
-    if sampling.clusters:
-        raise DataError(
-            f"The {kind!r} variance corrects row by row, and would ignore this fit's clusters. "
-            "Use 'cr2', 'cr3' or 'cr1', or fit without cluster=."
-        )
-
-
-def check_clustered(kind: str, sampling: Sampling) -> None:
-    if not sampling.clusters:
-        raise DataError(
-            f"The {kind!r} variance corrects cluster by cluster, but this fit has no clusters. "
-            "Fit with cluster=, or use 'hc1', 'hc2' or 'hc3' for independent rows."
-        )
 
 
 def _degrees_of_freedom(solved: SolvedProblem) -> int:
     from scipy.sparse.csgraph import connected_components
 
-    sampling, structure = solved.problem.sampling, solved.problem.model.structure
-    if sampling.clusters:
-        return min(map(sampling.cluster_count, sampling.clusters)) - 1
+    fit, structure = solved.traits, solved.problem.model.structure
+    if fit.ways:
+        return fit.units - 1
     # A stack can have more parameters than rows, but none of its models can.
     models = connected_components(structure.reads(), connection="strong")[1]
     largest = np.bincount(models, reads_data(structure)).max()
-    return int(sampling.counts.sum() - largest)
+    return int(fit.observations - largest)
 
 
 def _with_t(kind: str, solved: SolvedProblem, meat: np.ndarray) -> Variance:
@@ -71,16 +55,16 @@ def _meat(solved: SolvedProblem, corrected: Callable[[Units], np.ndarray]) -> np
     return meat
 
 
-def _leverage_error(kind: str, solved: SolvedProblem, row: int, bread: np.ndarray) -> DataError:
+def _leverage_error(solved: SolvedProblem, row: int, bread: np.ndarray) -> UnmetNeedError:
     sampling, (value, names) = solved.problem.sampling, Leverage(solved).largest(bread)
     unit = sampling.row_name(row)
     if sampling.clusters and sampling.unit == "row":
         unit = f"the cluster of {unit}"
-    others = "'cr1' or 'fay-graubard'" if sampling.clusters else "'hc1'"
-    return DataError(
-        f"The {kind!r} variance needs every leverage below 1, but {unit} has a leverage "
-        f"of {value:.4g}: without it the data do not determine {listed(names)}. "
-        f"Remove or merge the terms that rest on it alone, or use {others}."
+    return UnmetNeedError(
+        f"needs every leverage below 1, but {unit} has a leverage of {value:.4g}: without it the "
+        f"data do not determine {listed(names)}",
+        "Remove or merge the terms that rest on it alone",
+        ("cr1", "fay-graubard", "hc1") if sampling.clusters else ("bell-mccaffrey", "hc1"),
     )
 
 
@@ -91,8 +75,8 @@ class LoneClusters:
     leaving out the cluster would do, and the other estimates are none the worse.
     """
 
-    def __init__(self, kind: str, solved: SolvedProblem) -> None:
-        self._kind, self._solved, self.leverage = kind, solved, Leverage(solved)
+    def __init__(self, solved: SolvedProblem) -> None:
+        self._solved, self.leverage = solved, Leverage(solved)
         self._found: list[np.ndarray] = []
 
     def inverse_power(
@@ -101,7 +85,7 @@ class LoneClusters:
         """(I − leverage)^−power for the cluster of `row`, whose bread is given."""
         largest = self.leverage.largest_value(leverage)
         if largest > 2 - NEARLY_ONE:
-            raise _leverage_error(self._kind, self._solved, row, bread)
+            raise _leverage_error(self._solved, row, bread)
         if largest > NEARLY_ONE:
             self._found.append(self.leverage.undetermined(bread))
         return self.leverage.inverse_power(leverage, power, has_ones=largest > NEARLY_ONE)
@@ -115,25 +99,17 @@ class LoneClusters:
 
 def hc1(solved: SolvedProblem) -> Variance:
     """The sandwich times n / (n − p). See MacKinnon and White (1985)."""
-    sampling = solved.problem.sampling
-    _check_no_clusters("hc1", sampling)
-    n, p = int(sampling.counts.sum()), int(reads_data(solved.problem.model.structure).sum())
-    if n <= p:
-        raise DataError(
-            f"The 'hc1' variance multiplies by n / (n − p), but there are {n} observations for "
-            f"{p} parameters. Use 'hc2' or 'hc3', which correct each model by its own leverages."
-        )
+    n, p = solved.traits.observations, solved.traits.estimated
     return _with_t("hc1", solved, solved.solution.meat * n / (n - p))
 
 
 def _by_row(kind: str, solved: SolvedProblem, power: float) -> Variance:
-    _check_no_clusters(kind, solved.problem.sampling)
     leverage = Leverage(solved)
 
     def inflated(units: Units) -> np.ndarray:
         scores = leverage.inflated(units, power)
         for at in np.flatnonzero(np.isnan(scores).any(axis=1)):
-            raise _leverage_error(kind, solved, units.rows[at], units.breads[at])
+            raise _leverage_error(solved, units.rows[at], units.breads[at])
         return scores
 
     return _with_t(kind, solved, _meat(solved, inflated))
@@ -151,16 +127,13 @@ def hc3(solved: SolvedProblem) -> Variance:
 
 def cr1(solved: SolvedProblem) -> Variance:
     """The cluster sandwich times G / (G − 1), with its own G for each term of a two-way one."""
-    sampling = solved.problem.sampling
-    check_clustered("cr1", sampling)
-    meat = sampling.meat(lambda units: [solved.scores(units)], unbiased=True)
+    meat = solved.problem.sampling.meat(lambda units: [solved.scores(units)], unbiased=True)
     return _with_t("cr1", solved, meat)
 
 
 def cr3(solved: SolvedProblem) -> Variance:
     """Each cluster's ψ times (I − A_g A⁻¹)⁻¹. See Mancl and DeRouen (2001)."""
-    check_clustered("cr3", solved.problem.sampling)
-    lone = LoneClusters("cr3", solved)
+    lone = LoneClusters(solved)
 
     def inflated(units: Units) -> np.ndarray:
         scores = lone.leverage.inflated(units, 1)
@@ -175,7 +148,6 @@ def cr3(solved: SolvedProblem) -> Variance:
 
 def fay_graubard(solved: SolvedProblem, *, b: float = 0.75) -> Variance:
     """Entry j of each cluster's ψ over √(1 − min(b, [A_g A⁻¹]ⱼⱼ)). See Fay and Graubard (2001)."""
-    check_clustered("fay-graubard", solved.problem.sampling)
     if not isinstance(b, Real) or not 0 <= float(b) < 1:
         raise DataError(f"b caps a leverage, so it must be at least 0 and below 1, not {b!r}.")
     leverage = Leverage(solved)
@@ -187,12 +159,6 @@ def newey_west(solved: SolvedProblem, *, lags: int) -> Variance:
     """Adds the autocovariances of ψ, weighted 1 − l / (lags + 1). See Newey and West (1987)."""
     sampling = solved.problem.sampling
     check_count("lags", lags, least=0)
-    if sampling.clusters or sampling.frequency is not None:
-        option = "cluster=" if sampling.clusters else "frequency= or trials="
-        raise DataError(
-            "The 'newey-west' variance takes the rows as one series, a row for each time, which "
-            f"a fit with {option} is not. Fit without it, or use 'sandwich'."
-        )
     if lags >= sampling.n:
         raise DataError(f"lags must be fewer than the {sampling.n:,} rows, not {lags:,}.")
     return from_meat("newey-west", solved, sampling.serial_meat(solved.scores(), lags))

@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmest.errors import listed
+from jaxmest.inference.traits import Traits
 from jaxmest.inference.variance.empty_meat import MOST_COMPARED
+from jaxmest.inference.variance.kinds import applicable
 
 # The sandwich's 95% interval for the mean of five normal rows covers 85%, and of ten, 90%.
 # Corrected as by the jackknife, it covers 86% with three.
@@ -134,9 +136,14 @@ def doubts_of(
     return Doubts._make([*read, is_thin & ~is_read])
 
 
-def cautions(support: Support, doubts: Doubts, unit: str, kind: str | None) -> list[str]:
-    """One fit's warnings. `kind` names a variance that allows for few units, if it has one."""
-    found, merge = [], "merge rare levels or drop the term"
+def kind_for_few_units(fit: Traits) -> str | None:
+    """The variance that allows for few units, if this fit can have one."""
+    return next(iter(applicable(("cr2", "bell-mccaffrey"), fit)), None)
+
+
+def cautions(support: Support, doubts: Doubts, fit: Traits) -> list[str]:
+    """One fit's warnings."""
+    found, merge, unit = [], "merge rare levels or drop the term", fit.unit
     if doubts.one_unit.any():
         found.append(
             f"{support.counted(doubts.one_unit, unit)}, so no standard error or p-value can be "
@@ -144,6 +151,7 @@ def cautions(support: Support, doubts: Doubts, unit: str, kind: str | None) -> l
             f"turn, or {merge}. An extreme value or weight can also do this."
         )
     if doubts.few_units.any():
+        kind = kind_for_few_units(fit)
         remedy = f'Use with_variance("{kind}")' if kind else "Test by permutation"
         found.append(
             f"{support.counted(doubts.few_units, unit)}, so intervals are too narrow and "
@@ -157,12 +165,13 @@ def cautions(support: Support, doubts: Doubts, unit: str, kind: str | None) -> l
             "for a wild value."
         )
     if doubts.shrunk.any():
-        better = "hc2" if unit == "row" else kind or "cr3"
+        better = applicable(("hc2", "cr2", "cr3"), fit)
+        remedy = f'with_variance("{better[0]}")' if better else "a smaller model"
         found.append(
             f"The model has so many parameters for its {unit}s that it shrinks their scores, and "
             f"the variance of {support.named(doubts.shrunk)} is too small, by about "
-            f"{min(support.shrinkage[doubts.shrunk].max(), 0.9):.0%}. Use "
-            f'with_variance("{better}"). If small groups have effects of their own, as matched '
-            "sets do, give those groups as cluster= instead."
+            f"{min(support.shrinkage[doubts.shrunk].max(), 0.9):.0%}. Use {remedy}. If small "
+            "groups have effects of their own, as matched sets do, give those groups as cluster= "
+            "instead."
         )
     return found

@@ -7,7 +7,7 @@ import numpy as np
 from jaxmest.data.sampling import Sampling
 from jaxmest.engine.newton import rounding_error
 from jaxmest.engine.resolution import without
-from jaxmest.errors import DataError, listed, warn
+from jaxmest.errors import listed, warn
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.variance import SUM_ROUNDING, Factors, Variance
 from jaxmest.inference.variance.domains import domains_of
@@ -96,11 +96,6 @@ def _lacks_weights(solved: SolvedProblem) -> bool:
 
 def survey(solved: SolvedProblem, *, lonely: str | None = None) -> Variance:
     """Unit totals, centred in their strata, times nₕ / (nₕ − 1) and the share not sampled."""
-    if len(solved.problem.sampling.clusters) > 1:
-        raise DataError(
-            "The 'survey' variance needs each row in one sampling unit, which two-way clusters do "
-            "not give. Use 'cr1', or cluster by one way."
-        )
     sampling = solved.problem.sampling.as_survey(lonely)
     variance = from_meat("survey", solved, _design_meat(solved, sampling))
     if not _lacks_weights(solved):

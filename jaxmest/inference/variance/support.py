@@ -75,7 +75,7 @@ def _has_terms_outside_the_bread(solved: SolvedProblem) -> bool:
     """Whether the estimates are means of what was computed apart: by learners, or in risk sets."""
     last = solved.problem.model.structure.blocks[-1]
     is_curve = is_of_sample(solved.problem.model) and last.is_affine and last.depth > 0
-    return is_curve or not solved.holds_every_model
+    return is_curve or solved.traits.is_learned
 
 
 def _by_row_scores(solved: SolvedProblem, probes: Probes, codes: np.ndarray) -> UnitSums:
@@ -138,7 +138,7 @@ def support_of(
 ) -> Support:
     """Of the fit's results, or else of some named functions with the slopes `estimates` in θ."""
     is_apart = _has_terms_outside_the_bread(solved)
-    solved = solved if solved.holds_every_model else solved.efficient
+    solved = solved.efficient if solved.traits.is_learned else solved
     problem, solution, sampling = solved.problem, solved.solution, solved.problem.sampling
     positions = np.arange(len(names))
     if estimates is None:
