@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.causal.diagnostics import IMPOSSIBLE, check_not_determined, infinite_estimates
-from jaxmest.causal.nuisance import Arm, Features, Held, Learning, Means, Nuisance, for_arm
+from jaxmest.causal.nuisance import Arm, ExternalModel, Features, Learning, Means, Nuisance, for_arm
 from jaxmest.causal.point import least_probability
 from jaxmest.causal.positivity import Positivity
 from jaxmest.causal.regressions import logit
@@ -229,7 +229,7 @@ class Cohort(Sample):
     def _sequential(self) -> SequentialRegressions:
         return SequentialRegressions(self.spec, self.periods, self.y, self.sampling, self.jit)
 
-    def learn(self, held: Mapping[str, Held], folds: np.ndarray | None) -> Learned:
+    def learn(self, held: Mapping[str, ExternalModel], folds: np.ndarray | None) -> Learned:
         arrays = {"response": in_own_units(self.y, self.outcome_range)}
         means, regimens = {}, range(len(self.spec.target.regimens))
         for time, period in enumerate(self.periods):

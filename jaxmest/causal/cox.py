@@ -19,7 +19,7 @@ from jaxmest.causal.event_times import (
     efron_terms,
     without_intercept,
 )
-from jaxmest.causal.nuisance import Stacked
+from jaxmest.causal.nuisance import StackedModel
 from jaxmest.causal.point import BOUNDED, PointSample
 from jaxmest.causal.point_reader import several_arms, treatment_name, two_arms
 from jaxmest.causal.reading import formula_features
@@ -335,7 +335,7 @@ def cox(
     designs: dict[tuple[str, ...], np.ndarray] = {(): basis.transform}
     remarks = {"Incomplete rows dropped": rows.dropped}
     if study is not None:
-        block = Stacked(study.models["propensity"], study.sampling)
+        block = StackedModel(study.models["propensity"], study.sampling)
         block.columns.report("propensity")
         arrays |= block.arrays | {study.treatment.column: study.codes}
         names = [*(f"propensity[{name}]" for name in block.coefficients.names), *names]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmest.causal.nuisance import Held, learner_sampling
+from jaxmest.causal.nuisance import ExternalModel, learner_sampling
 from jaxmest.causal.point import SMALLEST_MEAN, PointSample, least_probability
 from jaxmest.causal.regressions import fit_glm, fluctuate
 from jaxmest.causal.sample import Learned, Nuisances, Split
@@ -227,7 +227,7 @@ class CorrectedSample(PointSample):
         bound = 1 - high if is_complement else low
         return bound if bound > 0 else least_probability(self.sampling.weight @ (self.arm == arm))
 
-    def learn(self, held: Mapping[str, Held], folds: np.ndarray | None) -> Learned:
+    def learn(self, held: Mapping[str, ExternalModel], folds: np.ndarray | None) -> Learned:
         """Each arm is corrected on [0, 1], and returned in the outcome's units."""
         learned, method, spec = super().learn(held, folds), self.correction, self.spec
         initial = Nuisances(learned, {}, {}, {})

@@ -143,7 +143,7 @@ class Nuisance:
         return replace(self, features=self.features.take(rows), rows=self.rows[rows], needed=needed)
 
 
-class Stacked:
+class StackedModel:
     """A model in the stack, with its matrices on orthonormal columns."""
 
     def __init__(self, model: Nuisance, sampling: Sampling) -> None:
@@ -220,7 +220,7 @@ def learner_sampling(sampling: Sampling) -> dict[str, Any]:
     }
 
 
-class Held:
+class ExternalModel:
     """A model that is fitted outside the stack, by a learner or a fold at a time.
 
     Attributes:
@@ -246,7 +246,7 @@ class Held:
         if self.learner is None:
             built = Designs(self._names, Factored(designs.__getitem__))
             at_hand = replace(model, features=replace(model.features, build=lambda: built))
-            Stacked(at_hand, sampling).columns.report(model.key)
+            StackedModel(at_hand, sampling).columns.report(model.key)
         elif model.features.has_offset:
             raise DataError("A learner takes no offset(). Make it a feature, or use a GLM.")
         elif learner_sampling(sampling)["weights"] is not None:

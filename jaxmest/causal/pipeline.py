@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxmest.causal.nuisance import Held, Stacked
+from jaxmest.causal.nuisance import ExternalModel, StackedModel
 from jaxmest.causal.sample import Learned, Nuisances, Regressions, Sample, Split
 from jaxmest.causal.spec import Stack
 from jaxmest.equations.causal.predicted import MeansSpec
@@ -81,7 +81,10 @@ def _folds(sample: Sample) -> np.ndarray | None:
 
 
 def _solve(
-    sample: Sample, learned: Learned, blocks: Mapping[str, Stacked], held: Mapping[str, Held]
+    sample: Sample,
+    learned: Learned,
+    blocks: Mapping[str, StackedModel],
+    held: Mapping[str, ExternalModel],
 ) -> Split:
     in_theta = {key: blocks[model] for key, model in sample.regressions.items()}
     designs: dict[str, Any] = {}
@@ -126,7 +129,7 @@ def _mean_of_splits(sample: Sample, splits: Sequence[Split]) -> SolvedProblem:
     return Stack(MeansSpec(effects), arrays).solve(sample.sampling, sample.jit)
 
 
-def _table(model: Held, folds: np.ndarray | None) -> pd.DataFrame:
+def _table(model: ExternalModel, folds: np.ndarray | None) -> pd.DataFrame:
     if folds is None:
         return model.tables[0]
     keys = [(repeat, fold) for repeat, x in enumerate(folds) for fold in range(x.max() + 1)]
@@ -141,13 +144,13 @@ def estimate(given: Sample) -> SolvedEffect:
         origins, sampling = given.sampling.repeated()
         sample = given.take(origins, sampling)
     folds, models, sampling = _folds(sample), sample.models, sample.sampling
-    blocks = {key: Stacked(x, sampling) for key, x in models.items() if key not in sample.held}
+    blocks = {key: StackedModel(x, sampling) for key, x in models.items() if key not in sample.held}
     for key, block in blocks.items():
         block.columns.report(key)
     fits = len(sample.held) * (1 if folds is None else len(folds) * (folds.max() + 1))
     with progress_bar(fits, "Working models", show=None if fits else False) as bar:
         held = {
-            key: Held(model, sampling, sample.learning, bar, sample.jit)
+            key: ExternalModel(model, sampling, sample.learning, bar, sample.jit)
             for key, model in models.items()
             if key in sample.held
         }

@@ -9,7 +9,16 @@ import pandas as pd
 
 from jaxmest.causal.diagnostics import Overlap, infinite_estimates
 from jaxmest.causal.fitted_rows import FittedRows
-from jaxmest.causal.nuisance import Arm, Features, Held, Learning, Means, Nuisance, Stacked, for_arm
+from jaxmest.causal.nuisance import (
+    Arm,
+    ExternalModel,
+    Features,
+    Learning,
+    Means,
+    Nuisance,
+    StackedModel,
+    for_arm,
+)
 from jaxmest.causal.sample import Concern, Learned, Nuisances, Sample, Split
 from jaxmest.causal.spec import Stack
 from jaxmest.causal.variance_needs import ROBUST
@@ -226,7 +235,7 @@ class PointSample(Sample):
                 "arm, or lack one. Use other folds, or none."
             )
 
-    def learn(self, held: Mapping[str, Held], folds: np.ndarray | None) -> Learned:
+    def learn(self, held: Mapping[str, ExternalModel], folds: np.ndarray | None) -> Learned:
         if folds is not None:
             self._check_folds(folds)
         spec, arms, is_clipped = self.spec, self.treatment.arms, np.zeros(len(self.y), dtype=bool)
@@ -349,7 +358,7 @@ class PointSample(Sample):
         is_kept = np.all([(x.dense() == values).all(axis=0) for x in arms], axis=0)
         return pd.DataFrame(values[:, is_kept], columns=names[is_kept])
 
-    def _has_intercepts(self, outcome: Stacked) -> bool:
+    def _has_intercepts(self, outcome: StackedModel) -> bool:
         """Whether the outcome design spans each cell's indicator."""
         count = np.count_nonzero(is_counted := self.is_counted)
         for cell in self.treatment.cells:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmest.causal.cohort import Cohort
 from jaxmest.causal.diagnostics import RARE, TOLERATED_SHARE
-from jaxmest.causal.nuisance import Arm, Nuisance, Stacked, for_arm
+from jaxmest.causal.nuisance import Arm, Nuisance, StackedModel, for_arm
 from jaxmest.causal.point import PointSample
 from jaxmest.causal.point_reader import FEWEST_IN_A_CELL, cell_counts
 from jaxmest.causal.ratios import RatioFunctions
@@ -62,7 +62,7 @@ def _effects_record(effects: Effects, solved: Solved) -> Record:
     return table_record(effects.labels, estimate, se, se_influence, wald(estimate, se, is_ratio))
 
 
-class _Shared(Stacked):
+class _Shared(StackedModel):
     """A model of all the replicates, on columns that are orthonormal over them all.
 
     Attributes:
@@ -105,7 +105,7 @@ class _Shared(Stacked):
 
 
 class _Own:
-    """One replicate's part of a shared model: what `Sample.inspect` reads of a `Stacked`."""
+    """One replicate's part of a shared model: what `Sample.inspect` reads of a `StackedModel`."""
 
     def __init__(self, shared: _Shared, at: int) -> None:
         n = shared.rows.shape[1]

@@ -8,7 +8,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxmest.causal.nuisance import Arm, Held, Learning, Means, Nuisance, Stacked, for_arm
+from jaxmest.causal.nuisance import (
+    Arm,
+    ExternalModel,
+    Learning,
+    Means,
+    Nuisance,
+    StackedModel,
+    for_arm,
+)
 from jaxmest.causal.spec import Spec, Stack
 from jaxmest.data.sampling import Sampling
 from jaxmest.equations.causal.regimen_effects import OutcomeRange, WorkingMSM
@@ -109,7 +117,7 @@ class Nuisances:
     """
 
     learned: Learned
-    blocks: Mapping[str, Stacked]
+    blocks: Mapping[str, StackedModel]
     theta: Mapping[str, Any]
     diverging: Mapping[str, Sequence[str]]
 
@@ -179,7 +187,7 @@ class Sample(ABC):
         return {}
 
     @abstractmethod
-    def learn(self, held: Mapping[str, Held], folds: np.ndarray | None) -> Learned:
+    def learn(self, held: Mapping[str, ExternalModel], folds: np.ndarray | None) -> Learned:
         """Fit the held models, and gather every array but the designs of the stack's models."""
 
     @abstractmethod

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmest.causal.nuisance import Held, Means, for_arm
+from jaxmest.causal.nuisance import ExternalModel, Means, for_arm
 from jaxmest.causal.regressions import expit, logistic_coefficients, logit
 from jaxmest.causal.sample import Nuisances, Period, Step
 from jaxmest.data.model_matrix import Matrix
@@ -29,7 +29,7 @@ class SequentialRegressions(NamedTuple):
 
     def learn(
         self,
-        held: Mapping[str, Held],
+        held: Mapping[str, ExternalModel],
         folds: np.ndarray | None,
         probability: np.ndarray,
         means: dict[str, Means],

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxmest.causal.diagnostics import Overlap, infinite_estimates
 from jaxmest.causal.event_times import EventTimes, cox_features, efron_terms
-from jaxmest.causal.nuisance import Features, Held, Nuisance
+from jaxmest.causal.nuisance import ExternalModel, Features, Nuisance
 from jaxmest.causal.point import BOUNDED, BOUNDED_SEEN, CLIPPED, PointSample
 from jaxmest.causal.sample import Concern, Learned, Nuisances, Split
 from jaxmest.causal.tied_times import Precision
@@ -170,7 +170,7 @@ class SurvivalSample(PointSample):
             models["outcome"] = replace(models["outcome"], features=self.uncentred)
         return PointSample.covariates(replace(self, models=models))
 
-    def learn(self, held: Mapping[str, Held], folds: np.ndarray | None) -> Learned:
+    def learn(self, held: Mapping[str, ExternalModel], folds: np.ndarray | None) -> Learned:
         learned = super().learn(held, folds)
         arrays = {**learned.stack.arrays, "time": self.time, "exit": self.exit}
         if self.sampling.frequency is not None:

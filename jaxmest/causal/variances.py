@@ -16,7 +16,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxmest.causal import variance_needs
-from jaxmest.causal.nuisance import Arm, Stacked, for_arm
+from jaxmest.causal.nuisance import Arm, StackedModel, for_arm
 from jaxmest.causal.pipeline import SolvedEffect, estimate
 from jaxmest.causal.regressions import expit, logistic_coefficients
 from jaxmest.causal.retargeting import Retargeting, draws_at_once
@@ -92,9 +92,9 @@ def _robust_covariance(solved: SolvedEffect, fits: Regressions, method: str) -> 
     squares, centred = sampling.meat_weight**2, first - (first @ sampling.weight)[:, None]
 
     @cache
-    def block(time: int) -> Stacked:
+    def block(time: int) -> StackedModel:
         arms = (None, *range(len(first)))
-        return Stacked(replace(fits.models[time], arms=arms, needed=None), sampling)
+        return StackedModel(replace(fits.models[time], arms=arms, needed=None), sampling)
 
     def design(time: int, arm: Arm) -> np.ndarray:
         return for_arm(block(time).matrices, arm).values
