@@ -40,7 +40,6 @@ from jaxmest.errors import DataError, check_choice, listed, warn
 from jaxmest.inference.estimates import Estimates
 from jaxmest.inference.fit import Fit
 from jaxmest.inference.pooling import PooledFit
-from jaxmest.inference.storage import stored
 from jaxmest.runtime import using_jax
 
 
@@ -59,13 +58,11 @@ class _LogHazardRatios(Estimates):
         return table.rename(columns={"estimate": "hazard_ratio"})
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PooledCoxFit(PooledFit, _LogHazardRatios):
     """The result of `pool` for fits of `cox`."""
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CoxFit(Fit, _LogHazardRatios):
     """The result of `cox`: a `Fit` whose summary shows log hazard ratios.

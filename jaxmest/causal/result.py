@@ -23,7 +23,6 @@ from jaxmest.errors import DataError, listed, warn
 from jaxmest.inference.bounded import LOGIT, is_binary
 from jaxmest.inference.estimates import Estimates, LogRatios
 from jaxmest.inference.fit import Fit
-from jaxmest.inference.storage import stored
 from jaxmest.simulation.study import Study
 
 _POINT_TITLES = {
@@ -45,7 +44,6 @@ _NOT_FOR_TRIALS = (
     "was randomised within strata its intervals can be too narrow: leave it out, and put the "
     "strata in the outcome formula."
 )
-stored(Ratio)
 
 
 def _counts(solved: SolvedEffect) -> dict[str, int]:
@@ -72,7 +70,6 @@ def _remarks(solved: SolvedEffect) -> list[str]:
     return [*remarks, f"{remark}."]
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CausalFit(Fit):
     """The base of the causal results: a `Fit` whose summary shows only the effects.
@@ -197,7 +194,6 @@ class CausalFit(Fit):
         return table.take([places[name] for name in self._rows])
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PointFit(CausalFit):
     """The effect of a treatment that is given once, from `aipw`, `tmle` and their siblings.
@@ -375,7 +371,6 @@ class PointFit(CausalFit):
         return pd.concat(tables, names=["contrast", "term"])
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DoublyRobustFit(PointFit):
     """The result of `drtmle`. Its variance is that of the corrected influence function.
@@ -433,7 +428,6 @@ class DoublyRobustFit(PointFit):
         return self._score_means.copy()
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LongitudinalFit(CausalFit):
     """The result of `longitudinal`: the effects of regimens.

@@ -24,7 +24,6 @@ from jaxmest.errors import DataError
 from jaxmest.inference.bounded import LOG_LOG
 from jaxmest.inference.estimates import Estimates
 from jaxmest.inference.pooling import PooledFit
-from jaxmest.inference.storage import stored
 
 _TITLES = {"aipw": "AIPW risks", "gcomp": "Standardised Cox risks"}
 
@@ -56,7 +55,6 @@ class _Curves(Estimates):
         return table.set_axis(index).drop(columns="p_value")
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PooledSurvivalFit(PooledFit, _Curves):
     """The result of `pool` for fits of `survival`."""
@@ -69,7 +67,6 @@ class PooledSurvivalFit(PooledFit, _Curves):
         return {"times": fits[0].times, "_risks": fits[0]._risks}
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SurvivalFit(PointFit, _Curves):
     """The result of `survival`: the effect of one treatment on the risk of an event.

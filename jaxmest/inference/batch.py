@@ -27,7 +27,7 @@ from jaxmest.inference.estimates import read_only, standard_errors
 from jaxmest.inference.grouping import is_of_clusters
 from jaxmest.inference.jumping import may_jump, warn_of_jumps
 from jaxmest.inference.problem import check_model, chosen_devices
-from jaxmest.inference.storage import Saveable, stored
+from jaxmest.inference.storage import Saveable
 from jaxmest.inference.tracing import TracedEquation, trace_equation
 from jaxmest.inference.variance.batch_support import examined_in
 from jaxmest.inference.variance.empty_meat import EMPTY_MEAT_CAUSES
@@ -88,10 +88,6 @@ def count_failures(statuses: np.ndarray) -> str:
     return "; ".join(f"{count:,} where {reason}" for reason, count in counts.most_common())
 
 
-stored(Outcome)
-
-
-@stored
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchFit(Saveable):
     """The result of `mestimate_batch`, with replicates first. A failed replicate is NaN.

@@ -20,14 +20,13 @@ from jaxmest.inference.named_rows import UnknownRowError, chosen_rows, of_flat
 from jaxmest.inference.names import flat_names
 from jaxmest.inference.percentile import percentile_columns
 from jaxmest.inference.simultaneous import SupT
-from jaxmest.inference.storage import Saveable, stored
+from jaxmest.inference.storage import Saveable
 from jaxmest.inference.tracing import explained
 from jaxmest.inference.variance import Variance
 from jaxmest.inference.wald import wald_test
 from jaxmest.runtime import using_jax
 
 
-@stored
 class WaldTest(NamedTuple):
     """A joint test, from `Estimates.wald` or `GmmFit.j_test`. It is a named tuple.
 
@@ -49,7 +48,6 @@ class WaldTest(NamedTuple):
     p_value: float
 
 
-@stored
 class LogRatios(NamedTuple):
     """A fit's effects, of which the last `size` are the logarithms of ratios."""
 
@@ -92,7 +90,6 @@ def wald_columns(
     return estimate - half_width, estimate + half_width, p_value
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates(Saveable):
     """Named estimates with a covariance: the result of `transform`, and the base of every fit.

@@ -16,7 +16,6 @@ from jaxmest.inference.cautions import cautions_of
 from jaxmest.inference.deletion import most_influential
 from jaxmest.inference.estimates import Estimates, read_only, standard_errors
 from jaxmest.inference.problem import SolvedProblem
-from jaxmest.inference.storage import stored
 from jaxmest.inference.variance import Variance
 from jaxmest.inference.variance.advice import advised
 from jaxmest.inference.variance.empty_meat import EMPTY_MEAT_CAUSES, empty_variances
@@ -36,7 +35,6 @@ def _described(sampling: Sampling) -> str:
     return text
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Estimates):
     """An M-estimate with its variance. It never changes; methods return new objects.

@@ -36,7 +36,6 @@ from jaxmest.inference.jumping import check_for_jumps
 from jaxmest.inference.minimize import check_finite_rows, row_values
 from jaxmest.inference.problem import Problem, join
 from jaxmest.inference.solving import solve_problem
-from jaxmest.inference.storage import stored
 from jaxmest.inference.tracing import TracedEquation, trace_equation
 from jaxmest.runtime import using_jax
 
@@ -46,7 +45,6 @@ _FAR = 3  # standard errors
 _SINGULAR = 1e-14
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GmmFit(Fit):
     """The result of `gmm`. Its ψ is GᵀW times the moments, so its bread is GᵀWG.

@@ -18,12 +18,10 @@ from jaxmest.errors import DataError, collected_warnings, listed, warn
 from jaxmest.inference.estimates import Estimates, LogRatios
 from jaxmest.inference.fit import Fit
 from jaxmest.inference.prediction import GlmFit, Predictions
-from jaxmest.inference.storage import stored
 from jaxmest.inference.variance import Factors, Variance
 from jaxmest.inference.variance.freedom import BarnardRubin, OwnFreedom
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PooledFit(Estimates):
     """The result of `pool`. Its summary has the rows that the fits' have.
@@ -72,7 +70,6 @@ class PooledFit(Estimates):
         return f"Pooled over {self.imputations:,} imputations, {self.variance} variance"
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PooledGlmFit(PooledFit):
     """The result of `pool` for fits of `glm`."""

@@ -24,7 +24,6 @@ from jaxmest.errors import DataError, check_choice, listed, warn
 from jaxmest.inference.bounded import LOGIT
 from jaxmest.inference.estimates import Estimates, read_only
 from jaxmest.inference.fit import Fit
-from jaxmest.inference.storage import stored
 from jaxmest.inference.variance import Variance
 from jaxmest.runtime import using_jax
 
@@ -35,7 +34,6 @@ _USUAL_LEVEL = 0.95
 _ONE_SIDED = ("inverse", "inverse_squared", "sqrt")
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Predictions(Estimates):
     """The result of `GlmFit.predict`, with an entry of `theta` and of `summary()` for each row.
@@ -265,7 +263,6 @@ class Predictor:
         return matrix[:, self.columns.kept], added if shift is None else added + shift
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GlmFit(Fit):
     """The result of `glm`: a `Fit` that can also `predict`.

@@ -12,8 +12,9 @@ import json
 import os
 from collections import OrderedDict, namedtuple
 from collections.abc import Mapping
+from importlib import import_module
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -24,14 +25,31 @@ from jaxmest.engine.layout import Layout
 from jaxmest.errors import DataError
 
 FORMAT_VERSION = 1
-Class = TypeVar("Class", bound=type)
-_CLASSES: dict[str, type] = {}
+# The dataclasses and named tuples that a file may hold, by module. A file names only the class.
+_STORED = {
+    "jaxmest.causal.cox": ("PooledCoxFit", "CoxFit"),
+    "jaxmest.causal.result": ("CausalFit", "PointFit", "DoublyRobustFit", "LongitudinalFit"),
+    "jaxmest.causal.risks": ("PooledSurvivalFit", "SurvivalFit"),
+    "jaxmest.engine.replicates": ("Outcome",),
+    "jaxmest.equations.causal.treatment": ("Ratio",),
+    "jaxmest.inference.batch": ("BatchFit",),
+    "jaxmest.inference.estimates": ("WaldTest", "LogRatios", "Estimates"),
+    "jaxmest.inference.fit": ("Fit",),
+    "jaxmest.inference.gmm": ("GmmFit",),
+    "jaxmest.inference.pooling": ("PooledFit", "PooledGlmFit"),
+    "jaxmest.inference.prediction": ("Predictions", "GlmFit"),
+    "jaxmest.inference.variance": ("Factors", "Variance"),
+    "jaxmest.inference.variance.freedom": ("Satterthwaite", "Domains", "BarnardRubin"),
+    "jaxmest.simulation.checkpoint": ("Checkpoint",),
+    "jaxmest.simulation.sample_size": ("SampleSize",),
+    "jaxmest.simulation.study": ("Coding", "Record", "Setting", "Study"),
+}
+_MODULE_OF = {name: module for module, names in _STORED.items() for name in names}
 
 
-def stored(cls: Class) -> Class:
-    """Let files hold a dataclass or a named tuple, under its name. No other class is ever built."""
-    _CLASSES[cls.__name__] = cls
-    return cls
+def _stored_class(name: str) -> type | None:
+    """No other class is ever built from a file."""
+    return getattr(import_module(_MODULE_OF[name]), name) if name in _MODULE_OF else None
 
 
 def _encoded_array(array: np.ndarray) -> Any:
@@ -64,7 +82,7 @@ def _encoded(value: Any) -> Any:
         return {"float": str(value)}
     if value is None or isinstance(value, str | int | float):
         return value
-    if _CLASSES.get(type(value).__name__) is type(value):
+    if _stored_class(type(value).__name__) is type(value):
         names = inspect.signature(type(value)).parameters
         return {type(value).__name__: {name: _encoded(getattr(value, name)) for name in names}}
     if isinstance(value, np.ndarray):
@@ -100,8 +118,8 @@ def _decoded(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     ((kind, content),) = value.items()
-    if kind in _CLASSES:
-        return _CLASSES[kind](**{name: _decoded(field) for name, field in content.items()})
+    if (cls := _stored_class(kind)) is not None:
+        return cls(**{name: _decoded(field) for name, field in content.items()})
     builders = {
         "float": float,
         "array": lambda parts: _array(*parts),

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxmest.errors import DataError
-from jaxmest.inference.storage import Saveable, load, stored
+from jaxmest.inference.storage import Saveable, load
 from jaxmest.simulation.study import Record
 from jaxmest.simulation.tally import Tally
 
@@ -18,7 +18,6 @@ VERSION = 1
 _WORK_PER_WRITE = 20
 
 
-@stored
 @dataclass(frozen=True)
 class Checkpoint(Saveable):
     """The replicates of a study so far. `jm.simulate` resumes from it.

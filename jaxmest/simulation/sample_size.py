@@ -12,7 +12,7 @@ import pandas as pd
 from jaxmest.arguments import known_options
 from jaxmest.errors import DataError, JaxmestError, check_choice, check_count, suggestion, warn
 from jaxmest.inference.problem import chosen_devices
-from jaxmest.inference.storage import Saveable, stored
+from jaxmest.inference.storage import Saveable
 from jaxmest.simulation.analyses import as_analysis
 from jaxmest.simulation.draws import Generator, Source
 from jaxmest.simulation.intervals import Intervals, are_ratios
@@ -29,7 +29,6 @@ _CLOSE = 1.5
 _MOST_SIZES = 12
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SampleSize(Saveable):
     """The result of `sample_size`. `jm.plot.power` draws it.

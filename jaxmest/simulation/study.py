@@ -11,7 +11,7 @@ from jaxmest.engine.layout import Layout
 from jaxmest.errors import DataError, listed, suggestion
 from jaxmest.inference.batch import REASONS
 from jaxmest.inference.estimates import check_level
-from jaxmest.inference.storage import Saveable, stored
+from jaxmest.inference.storage import Saveable
 from jaxmest.simulation.intervals import Intervals, are_ratios, at_level, wald
 from jaxmest.simulation.metrics import accuracy, calibration, rmse, share
 from jaxmest.simulation.truths import without_pandas
@@ -21,7 +21,6 @@ _ABSENT = "the fit to this replicate has no estimate of this parameter"
 UNKNOWN = "(no fit)"
 
 
-@stored
 class Coding(NamedTuple):
     """What the meaning of some coefficients rests on: a factor's levels, or a dropped column.
 
@@ -37,7 +36,6 @@ class Coding(NamedTuple):
     names: tuple[str, ...]
 
 
-@stored
 class Record(NamedTuple):
     """One estimator's results, replicates first. `estimated` leaves out held parameters.
 
@@ -138,7 +136,6 @@ def _with_suffix(measures: Mapping[str, float], suffix: str) -> dict[str, float]
     }
 
 
-@stored
 class Setting(NamedTuple):
     """One scenario at one size, with each estimator's results."""
 
@@ -196,7 +193,6 @@ def _targets(record: Record, truth: Mapping[Any, Any]) -> Iterator[tuple[int, fl
         yield from zip(positions, np.resize(values, len(positions)), strict=True)
 
 
-@stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(Saveable):
     """The result of `simulate`: every replicate's estimates and standard errors.

@@ -3,6 +3,8 @@
 import json
 import pickle
 import shutil
+import subprocess
+import sys
 import warnings
 
 import jax
@@ -100,3 +102,10 @@ def test_a_checkpoint_of_formulas_and_functions_resumes(tmp_path):
     file = shutil.copy(SECOND / "more" / "checkpoint.json", tmp_path)
     with warnings.catch_warnings(action="ignore", category=jm.JaxmestWarning):
         calls_0_2.assert_holds(calls_0_2.simulated(checkpoint=file), RECORD["fits"]["simulate"])
+
+
+@pytest.mark.parametrize("name", ["risks.json", "results.pickle"])
+def test_a_result_opens_in_a_process_that_has_not_imported_its_class(name):
+    opener = "jm.load(path)" if name.endswith("json") else "pickle.load(open(path, 'rb'))"
+    script = f"import pickle, sys, jaxmest as jm; path = sys.argv[1]; repr({opener})"
+    subprocess.run([sys.executable, "-c", script, SECOND / name], check=True)

@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxmest.engine.linalg import covariance
 from jaxmest.engine.resolution import gross_variances, without
-from jaxmest.inference.storage import stored
 from jaxmest.inference.variance.freedom import BarnardRubin, JointRule, OwnFreedom
 
 _EPSILON = float(np.finfo(float).eps)
@@ -14,7 +13,6 @@ _EPSILON = float(np.finfo(float).eps)
 SUM_ROUNDING = _EPSILON**0.75
 
 
-@stored
 @dataclass(frozen=True)
 class Factors:
     """A covariance as loadings @ meat @ loadings.T, in which form rounding can be told from it.
@@ -57,7 +55,6 @@ class Factors:
         return replace(self, loadings=jacobian @ self.loadings, rounding=jacobian**2 @ rounding)
 
 
-@stored
 @dataclass(frozen=True)
 class Variance:
     """A covariance matrix, and what intervals should be built from.

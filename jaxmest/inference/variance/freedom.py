@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmest.errors import IdentificationError
-from jaxmest.inference.storage import stored
 
 # A share of a pooled variance that is only rounding error.
 _ROUNDING = 1e-12
@@ -21,7 +20,6 @@ class JointRule(NamedTuple):
     df: float
 
 
-@stored
 @dataclass(frozen=True)
 class Satterthwaite:
     """The mean and variance that a clustered variance has under a working model.
@@ -93,7 +91,6 @@ def is_felt(influence: np.ndarray) -> np.ndarray:
     return sizes > 1e-10 * sizes.max(axis=1, keepdims=True)
 
 
-@stored
 @dataclass(frozen=True)
 class Domains:
     """A survey's units, in groups that hold the same estimates.
@@ -127,7 +124,6 @@ class Domains:
 OwnFreedom = Satterthwaite | Domains
 
 
-@stored
 @dataclass(frozen=True)
 class BarnardRubin:
     """The two parts of a variance that is pooled over imputations.
