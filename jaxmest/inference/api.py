@@ -243,7 +243,7 @@ def solve(
     check_process()
     with standard_promotion(), refusals_as_errors():
         table = as_table(data)
-        traced = trace_equation(psi, theta0, table, efficient=False)
+        traced = trace_equation(psi, theta0, table, efficient=False, derivatives=2)
         check_equation(traced)
         if weights is not None:
             weights = table.lookup(weights, "weights")

@@ -203,7 +203,7 @@ def _handwritten(psi: Any, layout: Layout, path: tuple[Any, ...] = ()) -> frozen
 
 
 def _trace(
-    equation: Equation, table: Table, names: Any, fixed: Any, of_sample: bool
+    equation: Equation, table: Table, names: Any, fixed: Any, of_sample: bool, derivatives: int
 ) -> TracedEquation:
     start, layout = _trace_start(equation, table, table.n)
     labels = flat_names(layout, resolved(equation.labels, table.matrices, layout), names)
@@ -228,11 +228,11 @@ def _trace(
     if of_sample:
         weights = jax.ShapeDtypeStruct((table.n,), flat.dtype)
         shapes = [weights, *table.shapes(table.n)]
-        traces = trace_several(flat_psi, [flat, *shapes], keep=2)
+        traces = trace_several(flat_psi, [flat, *shapes], keep=2, derivatives=derivatives)
         models = [sample_model(x, frozenset(held)) for x in traces]
     else:
         shapes = list(table.shapes())
-        traces = trace_several(flat_psi, [flat, *shapes], keep=1)
+        traces = trace_several(flat_psi, [flat, *shapes], keep=1, derivatives=derivatives)
         models = [Model.of_trace(x, held) for x in traces]
     _check_derivative(models[0], shapes)
     model, efficient = models[0], models[1] if equation.efficient else None
@@ -258,10 +258,12 @@ def trace_equation(
     *,
     efficient: bool = True,
     of_sample: bool = False,
+    derivatives: int = 1,
 ) -> TracedEquation:
     """Trace ψ, and with `efficient` also its influence function, if it has one.
 
-    With `of_sample`, ψ takes `AllRows` in place of one observation.
+    With `of_sample`, ψ takes `AllRows` in place of one observation. Custom rules are traced to the
+    order `derivatives`, and a bread needs only the first.
     """
     if isinstance(theta0, pd.Series):
         names = list(map(str, theta0.index)) if names is None else names
@@ -272,14 +274,21 @@ def trace_equation(
     with explained():
         try:
             traced = TypeSearch(
-                lambda x: _trace(equation, x, names, fixed, of_sample), table
+                lambda x: _trace(equation, x, names, fixed, of_sample, derivatives), table
             ).best()
         except UncodedError as error:
             # A column of labels is coded only if ψ reads it.
             if (coded := table.with_labels(error.column)) is None:
                 raise DataError(str(error)) from None
             return trace_equation(
-                psi, theta0, coded, names, fixed, efficient=efficient, of_sample=of_sample
+                psi,
+                theta0,
+                coded,
+                names,
+                fixed,
+                efficient=efficient,
+                of_sample=of_sample,
+                derivatives=derivatives,
             )
         except (JaxmestError, jax.errors.JAXTypeError):
             raise
