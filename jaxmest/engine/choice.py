@@ -72,6 +72,7 @@ class Work(NamedTuple):
         passes: How many times it goes over them.
         width: How many numbers a row needs besides the graph's, as for derivatives.
         loops: How many searches it holds, such as Newton's method for a block.
+        copies: How many times as many operations it compiles as a fit of the graph does.
     """
 
     program: Hashable
@@ -80,6 +81,7 @@ class Work(NamedTuple):
     passes: int = 1
     width: int = 0
     loops: int = 0
+    copies: int = 1
 
     @property
     def length(self) -> int:
@@ -98,7 +100,7 @@ class Work(NamedTuple):
         return self.program, rows.weight.shape, len(rows.columns), rows.meat_weight is None
 
     def seconds_to_compile(self) -> float:
-        operations = size_of(self.graph).written
+        operations = self.copies * size_of(self.graph).written
         parts = _COMPILE_PROGRAM + _COMPILE_LOOP * self.loops + _COMPILE_OPERATION * operations
         return parts * (1 + self.loops / _LOOPS_THAT_DOUBLE)
 

@@ -26,6 +26,9 @@ from jaxmest.engine.sums import Linearization
 ToTheta = Callable[[jax.Array], jax.Array]  # from x to θ
 ValueAndGradient = tuple[jax.Array, jax.Array]
 
+# These programs hold a second derivative, or a gradient several times over.
+_COPIES = 4
+
 
 def _chunk_sum(function: Traced, theta: jax.Array, chunk: Chunk) -> jax.Array:
     def value(row: Sequence[jax.Array]) -> jax.Array:
@@ -98,7 +101,7 @@ def _program(passes: int, loops: int = 0) -> Callable[[Callable[..., Any]], Call
         def call(rows: Rows, objective: Any, *others: Any, jit: bool | None = None) -> Any:
             graph = (objective if isinstance(objective, Traced) else objective[0]).graph
             key = (program, graph, *map(np.shape, others))
-            work = Work(key, graph, rows, passes, size_of(graph).numbers, loops)
+            work = Work(key, graph, rows, passes, size_of(graph).numbers, loops, _COPIES)
 
             def interpreted() -> Any:
                 # Padding lets data sets share a trace, which is no bargain if each row has a loop.
