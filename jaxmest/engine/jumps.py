@@ -46,7 +46,7 @@ def _jumping(
     watched: AnyArray,
 ) -> jax.Array:
     """Which equations jump as θ goes from `theta - moves` to `theta + moves`, a move a row."""
-    psi = replace(model.function, graph=model.structure.graph.with_most_turns(_MOST_TURNS))
+    psi = replace(model.function, graph=model.structure.graph.with_loops(most_turns=_MOST_TURNS))
 
     def along(row: Sequence[jax.Array], move: jax.Array, places: jax.Array) -> jax.Array:
         return jax.vmap(lambda place: flat_value(psi, theta + place * move, row))(places)

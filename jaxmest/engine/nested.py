@@ -5,6 +5,7 @@ functions. So every analysis can look inside it, and it keeps hold of nothing of
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,12 @@ Body = Callable[[Sequence[Any]], list[Any]]
 CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 # A reverse rule with more rows in its Jacobian takes them in turn, to save memory.
 _ROWS_AT_ONCE = 16
+_MOST_SLOPES = 2**25
 
+_LOOP_TOO_WIDE = (
+    "runs a while loop on long columns in equations of the whole sample, which need reverse mode. "
+    "Give the loop a fixed number of turns, with lax.fori_loop or lax.scan."
+)
 _CLOSES_OVER = (
     "has a custom derivative whose function or rule closes over a traced value, such as theta "
     "or obs. Pass that value to the function as an argument, and give the rule its derivative."
@@ -68,18 +74,22 @@ class Loop(NamedTuple):
         is_mapped: Whether it was traced under `vmap`, and so has an array of tests along the first
             axes of all that it carries. It goes on while any holds, and the others stand still.
         most_turns: If given, a loop that is not done by then stops, and its numbers are NaN.
+        is_reversible: Whether to give it the reverse mode that JAX does not, by its Jacobian.
     """
 
     of_test: int
     of_step: int
     is_mapped: bool
     most_turns: int | None = None
+    is_reversible: bool = False
 
     def split(self, operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
         values, fixed = list(operands), self.of_test + self.of_step
         return values[: self.of_test], values[self.of_test : fixed], values[fixed:]
 
     def run(self, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+        if self.is_reversible:
+            return _reversible(partial(self._replace(is_reversible=False).run, bodies))(*operands)
         (test, step), (of_test, of_step, first) = bodies, self.split(operands)
 
         def tests(carry: list[Any]) -> jax.Array:
@@ -100,6 +110,30 @@ class Loop(NamedTuple):
             (self.most_turns, first),
         )
         return _where(tests(last), [x * np.nan if is_inexact(x) else x for x in last], last)
+
+
+def _reversible(function: Callable[[Sequence[Any]], Sequence[Any]]) -> Callable[..., Any]:
+    """A function that has only forward mode, with tangents that reverse mode can transpose."""
+
+    def rule(operands: Sequence[Any], moves: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        moving = {at: x for at, x in enumerate(moves) if not isinstance(x, SymbolicZero)}
+
+        def numbers(moved: dict[int, Any]) -> list[Any]:
+            given = dict(enumerate(operands)) | moved
+            return list(filter(is_inexact, function(list(given.values()))))
+
+        results = list(function(operands))
+        if sum(x.size for x in moving.values()) * sum(x.size for x in results) > _MOST_SLOPES:
+            raise UnsupportedError(_LOOP_TOO_WIDE)
+        tangents = (
+            sum(jnp.tensordot(slopes[at], x, x.ndim) for at, x in moving.items())
+            for slopes in jax.jacfwd(numbers)({at: operands[at] for at in moving})
+        )
+        return results, [next(tangents) if is_inexact(x) and moving else zero(x) for x in results]
+
+    wrapped = jax.custom_jvp(lambda *operands: list(function(operands)))
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
 
 
 def _where(tests: jax.Array, chosen: Sequence[Any], others: Sequence[Any]) -> list[Any]:

@@ -125,15 +125,15 @@ class Graph:
 
         return self._changed(unstop)
 
-    def with_most_turns(self, count: int) -> "Graph":
-        """The same values, but NaN from a while loop that needs more than `count` turns."""
+    def with_loops(self, **settings: Any) -> "Graph":
+        """The graph with other settings in every `Loop`."""
 
-        def limit(node: Node) -> Node:
+        def change(node: Node) -> Node:
             if not isinstance(node.nesting, Loop):
                 return node
-            return node._replace(nesting=node.nesting._replace(most_turns=count))
+            return node._replace(nesting=node.nesting._replace(**settings))
 
-        return self._changed(limit)
+        return self._changed(change)
 
     def size(self, var: int) -> int:
         return math.prod(self.shapes[var])

@@ -68,7 +68,8 @@ class SampleStructure(Structure):
 
     @cached_property
     def recomputing_graph(self) -> Graph:
-        return replace(self.graph, nodes=tuple(map(_recomputed, self.graph.nodes)))
+        graph = self.graph.with_loops(is_reversible=True)
+        return replace(graph, nodes=tuple(map(_recomputed, graph.nodes)))
 
     def path_to(self, equations: np.ndarray) -> list[Node]:
         return self.graph.path(self.results_of(equations)[0], lambda var: False)

@@ -62,6 +62,21 @@ def test_a_loop_under_jacfwd(fit, form, both_ways):
     assert_same_fit(found, expected)
 
 
+def of_the_whole_sample(sqrt):
+    @jm.equations.whole_sample
+    def psi(t, data, weights):
+        return weights @ jax.vmap(sqrt)(data["t"] * t) - sqrt(weights @ data["t"] ** 2)
+
+    return psi
+
+
+def test_a_loop_in_an_equation_of_the_whole_sample(both_ways):
+    fits = (jm.mestimate(of_the_whole_sample(f), 2.0, DATA) for f in (newton_sqrt, jnp.sqrt))
+    assert_same_fit(*fits)
+    with pytest.raises(jm.DataError, match="fixed number of turns"):
+        jm.mestimate(of_the_whole_sample(newton_sqrt), 2.0, {"t": np.tile(TIME, 100)})
+
+
 def solved(rate, obs):
     return odeint(lambda c, t, k: -k * c, 1.0, jnp.array([0.0, obs["t"]]), rate)[-1]
 
