@@ -24,6 +24,8 @@ _SELECTIONS: dict[str, Callable[[np.ndarray, dict[str, Any]], Sequence[np.ndarra
     "split": lambda x, params: np.split(x, np.cumsum(params["sizes"])[:-1], params["axis"]),
     "unstack": lambda x, params: list(np.moveaxis(x, params["axis"], 0)),
 }
+# How many passes through the graph the predictors of one set of coefficients may cost.
+_MOST_PASSES = 8
 _PRODUCTS = ("dot_general", PREDICTOR.name)
 _LINEAR = {
     *_SELECTIONS,
@@ -115,7 +117,34 @@ def _degree(name: str, inputs: list[int]) -> int:
 
 
 def analyse(graph: Graph) -> Dependence:
-    """Follow θ and the data through the graph, in one pass."""
+    """Follow θ and the data through the graph."""
+    found = _follow(graph, frozenset())
+    entangled = _entangled_predictors(found)
+    return _follow(graph, entangled) if entangled else found
+
+
+def _entangled_predictors(found: Dependence) -> frozenset[int]:
+    """The linear predictors that are cheaper to differentiate by their coefficients.
+
+    Each predictor is followed by itself through all that comes after it. In a recurrence with a
+    predictor at each step, that work grows with the square of the steps.
+    """
+    alike: dict[tuple[int, ...], set[int]] = {}
+    for var, source in found.sources.items():
+        node = found.graph.producer(var)
+        if source.design is not None and node is not None and node.primitive is not PREDICTOR:
+            alike.setdefault(tuple(source.positions.tolist()), set()).add(var)
+    return frozenset(
+        var
+        for coefficients, predictors in alike.items()
+        if len(predictors) > max(len(coefficients), _MOST_PASSES)
+        if sum(len(predictors & x) for x in found.depends_on) > _MOST_PASSES * len(found.depends_on)
+        for var in predictors
+    )
+
+
+def _follow(graph: Graph, plain: frozenset[int]) -> Dependence:
+    """One pass, in which the variables in `plain` are not taken as linear predictors."""
     theta, *columns = graph.arguments
     nothing: frozenset[int] = frozenset()
     count = len(graph.shapes)
@@ -139,7 +168,7 @@ def analyse(graph: Graph) -> Dependence:
             picked = _SELECTIONS[name](found.selections[node.inputs[0]], node.params)
             for var, positions in zip(node.outputs, picked, strict=True):
                 add_source(var, np.asarray(positions))
-        elif predictor := _linear_predictor(found, node):
+        elif plain.isdisjoint(node.outputs) and (predictor := _linear_predictor(found, node)):
             add_source(node.outputs[0], found.selections[predictor[0]], design=predictor[1])
         else:
             depends_on = nothing.union(*(found.depends_on[var] for var in node.inputs))

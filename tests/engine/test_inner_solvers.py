@@ -127,6 +127,23 @@ def test_a_recurrence_on_a_vector(steps):
     )
 
 
+def test_a_recurrence_with_a_linear_predictor_at_each_step():
+    rng = np.random.default_rng(0)
+    data = {"x": rng.normal(size=(60, 400, 2)), "y": rng.normal(size=60)}
+    decay = 0.9 ** np.arange(400)[::-1]
+
+    def stepped(beta, obs):
+        level = 0.0
+        for visit in obs["x"]:
+            level = 0.9 * level + jnp.sinh(visit @ beta)
+        return (obs["y"] - level) * (decay @ obs["x"])
+
+    def at_once(beta, obs):
+        return (obs["y"] - decay @ jnp.sinh(obs["x"] @ beta)) * (decay @ obs["x"])
+
+    assert_same_fit(*(jm.mestimate(psi, np.zeros(2), data) for psi in (stepped, at_once)))
+
+
 def test_an_unknown_operation_is_compiled_alone_and_once_for_data_of_like_size(compiles):
     double = Primitive("double")
     double.def_abstract_eval(lambda x: x)
