@@ -68,9 +68,10 @@ from jaxmest.inference.minimize import minimize
 from jaxmest.inference.pooling import PooledFit, pool
 from jaxmest.inference.prediction import GlmFit, Predictions
 from jaxmest.inference.storage import load
-from jaxmest.simulation.run import simulate
-from jaxmest.simulation.sample_size import SampleSize, sample_size
+from jaxmest.simulation.sample_size import SampleSize
 from jaxmest.simulation.study import Study
+from jaxmest.studies.api import simulate
+from jaxmest.studies.sample_size import sample_size
 
 if TYPE_CHECKING:
     from jaxmest.learners.kernel import KernelRegression as KernelRegression

@@ -1,4 +1,4 @@
-"""Tell `simulate` how to read many replicates for a call of each causal estimator."""
+"""How `simulate` reads many replicates for a call of each causal estimator."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.arguments import from_keywords
-from jaxmest.causal import api
 from jaxmest.causal.cohort_reader import CohortOptions, RegimenOptions, read_cohort
 from jaxmest.causal.nuisance import Learning
 from jaxmest.causal.point_reader import TreatmentOptions, read_point
@@ -16,9 +15,22 @@ from jaxmest.causal.replicated import ReplicatedCohort, ReplicatedPoint
 from jaxmest.data.row_wise import is_row_wise
 from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.equations.causal.options import OutcomeOptions, PropensityOptions
-from jaxmest.simulation.analyses import BATCHINGS, Batching
+from jaxmest.simulation.analyses import Batching
 from jaxmest.simulation.batches import Reading
 from jaxmest.simulation.draws import Draw
+
+# The options that leave every model in the stack. One that makes the reader look at the data in a
+# new way also needs a line in `replicated`.
+_POINT_OPTIONS = {
+    *("outcome", "family", "propensity", "propensity_link", "propensity_bounds"),
+    *("treatment", "treated", "reference", "at", "contrasts", "by", "estimand"),
+    *("observed", "observed_bounds", "targeting", "normalize", "seed"),
+}
+_COHORT_OPTIONS = {
+    *("outcome", "outcome_link", "propensity", "propensity_bounds", "censoring", "competing"),
+    *("estimator", "regimens", "stays_on", "treated", "seed"),
+    *("msm", "summaries", "msm_weights", "msm_link"),
+}
 
 
 def _read_point(
@@ -59,6 +71,8 @@ def _has_one_stack(options: Mapping[str, Any]) -> bool:
     return not (isinstance(weights := options["msm_weights"], str) and weights == "empirical")
 
 
-for _function in (api.aipw, api.wr_aipw, api.tmle, api.ipw, api.gcomp):
-    BATCHINGS[_function] = Batching(partial(_read_point, _function.__name__))
-BATCHINGS[api.longitudinal] = Batching(_read_cohort, _is_cohort_joint, _has_one_stack)
+def point_batching(estimator: str) -> Batching:
+    return Batching(partial(_read_point, estimator), _POINT_OPTIONS)
+
+
+COHORT_BATCHING = Batching(_read_cohort, _COHORT_OPTIONS, _is_cohort_joint, _has_one_stack)

@@ -22,7 +22,7 @@ from jaxmest.inference.fit import Fit
 from jaxmest.simulation.analyses import Analysis
 from jaxmest.simulation.batches import Engine, Reading, Served, fit_in_batches
 from jaxmest.simulation.draws import Draw, long_frame
-from jaxmest.simulation.run import simulate
+from jaxmest.simulation.run import run_study, study_options
 from jaxmest.simulation.study import Study
 
 _ROLES = ("propensity", "outcome", "observed")
@@ -240,13 +240,7 @@ def simulate_like(
             f"is {MAX_REPEATED_ROWS:,}. Fit a sample of them."
         )
     population = _Population(sample)
-    study = simulate(
-        population.generate,
-        {sample.estimator: _Refit(population, report)},
-        n=observations if n is None else n,
-        replicates=replicates,
-        seed=seed,
-        random="numpy",
-        progress=progress,
-    )
+    analyses = {sample.estimator: _Refit(population, report)}
+    options, size = study_options(replicates), observations if n is None else n
+    study = run_study(population.generate, analyses, options, size, seed, "numpy", progress)
     return replace(study, _truth=population.truth())

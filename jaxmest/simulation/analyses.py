@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -46,8 +46,8 @@ from jaxmest.simulation.on_device import Options, equation_record
 from jaxmest.simulation.study import Record
 from jaxmest.simulation.tally import table_record
 
-# With any of these, the fit has a part that is outside the stack, or a meat of another kind.
-_NOT_BATCHED = re.compile(r"frequency|trials|strata|fpc|subset|folds|.*_learner")
+# The options that every reader of a batch honours. A batch has no frequencies and no survey's meat.
+_ALWAYS_BATCHED = frozenset({"weights", "cluster", "lonely", "missing", "context", "jit"})
 
 
 class UnusableResultError(DataError):
@@ -116,30 +116,39 @@ class Batching:
 
     Attributes:
         read: Takes a long frame, how many replicates it holds, and all the call's options.
+        options: The function's own options that `read` honours. A call that moves any other from
+            its default is fitted a frame at a time.
         is_joint: Takes the options and a data set, and says if `read` can take several at once.
-        is_batched: Whether a call with these options can be a batch at all.
+        accepts: Whether the values of those options can be a batch.
     """
 
     read: Callable[[pd.DataFrame, int, dict[str, Any]], Reading]
+    options: Set[str]
     is_joint: Callable[[Mapping[str, Any], Draw], bool] = lambda options, example: True
-    is_batched: Callable[[Mapping[str, Any]], bool] = lambda options: True
+    accepts: Callable[[Mapping[str, Any]], bool] = lambda options: True
+
+    def honours(self, option: str) -> bool:
+        return option in self.options or option in _ALWAYS_BATCHED
 
 
-# Functions of a higher layer add themselves.
-BATCHINGS: dict[Callable[..., Any], Batching] = {}
+def _is_default(value: Any, default: Any) -> bool:
+    return bool(value == default) if np.isscalar(value) else value is default
 
 
 class FormulaCall(Analysis):
     """A function that takes formulas, with every argument but the frame."""
 
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], options: dict[str, Any], batching: Batching
+    ) -> None:
         super().__init__(partial(function, **options))
         bound = inspect.signature(function).bind(None, **options)
         bound.apply_defaults()
-        self._batching, self._name = BATCHINGS[function], function.__name__
+        self._batching, self._name = batching, function.__name__
         self._given, self._options = options, dict(list(bound.arguments.items())[1:])
-        self.is_batched = self._batching.is_batched(self._options) and not any(
-            _NOT_BATCHED.fullmatch(name) and value is not None for name, value in options.items()
+        self.is_batched = batching.accepts(self._options) and all(
+            batching.honours(name) or _is_default(value, bound.signature.parameters[name].default)
+            for name, value in options.items()
         )
 
     @property
@@ -251,9 +260,9 @@ def _takes_one_argument(function: Callable[..., Any]) -> bool:
     return True
 
 
-def as_analysis(name: Any, estimator: Any, options: Options) -> Analysis:
-    if isinstance(estimator, Analysis):
-        return estimator
+def as_analysis(
+    name: Any, estimator: Any, options: Options, batchings: Mapping[Any, Batching]
+) -> Analysis:
     if isinstance(estimator, tuple) and len(estimator) == 2:
         return EquationAnalysis(*estimator, options)
     if isinstance(estimator, Equation | Mapping):
@@ -265,14 +274,14 @@ def as_analysis(name: Any, estimator: Any, options: Options) -> Analysis:
         )
     sampled = options.sampling
     call = estimator if isinstance(estimator, partial) else partial(estimator)
-    if any(call.func is known for known in BATCHINGS):
+    if any(call.func is known for known in batchings):
         if call.args:
             raise DataError(
                 f"The estimator {name!r} has an argument in the frame's place. Give each by name, "
                 'as in partial(jm.glm, formula="y ~ x").'
             )
         try:
-            return FormulaCall(call.func, sampled | call.keywords)
+            return FormulaCall(call.func, sampled | call.keywords, batchings[call.func])
         except TypeError as error:
             if "missing" in str(error):
                 raise OptionError(f"The estimator {name!r} is {error}.") from None

@@ -11,10 +11,9 @@ from jaxmest.data.design_columns import Columns
 from jaxmest.data.noted_designs import noted_designs
 from jaxmest.data.replicated_designs import cross_products, has_full_rank
 from jaxmest.data.sampling_options import SamplingOptions
-from jaxmest.engine.solution import MAX_ITERATIONS
-from jaxmest.inference.glm import GlmSpec, glm, read_glm
+from jaxmest.inference.glm import GlmSpec, read_glm
 from jaxmest.inference.variance.batch_support import delta_variances
-from jaxmest.simulation.analyses import BATCHINGS, Batching
+from jaxmest.simulation.analyses import Batching
 from jaxmest.simulation.batches import (
     Batch,
     Reading,
@@ -54,4 +53,4 @@ def _read(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Reading:
     return Reading([batch._replace(results=read.names, slopes=to_terms)], is_served, report)
 
 
-BATCHINGS[glm] = Batching(_read, is_batched=lambda x: x["max_iterations"] == MAX_ITERATIONS)
+GLM_BATCHING = Batching(_read, {"formula", "family", "link", "offset", "power", "dispersion"})

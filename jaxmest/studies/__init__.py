@@ -1,1 +1,1 @@
-"""The papers' simulation designs."""
+"""Simulation studies: `simulate`, `sample_size` and the papers' designs."""

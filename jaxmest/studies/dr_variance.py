@@ -10,8 +10,8 @@ import pandas as pd
 from jaxmest import equations
 from jaxmest.arguments import known_options
 from jaxmest.errors import DataError
-from jaxmest.simulation.run import simulate
 from jaxmest.simulation.study import Study
+from jaxmest.studies.api import simulate
 
 TRUE_EFFECT = -60.0
 ESTIMATORS = {"aipw": equations.aipw, "wr_aipw": equations.wr_aipw, "tmle": equations.tmle}
