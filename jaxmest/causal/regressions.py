@@ -16,8 +16,7 @@ from jaxmest.equations.regression.families import GAUSSIAN, LOGISTIC, POISSON, P
 from jaxmest.errors import ConvergenceError, IdentificationError
 from jaxmest.inference.fit import Fit
 from jaxmest.inference.problem import SolvedProblem
-from jaxmest.inference.solving import solve_problem
-from jaxmest.runtime import using_jax
+from jaxmest.inference.refitting import refit
 
 # Only a covariate that is all but zero needs more, and its score is then negligible already.
 _LARGEST_EPSILON = 1e3
@@ -85,11 +84,10 @@ class FittedGLM:
 
     def refit(self, rows: np.ndarray) -> "FittedGLM | None":
         """The same model on some of its rows, or None if they need other columns."""
-        problem = self.solved.problem.among(rows)
-        with using_jax(), suppress(ConvergenceError, IdentificationError):
-            start = self.solved.solution.theta
-            solved = solve_problem(replace(problem, start=start, nuisances=frozenset()))
-            return replace(self, solved=solved)
+        # With no nuisances, a column that these rows lack is an error and not a limit.
+        problem = replace(self.solved.problem, nuisances=frozenset())
+        with suppress(ConvergenceError, IdentificationError):
+            return replace(self, solved=refit(replace(self.solved, problem=problem), weights=rows))
         return None
 
 

@@ -3,13 +3,8 @@
 They stand apart from `variances` because a study words its warnings before it has a result.
 """
 
-from jaxmest.inference.variance.needs import (
-    NO_AVERAGED_STRATA,
-    NO_STRATA,
-    NOT_DRTMLE,
-    ONE_WAY,
-    Need,
-)
+from jaxmest.inference.variance import needs
+from jaxmest.inference.variance.needs import NO_STRATA, NOT_DRTMLE, ONE_WAY, Need
 
 _USUAL = ("sandwich", "influence", "bootstrap")
 _REGRESSIONS = Need(
@@ -44,4 +39,4 @@ _BOUNDED = Need(
 _ALL = (NOT_DRTMLE, _REGRESSIONS, _EVERYONE)
 ROBUST = (NO_STRATA, *_ALL, _TMLE_OR_AIPW, _ROWS)
 CONVEX = (NO_STRATA, *_ALL, _TMLE, _ROWS)
-TARGETING_BOOTSTRAP = (*_ALL, _TMLE, _BOUNDED, ONE_WAY, NO_AVERAGED_STRATA)
+TARGETING_BOOTSTRAP = (*_ALL, _TMLE, _BOUNDED, ONE_WAY, needs.NO_AVERAGED_STRATA)

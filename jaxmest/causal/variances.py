@@ -26,7 +26,7 @@ from jaxmest.engine.devices import default_devices, local_devices
 from jaxmest.engine.dispatch import dispatch
 from jaxmest.engine.flat_results import FlatResults
 from jaxmest.equations.causal.regimen_effects import in_own_units
-from jaxmest.errors import check_choice, check_count, warn
+from jaxmest.errors import check_choice, warn
 from jaxmest.inference.variance import Variance
 from jaxmest.inference.variance.bootstrap import check_draws, failure_notes
 from jaxmest.inference.variance.kinds import KINDS, Kind, Kinds, applicable, variance_of
@@ -212,8 +212,7 @@ def targeting_bootstrap(
     solved: SolvedEffect, *, draws: int = 1000, seed: int = 0, chunk: int | None = None
 ) -> Variance:
     """Resample units, and repeat the targeting step alone, for at most `chunk` draws at a time."""
-    check_draws(draws, chunk)
-    check_count("seed", seed, least=0)
+    check_draws(draws, seed, chunk)
     untargeted = solved.sample.untargeted()
     initial = None if untargeted is None else estimate(untargeted)
     return retargeted_variance(solved, initial, draws, [seed], chunk)

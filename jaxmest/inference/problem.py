@@ -74,7 +74,7 @@ class Problem:
         return to_host(array).reshape(-1, *array.shape[2:])[: len(self.sampling.weight)]
 
     def among(self, rows: np.ndarray) -> "Problem":
-        """The same problem, with weight only where `rows` is true."""
+        """The same problem, with each row's weight multiplied by `rows`, which may be booleans."""
         sampling = self.sampling.among(rows)
         meat_weight = None if sampling.frequency is None else sampling.meat_weight
         return replace(

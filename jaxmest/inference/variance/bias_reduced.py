@@ -141,7 +141,7 @@ def cr2(solved: SolvedProblem) -> Variance:
     right = left @ covariances[-1].sum(axis=0) / 2 - own[..., -size:]
     freedom = Satterthwaite.of(solved.score_to_step[:, free], own @ adjustments.mT, left, right)
     note = "Intervals and p-values use t, with Satterthwaite's degrees of freedom."
-    variance = from_meat("cr2", solved, meat, len(scores) - 1)
+    variance = from_meat(solved, meat, len(scores) - 1)
     return replace(variance.lacking(lone.directions()), freedom=freedom, notes=(note,))
 
 

@@ -19,7 +19,7 @@ from jaxmest.inference.variance.leverage import (
     row_units,
 )
 from jaxmest.inference.variance.needs import UnmetNeedError
-from jaxmest.inference.variance.sandwich import from_meat
+from jaxmest.inference.variance.sandwich import design_meat, from_meat
 
 
 def _degrees_of_freedom(solved: SolvedProblem) -> int:
@@ -34,10 +34,10 @@ def _degrees_of_freedom(solved: SolvedProblem) -> int:
     return int(fit.observations - largest)
 
 
-def _with_t(kind: str, solved: SolvedProblem, meat: np.ndarray) -> Variance:
+def _with_t(solved: SolvedProblem, meat: np.ndarray) -> Variance:
     df = _degrees_of_freedom(solved)
     note = f"Intervals and p-values use t with {df:,} degrees of freedom."
-    return replace(from_meat(kind, solved, meat, df), notes=(note,))
+    return replace(from_meat(solved, meat, df), notes=(note,))
 
 
 def _meat(solved: SolvedProblem, corrected: Callable[[Units], np.ndarray]) -> np.ndarray:
@@ -100,50 +100,41 @@ class LoneClusters:
 def hc1(solved: SolvedProblem) -> Variance:
     """The sandwich times n / (n − p). See MacKinnon and White (1985)."""
     n, p = solved.traits.observations, solved.traits.estimated
-    return _with_t("hc1", solved, solved.solution.meat * n / (n - p))
+    return _with_t(solved, solved.solution.meat * n / (n - p))
 
 
-def _by_row(kind: str, solved: SolvedProblem, power: float) -> Variance:
-    leverage = Leverage(solved)
+def _inflated(solved: SolvedProblem, power: float) -> Variance:
+    """Each unit's ψ times (I − its leverage)^−power. Only a cluster may have a leverage of one."""
+    lone = LoneClusters(solved)
 
     def inflated(units: Units) -> np.ndarray:
-        scores = leverage.inflated(units, power)
+        scores = lone.leverage.inflated(units, power)
         for at in np.flatnonzero(np.isnan(scores).any(axis=1)):
-            raise _leverage_error(solved, units.rows[at], units.breads[at])
+            row, score, bread = (part[at] for part in units)
+            if not solved.problem.sampling.clusters:
+                raise _leverage_error(solved, row, bread)
+            scores[at] = lone.inverse_power(row, bread, lone.leverage.of(bread), power) @ score
         return scores
 
-    return _with_t(kind, solved, _meat(solved, inflated))
+    return _with_t(solved, _meat(solved, inflated)).lacking(lone.directions())
 
 
 def hc2(solved: SolvedProblem) -> Variance:
     """Each row's ψ times (I − AᵢA⁻¹)^−½. See Kauermann and Carroll (2001)."""
-    return _by_row("hc2", solved, 0.5)
+    return _inflated(solved, 0.5)
 
 
-def hc3(solved: SolvedProblem) -> Variance:
-    """Each row's ψ times (I − AᵢA⁻¹)⁻¹, which is one Newton step of the jackknife."""
-    return _by_row("hc3", solved, 1)
+def jackknife(solved: SolvedProblem) -> Variance:
+    """HC3 and CR3: each unit's ψ times (I − AᵤA⁻¹)⁻¹, which is one Newton step of the jackknife.
+
+    See MacKinnon and White (1985), and Mancl and DeRouen (2001).
+    """
+    return _inflated(solved, 1)
 
 
 def cr1(solved: SolvedProblem) -> Variance:
     """The cluster sandwich times G / (G − 1), with its own G for each term of a two-way one."""
-    meat = solved.problem.sampling.meat(lambda units: [solved.scores(units)], unbiased=True)
-    return _with_t("cr1", solved, meat)
-
-
-def cr3(solved: SolvedProblem) -> Variance:
-    """Each cluster's ψ times (I − A_g A⁻¹)⁻¹. See Mancl and DeRouen (2001)."""
-    lone = LoneClusters(solved)
-
-    def inflated(units: Units) -> np.ndarray:
-        scores = lone.leverage.inflated(units, 1)
-        for at in np.flatnonzero(np.isnan(scores).any(axis=1)):
-            row, score, bread = (part[at] for part in units)
-            scores[at] = lone.inverse_power(row, bread, lone.leverage.of(bread), 1) @ score
-        return scores
-
-    meat = _meat(solved, inflated)
-    return _with_t("cr3", solved, meat).lacking(lone.directions())
+    return _with_t(solved, design_meat(solved, solved.problem.sampling, unbiased=True))
 
 
 def fay_graubard(solved: SolvedProblem, *, b: float = 0.75) -> Variance:
@@ -152,7 +143,7 @@ def fay_graubard(solved: SolvedProblem, *, b: float = 0.75) -> Variance:
         raise DataError(f"b caps a leverage, so it must be at least 0 and below 1, not {b!r}.")
     leverage = Leverage(solved)
     meat = _meat(solved, lambda units: leverage.capped(units, float(b)))
-    return _with_t("fay-graubard", solved, meat)
+    return _with_t(solved, meat)
 
 
 def newey_west(solved: SolvedProblem, *, lags: int) -> Variance:
@@ -161,4 +152,4 @@ def newey_west(solved: SolvedProblem, *, lags: int) -> Variance:
     check_count("lags", lags, least=0)
     if lags >= sampling.n:
         raise DataError(f"lags must be fewer than the {sampling.n:,} rows, not {lags:,}.")
-    return from_meat("newey-west", solved, sampling.serial_meat(solved.scores(), lags))
+    return from_meat(solved, sampling.serial_meat(solved.scores(), lags))

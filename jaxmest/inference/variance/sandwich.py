@@ -31,9 +31,7 @@ def without_rounding(variance: Variance, solved: SolvedProblem) -> Variance:
     return replace(variance, vcov=without(variance.vcov, is_zero))
 
 
-def from_meat(
-    kind: str, solved: SolvedProblem, meat: np.ndarray, df: float | None = None
-) -> Variance:
+def from_meat(solved: SolvedProblem, meat: np.ndarray, df: float | None = None) -> Variance:
     """Put an internal meat, already divided by n, between two slices of bread."""
     factors = sandwich_factors(solved, meat)
     vcov = factors.vcov()
@@ -42,24 +40,24 @@ def from_meat(
             "The two-way cluster variance is negative for some parameters, so their standard "
             "errors are NaN. This happens with few clusters; cluster by one way instead."
         )
-    return Variance(kind, vcov, meat, df, factors=factors)
+    return Variance("sandwich", vcov, meat, df, factors=factors)
 
 
-def _design_meat(solved: SolvedProblem, sampling: Sampling) -> np.ndarray:
+def design_meat(solved: SolvedProblem, sampling: Sampling, *, unbiased: bool = False) -> np.ndarray:
     def totals(clusters: np.ndarray | None) -> list[np.ndarray]:
         if clusters is None:
             return [solved.scores() / np.sqrt(np.maximum(sampling.counts, 1))[:, None]]
         return [solved.scores(clusters)]
 
-    return sampling.meat(totals)
+    return sampling.meat(totals, unbiased=unbiased)
 
 
 def sandwich(solved: SolvedProblem) -> Variance:
     sampling, meat = solved.problem.sampling, solved.solution.meat
     # For independent rows, the engine has summed that same meat along with the bread.
     if sampling.clusters or sampling.strata:
-        meat = _design_meat(solved, sampling)
-    return from_meat("sandwich", solved, meat)
+        meat = design_meat(solved, sampling)
+    return from_meat(solved, meat)
 
 
 def on_design(variance: Variance, solved: SolvedProblem, lonely: str | None = None) -> Variance:
@@ -97,7 +95,7 @@ def _lacks_weights(solved: SolvedProblem) -> bool:
 def survey(solved: SolvedProblem, *, lonely: str | None = None) -> Variance:
     """Unit totals, centred in their strata, times nₕ / (nₕ − 1) and the share not sampled."""
     sampling = solved.problem.sampling.as_survey(lonely)
-    variance = from_meat("survey", solved, _design_meat(solved, sampling))
+    variance = from_meat(solved, design_meat(solved, sampling))
     if not _lacks_weights(solved):
         return variance
     note = (
