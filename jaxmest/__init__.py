@@ -40,110 +40,17 @@ Example:
     [1.92, 1.72, 2.11]
 """
 
-from typing import TYPE_CHECKING, Any
-
-from jaxmest import equations, plot
-from jaxmest.causal.api import aipw, drtmle, gcomp, ipw, longitudinal, tmle, wr_aipw
-from jaxmest.causal.cox import CoxFit, cox
-from jaxmest.causal.result import CausalFit, DoublyRobustFit, LongitudinalFit, PointFit
-from jaxmest.causal.risks import SurvivalFit, survival
-from jaxmest.data.design import DesignMatrix, design
-from jaxmest.errors import (
-    ConvergenceError,
-    DataError,
-    IdentificationError,
-    JaxmestError,
-    JaxmestWarning,
-    OptionError,
-    PositivityWarning,
-    SeparationError,
-)
-from jaxmest.inference.api import mestimate, sandwich, solve
-from jaxmest.inference.batch import BatchFit, mestimate_batch
-from jaxmest.inference.estimates import Estimates, WaldTest
-from jaxmest.inference.fit import Fit
-from jaxmest.inference.glm import glm
-from jaxmest.inference.gmm import GmmFit, gmm
-from jaxmest.inference.minimize import minimize
-from jaxmest.inference.pooling import PooledFit, pool
-from jaxmest.inference.prediction import GlmFit, Predictions
-from jaxmest.inference.storage import load
-from jaxmest.simulation.sample_size import SampleSize
-from jaxmest.simulation.study import Study
-from jaxmest.studies.api import simulate
-from jaxmest.studies.sample_size import sample_size
-
-if TYPE_CHECKING:
-    from jaxmest.learners.kernel import KernelRegression as KernelRegression
-    from jaxmest.learners.super_learner import SuperLearner as SuperLearner
+# What a first fit needs is loaded at once. That also lets `runtime` see any fork that follows.
+from jaxmest.causal.api.doubly_robust import aipw  # noqa: F401
+from jaxmest.exports import lazy_exports
+from jaxmest.inference.api import mestimate  # noqa: F401
 
 __version__ = "0.3.0"
 
-__all__ = [
-    "BatchFit",
-    "CausalFit",
-    "ConvergenceError",
-    "CoxFit",
-    "DataError",
-    "DesignMatrix",
-    "DoublyRobustFit",
-    "Estimates",
-    "Fit",
-    "GlmFit",
-    "GmmFit",
-    "IdentificationError",
-    "JaxmestError",
-    "JaxmestWarning",
-    "LongitudinalFit",
-    "OptionError",
-    "PointFit",
-    "PooledFit",
-    "PositivityWarning",
-    "Predictions",
-    "SampleSize",
-    "SeparationError",
-    "Study",
-    "SurvivalFit",
-    "WaldTest",
-    "aipw",
-    "cox",
-    "design",
-    "drtmle",
-    "equations",
-    "gcomp",
-    "glm",
-    "gmm",
-    "ipw",
-    "load",
-    "longitudinal",
-    "mestimate",
-    "mestimate_batch",
-    "minimize",
-    "plot",
-    "pool",
-    "sample_size",
-    "sandwich",
-    "simulate",
-    "solve",
-    "survival",
-    "tmle",
-    "wr_aipw",
-]
-
-# These need an extra, so they load on first use and `import *` leaves them out.
-_LAZY = {
-    "KernelRegression": "jaxmest.learners.kernel",
-    "SuperLearner": "jaxmest.learners.super_learner",
-}
-
-
-def __getattr__(name: str) -> Any:
-    from importlib import import_module
-
-    if name not in _LAZY:
-        raise AttributeError(f"module 'jaxmest' has no attribute {name!r}")
-    return getattr(import_module(_LAZY[name]), name)
+_PUBLIC, __getattr__ = lazy_exports(__name__)
+# The learners need an extra, so `import *` leaves them out.
+__all__ = [name for name in _PUBLIC if name not in ("KernelRegression", "SuperLearner")]
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, *_LAZY])
+    return _PUBLIC

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,6 @@ from jaxmest.causal.cohort import Cohort, CohortSplit
 from jaxmest.causal.diagnostics import balance_table
 from jaxmest.causal.drtmle import SCORES, CorrectedSample, CorrectedSplit
 from jaxmest.causal.pipeline import SolvedEffect
-from jaxmest.causal.plasmode import simulate_like
 from jaxmest.causal.point import BOUNDED, BOUNDED_SEEN, CLIPPED, PointSample
 from jaxmest.causal.ratios import RatioFunctions
 from jaxmest.causal.variances import CAUSAL_KINDS
@@ -23,7 +22,9 @@ from jaxmest.errors import DataError, listed, warn
 from jaxmest.inference.bounded import LOGIT, is_binary
 from jaxmest.inference.estimates import Estimates, LogRatios
 from jaxmest.inference.fit import Fit
-from jaxmest.simulation.study import Study
+
+if TYPE_CHECKING:
+    from jaxmest.simulation.study import Study
 
 _POINT_TITLES = {
     "aipw": "AIPW",
@@ -277,7 +278,7 @@ class PointFit(CausalFit):
         seed: int = 0,
         n: int | Sequence[int] | None = None,
         progress: bool | None = None,
-    ) -> Study:
+    ) -> "Study":
         """Repeat this analysis on data like its own, where the truth is known.
 
         Each replicate resamples the rows, with their weights and the fit's knots. It draws a
@@ -320,6 +321,8 @@ class PointFit(CausalFit):
             Analysis. https://doi.org/10.1016/j.csda.2013.10.018
         """
         sample = self._point("simulate")
+        from jaxmest.causal.plasmode import simulate_like
+
         return simulate_like(
             sample, PointFit._report, replicates=replicates, seed=seed, n=n, progress=progress
         )

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmest.causal import api
+import jaxmest
 from jaxmest.causal.risks import survival
 from jaxmest.cli.files.layout import name_key
 from jaxmest.cli.files.read import FileData, read_file
@@ -247,7 +247,7 @@ def run(options: argparse.Namespace) -> None:
     if variance and options.variance is None:
         raise DataError(f"--{next(iter(variance))} needs --variance.")
     frame = _load(options, arguments)
-    estimator = survival if options.time else getattr(api, options.estimator)
+    estimator = survival if options.time else getattr(jaxmest, options.estimator)
     fit = estimator(frame, **arguments)
     if options.variance is not None:
         fit = fit.with_variance(options.variance, **variance)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmest import equations
 from jaxmest.arguments import known_options
 from jaxmest.data.binary import as_indicator, with_true_zeros
 from jaxmest.data.complete import complete_rows
@@ -29,6 +28,7 @@ from jaxmest.data.types import Clusters, Column, Context, Frame
 from jaxmest.engine.solution import MAX_ITERATIONS
 from jaxmest.equations.base import Equation
 from jaxmest.equations.inputs import UNIT_INTERVAL, Domain
+from jaxmest.equations.regression import generalized_linear
 from jaxmest.equations.regression.families import Family, glm_family
 from jaxmest.errors import ConvergenceError, DataError, FitError, listed
 from jaxmest.inference.bounded import is_binary
@@ -127,7 +127,7 @@ class GlmSpec:
         return glm_family(self.family, self.link, power=self.power, dispersion=dispersion)
 
     def equation(self) -> Equation:
-        equation = equations.glm(
+        equation = generalized_linear.glm(
             design="design",
             response="response",
             family=self.family,

@@ -8,7 +8,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxmest.arguments import known_options
-from jaxmest.causal.api import aipw, gcomp, ipw, longitudinal, tmle, wr_aipw
+from jaxmest.causal.api.doubly_robust import aipw, tmle, wr_aipw
+from jaxmest.causal.api.regimens import longitudinal
+from jaxmest.causal.api.single_model import gcomp, ipw
 from jaxmest.causal.batched_calls import COHORT_BATCHING, point_batching
 from jaxmest.errors import DataError
 from jaxmest.inference.glm import glm
