@@ -48,6 +48,7 @@ PAGES = {
     "causal": ("Causal estimators", "Causal results"),
     "learners": ("Learners", "Learners"),
     "simulation": ("Simulation", "Simulation"),
+    "studies": ("Simulation", "Simulation"),
     "errors": ("Errors and warnings", "Errors and warnings"),
 }
 STUDIES = ("dr_variance", "dr_inference", "positivity")
