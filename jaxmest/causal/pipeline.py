@@ -46,6 +46,10 @@ class SolvedEffect(SolvedProblem):
         return self.given.sampling.index
 
     @property
+    def arms(self) -> Mapping[str, np.ndarray]:
+        return self.sample.arms
+
+    @property
     def subgroups(self) -> Mapping[str, np.ndarray]:
         return self.sample.subgroups
 

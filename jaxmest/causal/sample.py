@@ -182,6 +182,11 @@ class Sample(ABC):
         return {key: key for key in self.models if key not in self.held}
 
     @property
+    def arms(self) -> Mapping[str, np.ndarray]:
+        """By the name of its mean, the rows of each arm."""
+        return {}
+
+    @property
     def subgroups(self) -> Mapping[str, np.ndarray]:
         """By name, the rows of each mean that is not of everyone."""
         return {}

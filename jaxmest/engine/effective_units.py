@@ -92,7 +92,7 @@ def _ratio(top: AnyArray, bottom: AnyArray) -> AnyArray:
     return namespace(top).where(bottom > 0, top / bottom, np.inf)
 
 
-def _working_meat(
+def working_meat(
     structure: Structure, bread: AnyArray, inverse: AnyArray, meat: AnyArray
 ) -> AnyArray:
     """The rows' meat, plus what each model's would be with a constant dispersion.
@@ -117,7 +117,7 @@ def probes_of(
     """`estimates` has each one's slopes in θ, and `meat` is that of independent rows."""
     is_free = np.isin(np.arange(structure.size), structure.whole.positions)
     loadings = estimates @ inverse * is_free
-    pulls = loadings @ _working_meat(structure, bread, inverse, meat)
+    pulls = loadings @ working_meat(structure, bread, inverse, meat)
     variances = (pulls * loadings).sum(axis=1)
     variances = namespace(variances).where(variances == 0, np.inf, variances)
     return Probes(loadings, pulls @ inverse.T / variances[:, None])

@@ -54,7 +54,7 @@ def fit_one_by_one(
             is_empty = np.zeros(theta.shape, bool)
             outcome = Outcome(theta, vcov, None, status, iterations, is_empty, counts)
         support = support_of(solved, examined.slopes, examined.names)
-        outcome.unit_counts[at][:, support.positions] = support[2:]
+        outcome.unit_counts[at][:, support.positions] = support[2:5]
         outcome.theta[at], outcome.vcov[at] = solved.theta, variance.vcov
         outcome.iterations[at] = solved.solution.iterations
         outcome.is_empty[at] = empty_variances(variance, solved).is_empty

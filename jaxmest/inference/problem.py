@@ -248,6 +248,11 @@ class SolvedProblem:
         return self.problem.sampling.index
 
     @property
+    def arms(self) -> Mapping[str, np.ndarray]:
+        """By the name of its mean, the rows of each arm of a treatment, if there is one."""
+        return {}
+
+    @property
     def subgroups(self) -> Mapping[str, np.ndarray] | None:
         """By name, the rows of each estimate that is not of everyone. None if only ψ can tell."""
         return None

@@ -38,6 +38,7 @@ class Support(NamedTuple):
     in_bread: np.ndarray
     in_meat: np.ndarray
     shrinkage: np.ndarray
+    is_still: np.ndarray | None = None
 
     @property
     def is_ample(self) -> np.ndarray:
@@ -47,10 +48,11 @@ class Support(NamedTuple):
 
     def without(self, is_left_out: np.ndarray) -> "Support":
         counts = (np.where(is_left_out, np.inf, x) for x in (self.in_bread, self.in_meat))
-        return Support._make([*self[:2], *counts, np.where(is_left_out, 0, self.shrinkage)])
+        lost = np.where(is_left_out, 0, self.shrinkage)
+        return Support._make([*self[:2], *counts, lost, self.is_still])
 
     def of_replicate(self, at: int) -> "Support":
-        return Support._make([*self[:2], self.in_bread[at], self.in_meat[at], self.shrinkage[at]])
+        return Support(self.names, self.positions, self.in_bread[at], self.in_meat[at], self.shrinkage[at])
 
     def named(self, is_chosen: np.ndarray, most: int = 8) -> str:
         return listed(np.array(self.names, dtype=object)[is_chosen], most)

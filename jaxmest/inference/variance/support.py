@@ -6,9 +6,9 @@ from functools import lru_cache, partial
 import numpy as np
 
 from jaxmest.engine import programs
-from jaxmest.engine.effective_units import Probes, UnitSums, is_crowded, probes_of, shrinkage
+from jaxmest.engine.effective_units import Probes, UnitSums, is_crowded, probes_of, shrinkage, working_meat
 from jaxmest.engine.model import Structure
-from jaxmest.engine.resolution import reads_data
+from jaxmest.engine.resolution import reads_data, upstream
 from jaxmest.engine.rows import Rows, bucket, rows_from_host
 from jaxmest.engine.whole_sample import is_of_sample
 from jaxmest.inference.problem import Problem, SolvedProblem
@@ -20,6 +20,8 @@ from jaxmest.runtime import using_jax
 _SAMPLE_ROWS, _LARGE = 2048, 3
 # A sample clears an estimate if it has this much of its due of the bread, from so many units.
 _DUE_SHARE, _CLEARING_UNITS = 0.8, 20
+# A variance is suspect below this share of what a constant dispersion would give.
+_STILL, _SMALL_STUDY = 0.2, 100
 # An adjustment only ever gets a note, which is not worth more numbers than this.
 _NUMBERS_FOR_ADJUSTMENTS = 2**20
 # A cluster is left out on trial if the squared shares amount to fewer units than this.
@@ -89,6 +91,17 @@ def _by_row_scores(solved: SolvedProblem, probes: Probes, codes: np.ndarray) -> 
     return sums._replace(shares=np.where(has_rows, sums.shares, np.inf))
 
 
+def _rows_in_arms(solved: SolvedProblem, slopes: np.ndarray) -> np.ndarray:
+    """For each estimate, the rows of the smallest arm whose mean it reads."""
+    problem = solved.problem
+    sizes = np.full(len(problem.names), np.inf)
+    for mean, rows in solved.arms.items():
+        is_own = np.array([x == mean or x.startswith(f"{mean}[") for x in problem.names])
+        sizes[is_own] = np.minimum(sizes[is_own], problem.sampling.counts @ rows)
+    reads = (slopes != 0) @ upstream(problem.model.structure).astype(float) > 0
+    return np.where(reads, sizes, np.inf).min(axis=1)
+
+
 def _need_one_cluster(
     solved: SolvedProblem, estimates: np.ndarray, sums: UnitSums, codes: np.ndarray
 ) -> np.ndarray:
@@ -133,12 +146,26 @@ def _counts(
     return counts
 
 
+def _is_still(solved: SolvedProblem, probes: Probes) -> np.ndarray:
+    """Whether the rows that determine each estimate vary far less than their model's others."""
+    problem, solution = solved.problem, solved.solution
+    weight = problem.sampling.weight
+    if problem.sampling.clusters or np.ptp(weight[weight > 0]) or len(weight) < _SMALL_STUDY:
+        return np.zeros(len(probes.loadings), dtype=bool)
+    sandwich = solution.bread, solution.inverse_bread, solution.meat
+    own, both = (
+        (probes.loadings @ meat * probes.loadings).sum(axis=1)
+        for meat in (solution.meat, working_meat(problem.model.structure, *sandwich))
+    )
+    return (own > 0) & (own < _STILL * (both - own))
+
+
 def support_of(
     solved: SolvedProblem, estimates: np.ndarray | None = None, names: Sequence[str] = ()
 ) -> Support:
     """Of the fit's results, or else of some named functions with the slopes `estimates` in θ."""
     is_apart = _has_terms_outside_the_bread(solved)
-    solved = solved.efficient if solved.traits.is_learned else solved
+    given, solved = solved, solved.efficient if solved.traits.is_learned else solved
     problem, solution, sampling = solved.problem, solved.solution, solved.problem.sampling
     positions = np.arange(len(names))
     if estimates is None:
@@ -162,7 +189,9 @@ def support_of(
                 summed = partial(_over, solved, problem.rows, codes=codes, jit=problem.jit)
                 read = Probes(*(x[is_read] for x in probes))
                 lost[is_read] = np.fmax(lost[is_read], shrinkage(read, inverse, meat, summed))
-    return Support(own, positions, counts[0], counts[1], lost)
+    if is_apart and not sampling.clusters:
+        counts[0] = np.minimum(counts[0], _rows_in_arms(given, slopes))
+    return Support(own, positions, counts[0], counts[1], lost, _is_still(solved, probes) & is_read)
 
 
 @lru_cache(maxsize=256)
