@@ -123,6 +123,16 @@ def probes_of(
     return Probes(loadings, pulls @ inverse.T / variances[:, None])
 
 
+def discounted(rows: AnyArray, kish_share: AnyArray) -> AnyArray:
+    """Counts of rows, lowered for unequal weights, whose effective sample is `kish_share` of all.
+
+    A variance goes by the weights' squares, which are more unequal than their shares of the bread.
+    The power is the one at which calibration studies with lognormal weights are warned in time.
+    """
+    xp = namespace(rows)
+    return xp.minimum(rows, 2 + (rows - 2) * xp.maximum(kish_share**0.25, 0.5))
+
+
 def is_crowded(structure: Structure, units: int) -> bool:
     """Whether the parameters are so many that they may shrink every unit's score."""
     return _SMALL_STUDY <= units < _UNITS_FOR_EACH_PARAMETER * reads_data(structure).sum()

@@ -17,7 +17,7 @@ from jaxmest.engine.backend import AnyArray
 from jaxmest.engine.choice import Work
 from jaxmest.engine.clusters import signed_groupings, summed_meat
 from jaxmest.engine.devices import AXIS, compiled, on_accelerator
-from jaxmest.engine.effective_units import Probes, is_crowded, probes_of, shrinkage
+from jaxmest.engine.effective_units import Probes, discounted, is_crowded, probes_of, shrinkage
 from jaxmest.engine.fingerprint import array_key
 from jaxmest.engine.flat_results import FlatResults
 from jaxmest.engine.graph import Traced
@@ -159,6 +159,9 @@ def _unit_counts(
     if isinstance(units, Rows):
         summed = partial(unit_sums, units, model, point, units=None)
         counts = summed(probes).counts
+        if not units.is_dense:
+            kish_share = 1 / ((units.weight**2).sum() * (units.weight != 0).sum())
+            counts = jnp.stack([discounted(counts[0], kish_share), counts[1]])
         if is_crowded(model.structure, units.weight.size):
             lost = shrinkage(probes, inverse, meat, summed)
     else:

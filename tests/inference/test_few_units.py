@@ -212,3 +212,29 @@ def test_few_treated_clusters_are_found_where_the_models_are_fitted_apart():
     assert re.match(r"The estimates of 'mu1', 'ate' each rest on .* clusters", message)
     _, message = told(jm.survival, data, time="t", event="e", times=1, estimator="ipw", **options)
     assert "The estimates of 'mu1[t=1]', 'ate[t=1]' each rest on" in message
+
+
+def test_a_few_treated_rows_are_found_where_the_models_are_fitted_apart():
+    data = first(study(), 4)
+    _, message = told(jm.drtmle, data, propensity="g ~ 1", outcome="y ~ g + x")
+    assert "The estimates of 'mu1', 'ate' each rest on about 4 rows" in message
+    models = {"propensity": "g ~ 1", "outcome": "g + x"}
+    _, message = told(jm.survival, data, time="t", event="e", times=0.3, **models)
+    assert "'mu1[t=0.3]', 'ate[t=0.3]' each rest on about 4 rows" in message
+
+
+def test_an_arm_with_no_events_in_a_linear_model():
+    data = first(study(), 30).assign(y=lambda x: 1 * (x["row"] > 280))
+    assert "The rows that determine 'g' vary far less" in repr(jm.glm(data, "y ~ g + x"))
+
+
+def test_heavy_weights_are_judged_alike_in_a_batch():
+    rng = np.random.default_rng(0)
+    y, weights = rng.normal(size=(12, 400)), rng.lognormal(0, 2.2, (12, 400))
+    fits, _ = told(jm.mestimate_batch, lambda mu, y: y - mu, 0.0, y, weights=weights)
+    alone = [
+        told(jm.mestimate, lambda mu, y: y - mu, 0.0, x, weights=w)
+        for x, w in zip(y, weights, strict=True)
+    ]
+    assert fits.flagged[:, 0].tolist() == [bool(message) for _, message in alone]
+    assert 0 < fits.flagged.sum() < 12

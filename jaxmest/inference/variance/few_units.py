@@ -52,7 +52,9 @@ class Support(NamedTuple):
         return Support._make([*self[:2], *counts, lost, self.is_still])
 
     def of_replicate(self, at: int) -> "Support":
-        return Support(self.names, self.positions, self.in_bread[at], self.in_meat[at], self.shrinkage[at])
+        return Support(
+            self.names, self.positions, self.in_bread[at], self.in_meat[at], self.shrinkage[at]
+        )
 
     def named(self, is_chosen: np.ndarray, most: int = 8) -> str:
         return listed(np.array(self.names, dtype=object)[is_chosen], most)

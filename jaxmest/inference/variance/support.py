@@ -6,7 +6,15 @@ from functools import lru_cache, partial
 import numpy as np
 
 from jaxmest.engine import programs
-from jaxmest.engine.effective_units import Probes, UnitSums, is_crowded, probes_of, shrinkage, working_meat
+from jaxmest.engine.effective_units import (
+    Probes,
+    UnitSums,
+    discounted,
+    is_crowded,
+    probes_of,
+    shrinkage,
+    working_meat,
+)
 from jaxmest.engine.model import Structure
 from jaxmest.engine.resolution import reads_data, upstream
 from jaxmest.engine.rows import Rows, bucket, rows_from_host
@@ -150,7 +158,8 @@ def _is_still(solved: SolvedProblem, probes: Probes) -> np.ndarray:
     """Whether the rows that determine each estimate vary far less than their model's others."""
     problem, solution = solved.problem, solved.solution
     weight = problem.sampling.weight
-    if problem.sampling.clusters or np.ptp(weight[weight > 0]) or len(weight) < _SMALL_STUDY:
+    is_regression = np.allclose(solution.bread, solution.bread.T) and len(weight) >= _SMALL_STUDY
+    if problem.sampling.clusters or np.ptp(weight[weight > 0]) or not is_regression:
         return np.zeros(len(probes.loadings), dtype=bool)
     sandwich = solution.bread, solution.inverse_bread, solution.meat
     own, both = (
@@ -191,6 +200,9 @@ def support_of(
                 lost[is_read] = np.fmax(lost[is_read], shrinkage(read, inverse, meat, summed))
     if is_apart and not sampling.clusters:
         counts[0] = np.minimum(counts[0], _rows_in_arms(given, slopes))
+    if not sampling.clusters:
+        kish_size = 1 / (sampling.meat_weight @ sampling.meat_weight)
+        counts[0] = discounted(counts[0], kish_size / sampling.counts.sum())
     return Support(own, positions, counts[0], counts[1], lost, _is_still(solved, probes) & is_read)
 
 
