@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.arguments import from_keywords
-from jaxmest.causal.cohort_reader import CohortOptions, RegimenOptions, read_cohort
+from jaxmest.causal.cohort_reader import read_cohort
 from jaxmest.causal.nuisance import Learning
+from jaxmest.causal.plan import CohortOptions, RegimenOptions
 from jaxmest.causal.point_reader import TreatmentOptions, read_point
 from jaxmest.causal.replicated import ReplicatedCohort, ReplicatedPoint
 from jaxmest.data.row_wise import is_row_wise

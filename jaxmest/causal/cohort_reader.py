@@ -1,7 +1,7 @@
 """A wide frame, read as who is at risk, treated and censored at each time."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -11,7 +11,14 @@ import pandas as pd
 from jaxmest.causal.cohort import Cohort, Decision, with_followers
 from jaxmest.causal.follow_up import Cells, read_follow_up
 from jaxmest.causal.nuisance import Features, Learning
-from jaxmest.causal.plan import Plan, msm_weights_of, read_msm, read_plan, response_of
+from jaxmest.causal.plan import (
+    CohortOptions,
+    Plan,
+    RegimenOptions,
+    read_msm,
+    read_plan,
+    response_of,
+)
 from jaxmest.causal.reading import formula_features, read_folds, spells_out
 from jaxmest.data.binary import BinaryTreatment, as_indicator, read_treatment, with_true_zeros
 from jaxmest.data.complete import complete_rows
@@ -19,54 +26,9 @@ from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, model_frame
 from jaxmest.data.frames import align, as_frame, as_numbers, column, number_kind
 from jaxmest.data.sampling_options import SamplingOptions
-from jaxmest.data.types import Context, Frame, Level
-from jaxmest.equations.causal.longitudinal import ESTIMATORS
+from jaxmest.data.types import Context
 from jaxmest.equations.causal.regimen_effects import RegimenEffects, RegimenMeans
-from jaxmest.equations.causal.working_models import Bounds
-from jaxmest.errors import DataError, check_choice, listed
-
-Regimen = Sequence[Level] | Callable[[pd.DataFrame], Any]
-
-
-@dataclass(frozen=True, eq=False)
-class CohortOptions:
-    """The estimator and its models at each time. `jm.longitudinal` describes the options."""
-
-    estimator: str
-    propensity: Sequence[str | None]
-    outcome: Sequence[str]
-    censoring: Sequence[str | None] | None
-    competing: Sequence[str | None] | None
-    outcome_link: str
-    propensity_bounds: Bounds
-
-    def __post_init__(self) -> None:
-        check_choice("estimator", self.estimator, ESTIMATORS)
-
-
-@dataclass(frozen=True, eq=False)
-class RegimenOptions:
-    """The regimens that are compared, and any marginal structural model of their means."""
-
-    regimens: Mapping[Any, Regimen]
-    stays_on: bool
-    treated: Level | None
-    msm: str | None
-    summaries: Frame | None
-    msm_weights: str | Sequence[float] | Mapping[str, float]
-    msm_link: str | None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.stays_on, bool | np.bool_):
-            raise DataError(f"stays_on must be True or False, not {self.stays_on!r}.")
-        if not isinstance(self.regimens, Mapping) or not self.regimens:
-            raise DataError('regimens must be a dict such as {"always": [1, 1], "never": [0, 0]}.')
-        is_uniform = isinstance(self.msm_weights, str) and self.msm_weights == "uniform"
-        is_default = is_uniform and self.summaries is None and self.msm_link is None
-        if self.msm is None and not is_default:
-            raise DataError(
-                'summaries, msm_weights and msm_link need a formula, as in msm="~ dose".'
-            )
+from jaxmest.errors import DataError, listed
 
 
 def _treatments(
@@ -196,17 +158,16 @@ def read_cohort(
     jit: bool | None,
 ) -> Cohort:
     """Check and code everything that the estimators read. No row of the domain is dropped."""
-    estimator, censoring, regimens = models.estimator, models.censoring, compared.regimens
+    estimator, regimens = models.estimator, compared.regimens
     if learning.is_used and estimator in ("ipw", "gcomp"):
         raise DataError(
             f"With learners or folds, {estimator} has no valid standard error. Use tmle or aipw."
         )
-    if censoring is None and "censoring" in learning.learners:
+    if models.censoring is None and "censoring" in learning.learners:
         raise DataError("censoring_learner needs its features, as formulas in censoring.")
     data, names = as_frame(data), tuple(map(str, regimens))
     scope = Scope(context, vars(sampled)).beside(folds=learning.folds)
-    formulas = models.propensity, models.outcome, censoring, models.competing
-    plan = read_plan(data, *formulas, estimator, scope)
+    plan = read_plan(data, models, scope)
     domain = complete_rows(data, [], sampled, context)
     sampling, folds = domain.sampling, read_folds(data, learning.folds)
     if not domain.is_kept.all():
@@ -236,11 +197,7 @@ def read_cohort(
             )
     target: RegimenEffects = RegimenMeans(names)
     if compared.msm is not None:
-        is_binary = np.isin(y[sampling.weight > 0], (0, 1)).all()
-        link = "logit" if is_binary else "identity"
-        link = link if compared.msm_link is None else compared.msm_link
-        shares = msm_weights_of(compared.msm_weights, names, periods, sampling)
-        target = read_msm(compared.msm, compared.summaries, shares, link, names, Scope(context))
+        target = read_msm(compared, periods, y, sampling, Scope(context))
 
     histories = {x: np.vstack([got[t], assigned[t]]) for t, x in plan.treatments.items()}
 

@@ -1,6 +1,6 @@
 """What a longitudinal analysis asks for: its formulas in the order of time, and any MSM."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +12,55 @@ from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, fit_formula, model_frame, parse
 from jaxmest.data.frames import as_frame
 from jaxmest.data.sampling import Sampling, checked_weights
+from jaxmest.data.types import Frame, Level
+from jaxmest.equations.causal.longitudinal import ESTIMATORS
 from jaxmest.equations.causal.regimen_effects import WorkingMSM
 from jaxmest.equations.causal.wide_rows import check_same_length, event_columns
+from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.errors import DataError, IdentificationError, check_choice, listed, warn
+
+Regimen = Sequence[Level] | Callable[[pd.DataFrame], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class CohortOptions:
+    """The estimator and its models at each time. `jm.longitudinal` describes the options."""
+
+    estimator: str
+    propensity: Sequence[str | None]
+    outcome: Sequence[str]
+    censoring: Sequence[str | None] | None
+    competing: Sequence[str | None] | None
+    outcome_link: str
+    propensity_bounds: Bounds
+
+    def __post_init__(self) -> None:
+        check_choice("estimator", self.estimator, ESTIMATORS)
+
+
+@dataclass(frozen=True, eq=False)
+class RegimenOptions:
+    """The regimens that are compared, and any marginal structural model of their means."""
+
+    regimens: Mapping[Any, Regimen]
+    stays_on: bool
+    treated: Level | None
+    msm: str | None
+    summaries: Frame | None
+    msm_weights: str | Sequence[float] | Mapping[str, float]
+    msm_link: str | None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.stays_on, bool | np.bool_):
+            raise DataError(f"stays_on must be True or False, not {self.stays_on!r}.")
+        if not isinstance(self.regimens, Mapping) or not self.regimens:
+            raise DataError('regimens must be a dict such as {"always": [1, 1], "never": [0, 0]}.')
+        is_uniform = isinstance(self.msm_weights, str) and self.msm_weights == "uniform"
+        is_default = is_uniform and self.summaries is None and self.msm_link is None
+        if self.msm is None and not is_default:
+            raise DataError(
+                'summaries, msm_weights and msm_link need a formula, as in msm="~ dose".'
+            )
 
 
 def response_of(formula: Formula) -> str:
@@ -105,23 +151,15 @@ def _check_treatment_terms(plan: Plan, estimator: str) -> None:
             warn(f"{problem}, so the estimate is right only if the propensity models are.")
 
 
-def read_plan(
-    frame: pd.DataFrame,
-    propensity: Any,
-    outcome: Any,
-    censoring: Any,
-    competing: Any,
-    estimator: str,
-    scope: Scope,
-) -> Plan:
+def read_plan(frame: pd.DataFrame, models: CohortOptions, scope: Scope) -> Plan:
+    estimator, propensity, outcome = models.estimator, models.propensity, models.outcome
     times = check_same_length({"propensity": propensity})
     if estimator == "ipw" and isinstance(outcome, str):
         outcome = [outcome] * times
-    optional = {"censoring": censoring, "competing": competing}
+    optional = {"censoring": models.censoring, "competing": models.competing}
     given = {name: entries for name, entries in optional.items() if entries is not None}
     check_same_length({"propensity": propensity, "outcome": outcome, **given})
-    censoring = [None] * times if censoring is None else censoring
-    competing = [None] * times if competing is None else competing
+    censoring, competing = (given.get(name, [None] * times) for name in optional)
     if all(text is None for text in propensity):
         raise DataError("propensity needs a treatment's formula at one time at least.")
 
@@ -158,7 +196,7 @@ def _by_regimen(table: Any, regimens: tuple[str, ...], option: str) -> Any:
     )
 
 
-def msm_weights_of(
+def _msm_weights(
     given: Any, regimens: tuple[str, ...], periods: Sequence[Period], sampling: Sampling
 ) -> np.ndarray:
     if not isinstance(given, str):
@@ -172,13 +210,13 @@ def msm_weights_of(
 
 
 def read_msm(
-    text: str,
-    summaries: Any,
-    weights: np.ndarray,
-    link: str,
-    regimens: tuple[str, ...],
-    scope: Scope,
+    given: RegimenOptions, periods: list[Period], y: np.ndarray, sampling: Sampling, scope: Scope
 ) -> WorkingMSM:
+    text, summaries, link = given.msm, given.summaries, given.msm_link
+    regimens = tuple(map(str, given.regimens))
+    weights = _msm_weights(given.msm_weights, regimens, periods, sampling)
+    if link is None:
+        link = "logit" if np.isin(y[sampling.weight > 0], (0, 1)).all() else "identity"
     if summaries is None:
         raise DataError(
             "msm needs summaries: a table with a row for each regimen, such as "

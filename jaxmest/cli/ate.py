@@ -6,13 +6,11 @@ import json
 import math
 import re
 import sys
-from importlib import import_module
 from typing import Any
 
 import pandas as pd
 
 import jaxmest
-from jaxmest.causal.risks import survival
 from jaxmest.cli.files.layout import name_key
 from jaxmest.cli.files.read import FileData, read_file
 from jaxmest.data.formula_comparisons import FILE_CODES
@@ -21,10 +19,7 @@ from jaxmest.data.strata import LONELY
 from jaxmest.errors import DataError
 from jaxmest.inference.estimates import check_level
 
-_LEARNERS = {
-    "super-learner": ("jaxmest.learners.super_learner", "SuperLearner"),
-    "kernel": ("jaxmest.learners.kernel", "KernelRegression"),
-}
+_LEARNERS = {"super-learner": "SuperLearner", "kernel": "KernelRegression"}
 _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
     "causal": {
         "treatment": {"metavar": "COLUMN", "help": "if no propensity formula names it"},
@@ -132,7 +127,7 @@ def _survival_models(options: argparse.Namespace) -> dict[str, Any]:
     if options.times is None and options.restricted_mean is None:
         raise DataError("Say when the risks are wanted, as in --times 1 5.")
     for name in arguments:
-        if name not in inspect.signature(survival).parameters:
+        if name not in inspect.signature(jaxmest.survival).parameters:
             raise DataError(f"--{name.replace('_', '-')} does not apply to the time to an event.")
     propensity = options.propensity and _number_or_text(options.propensity)
     models = {"estimator": options.estimator, "outcome": options.outcome, "propensity": propensity}
@@ -166,8 +161,7 @@ def _models(options: argparse.Namespace) -> dict[str, Any]:
     if options.estimator == "ipw":
         arguments["outcome"] = options.outcome.partition("~")[0].strip()
     for name in {"outcome_learner", "propensity_learner"}.intersection(arguments):
-        module, learner = _LEARNERS[arguments[name]]
-        arguments[name] = getattr(import_module(module), learner)()
+        arguments[name] = getattr(jaxmest, _LEARNERS[arguments[name]])()
     is_random = any(x in arguments for x in ("folds", "outcome_learner", "propensity_learner"))
     if is_random and options.seed is not None:
         arguments["seed"] = options.seed
@@ -247,7 +241,7 @@ def run(options: argparse.Namespace) -> None:
     if variance and options.variance is None:
         raise DataError(f"--{next(iter(variance))} needs --variance.")
     frame = _load(options, arguments)
-    estimator = survival if options.time else getattr(jaxmest, options.estimator)
+    estimator = getattr(jaxmest, "survival" if options.time else options.estimator)
     fit = estimator(frame, **arguments)
     if options.variance is not None:
         fit = fit.with_variance(options.variance, **variance)

@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxmest.arguments import known_options
-from jaxmest.causal.cohort_reader import CohortOptions, Regimen, RegimenOptions, read_cohort
+from jaxmest.causal.cohort_reader import read_cohort
 from jaxmest.causal.nuisance import Learning
 from jaxmest.causal.pipeline import estimate
+from jaxmest.causal.plan import CohortOptions, Regimen, RegimenOptions
 from jaxmest.causal.result import LongitudinalFit
 from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.types import Clusters, Column, Context, Frame, Level

@@ -34,7 +34,7 @@ from jaxmest.errors import DataError, listed, warn
 Propensity = DesignLike | float | Mapping[float, float | str]
 
 
-def _arms(treatment: Treatment, arms: Any, reference: float | None, at: Any) -> Treatment:
+def _arms(treatment: Treatment, arms: Any, reference: float | None, at: Any = None) -> Treatment:
     if at is not None and (arms is not None or reference is not None):
         raise DataError("at lists doses, of which the first is the reference. Leave out the rest.")
     if at is None and arms is None:
@@ -50,17 +50,7 @@ def _arms(treatment: Treatment, arms: Any, reference: float | None, at: Any) -> 
     return replace(treatment, values=values, labels=labels, is_dose=at is not None)
 
 
-def _treatment(
-    treatment: str,
-    estimand: str,
-    contrasts: str,
-    arms: Sequence[float] | None,
-    reference: float | None,
-    by: str | None,
-    subgroups: Sequence[float] | None,
-    at: Sequence[float] | None = None,
-) -> Treatment:
-    axis = _arms(Treatment(treatment, estimand=estimand, contrasts=contrasts), arms, reference, at)
+def _subgroups(axis: Treatment, by: str | None, subgroups: Any) -> Treatment:
     if (by is None) != (subgroups is None):
         raise DataError('Give the column and its codes together, as in by="v", subgroups=[0, 1].')
     if by is None:
@@ -209,10 +199,10 @@ def aipw(
         Robins, Rotnitzky and Zhao (1994), Journal of the American Statistical Association.
         https://doi.org/10.1080/01621459.1994.10476818
     """
-    axis = _treatment(treatment, estimand, contrasts, arms, reference, by, subgroups)
+    axis = _arms(Treatment(treatment, estimand=estimand, contrasts=contrasts), arms, reference)
     outcomes = OutcomeOptions(outcome, family, observed, observed_bounds)
     weighting = PropensityOptions(propensity, propensity_link, propensity_bounds)
-    return _equation("aipw", axis, response, outcomes, weighting)
+    return _equation("aipw", _subgroups(axis, by, subgroups), response, outcomes, weighting)
 
 
 @known_options
@@ -265,10 +255,10 @@ def wr_aipw(
 
         Kang and Schafer (2007), Statistical Science. https://doi.org/10.1214/07-STS227
     """
-    axis = _treatment(treatment, estimand, contrasts, arms, reference, by, subgroups)
+    axis = _arms(Treatment(treatment, estimand=estimand, contrasts=contrasts), arms, reference)
     outcomes = OutcomeOptions(outcome, family, observed, observed_bounds)
     weighting = PropensityOptions(propensity, propensity_link, propensity_bounds)
-    return _equation("wr_aipw", axis, response, outcomes, weighting)
+    return _equation("wr_aipw", _subgroups(axis, by, subgroups), response, outcomes, weighting)
 
 
 @known_options
@@ -329,10 +319,10 @@ def tmle(
         van der Laan and Rubin (2006), International Journal of Biostatistics.
         https://doi.org/10.2202/1557-4679.1043
     """
-    axis = _treatment(treatment, estimand, contrasts, arms, reference, by, subgroups)
+    axis = _arms(Treatment(treatment, estimand=estimand, contrasts=contrasts), arms, reference)
     outcomes = OutcomeOptions(outcome, family, observed, observed_bounds, targeting)
     weighting = PropensityOptions(propensity, propensity_link, propensity_bounds)
-    return _equation("tmle", axis, response, outcomes, weighting)
+    return _equation("tmle", _subgroups(axis, by, subgroups), response, outcomes, weighting)
 
 
 @known_options
@@ -384,10 +374,10 @@ def gcomp(
     References:
         Robins (1986), Mathematical Modelling. https://doi.org/10.1016/0270-0255(86)90088-6
     """
-    axis = _treatment(treatment, estimand, contrasts, arms, reference, by, subgroups, at)
+    axis = _arms(Treatment(treatment, estimand=estimand, contrasts=contrasts), arms, reference, at)
     outcomes = OutcomeOptions(outcome, family, observed, observed_bounds)
     weighting = PropensityOptions[Propensity](None, propensity_link, propensity_bounds)
-    return _equation("gcomp", axis, response, outcomes, weighting)
+    return _equation("gcomp", _subgroups(axis, by, subgroups), response, outcomes, weighting)
 
 
 @known_options
@@ -438,7 +428,7 @@ def ipw(
         Li, Morgan and Zaslavsky (2018), Journal of the American Statistical Association.
         https://doi.org/10.1080/01621459.2016.1260466
     """
-    axis = _treatment(treatment, estimand, contrasts, arms, reference, by, subgroups)
+    axis = _arms(Treatment(treatment, estimand=estimand, contrasts=contrasts), arms, reference)
     outcomes = OutcomeOptions(None, family, observed, observed_bounds)
     weighting = PropensityOptions(propensity, propensity_link, propensity_bounds, normalize)
-    return _equation("ipw", axis, response, outcomes, weighting)
+    return _equation("ipw", _subgroups(axis, by, subgroups), response, outcomes, weighting)
