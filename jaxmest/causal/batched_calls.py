@@ -11,7 +11,8 @@ from jaxmest.arguments import from_keywords
 from jaxmest.causal.cohort_reader import read_cohort
 from jaxmest.causal.nuisance import Learning
 from jaxmest.causal.plan import CohortOptions, RegimenOptions
-from jaxmest.causal.point_reader import TreatmentOptions, read_point
+from jaxmest.causal.point_reader import read_point
+from jaxmest.causal.reading import TreatmentOptions
 from jaxmest.causal.replicated import ReplicatedCohort, ReplicatedPoint
 from jaxmest.data.row_wise import is_row_wise
 from jaxmest.data.sampling_options import SamplingOptions

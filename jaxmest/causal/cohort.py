@@ -7,9 +7,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxmest.causal.diagnostics import IMPOSSIBLE, check_not_determined, infinite_estimates
+from jaxmest.causal.diagnostics import (
+    IMPOSSIBLE,
+    check_not_determined,
+    infinite_estimates,
+    least_probability,
+)
 from jaxmest.causal.nuisance import Arm, ExternalModel, Features, Learning, Means, Nuisance, for_arm
-from jaxmest.causal.point import least_probability
 from jaxmest.causal.positivity import Positivity
 from jaxmest.causal.regressions import logit
 from jaxmest.causal.sample import (
@@ -179,10 +183,6 @@ class Cohort(Sample):
         models = {key: model for key, model in self.models.items() if model.role == "outcome"}
         held = self.held.intersection(models)
         return replace(self, spec=spec, models=models, held=held, decisions=[[]] * spec.times)
-
-    @property
-    def estimator(self) -> str:
-        return self.spec.estimator
 
     @property
     def regressions(self) -> Mapping[str, str]:

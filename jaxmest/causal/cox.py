@@ -10,21 +10,13 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.arguments import known_options
-from jaxmest.causal.cox_solving import CoxModel, risk_set_slots
+from jaxmest.causal.cox_solving import CoxModel, WeightedCox, risk_set_slots
 from jaxmest.causal.cox_units import EACH_ROW_A_PERSON, first_rows, has_intervals, sets_as_units
 from jaxmest.causal.event_codes import EventCoding
-from jaxmest.causal.event_times import (
-    EventColumns,
-    centred,
-    efron_terms,
-    without_intercept,
-)
-from jaxmest.causal.nuisance import StackedModel
-from jaxmest.causal.point import BOUNDED, PointSample
-from jaxmest.causal.point_reader import several_arms, treatment_name, two_arms
-from jaxmest.causal.reading import formula_features
-from jaxmest.causal.sample import Nuisances
-from jaxmest.causal.survival import weighting_concerns
+from jaxmest.causal.event_times import EventColumns, centred, efron_terms, without_intercept
+from jaxmest.causal.pipeline import estimate
+from jaxmest.causal.reading import formula_features, several_arms, treatment_name, two_arms
+from jaxmest.causal.treatment_model import TreatmentModel
 from jaxmest.data.complete import complete_rows
 from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, model_frame
@@ -34,8 +26,8 @@ from jaxmest.data.orthonormal import orthonormalize
 from jaxmest.data.sampling import Sampling
 from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.types import Clusters, Column, Context, Frame, Level
+from jaxmest.equations.causal.treatment_spec import TreatmentSpec
 from jaxmest.equations.causal.working_models import Bounds
-from jaxmest.equations.regression.families import LOGISTIC
 from jaxmest.errors import DataError, check_choice, listed, warn
 from jaxmest.inference.estimates import Estimates
 from jaxmest.inference.fit import Fit
@@ -118,14 +110,12 @@ def _weighting(
     reference: Level | None,
     bounds: Bounds,
     first: np.ndarray | None,
-) -> PointSample:
-    """The propensity model, as a study by weighting. `reference` makes a factor in `working`.
+) -> TreatmentModel:
+    """The arms and their propensity model. `reference` makes a factor in `working`.
 
     With `first`, it is a model of each person's first row, whose design the later ones repeat.
     """
     name = treatment_name(formula, None)
-    if name in formula.covariates:
-        raise DataError(f"{name!r} is on both sides of {formula.text!r}. Remove it from the right.")
     values = frame[name]
     if reference is not None or values.nunique() == 2:
         # The weights are the same whichever of two arms is called treated.
@@ -146,16 +136,8 @@ def _weighting(
         at_start = model_frame(frame.iloc[people], [formula])
         features = formula_features(formula, at_start, sampling.take(people), [{}]).take(person)
         sampling = sampling.among(first == np.arange(len(first)))
-    return PointSample.of(
-        "ipw",
-        arms.treatment,
-        arms.arm,
-        np.zeros(len(frame)),
-        sampling,
-        {"propensity": features},
-        family=LOGISTIC,
-        propensity_bounds=bounds,
-    )
+    spec = TreatmentSpec("ipw", arms.treatment, propensity_bounds=bounds)
+    return TreatmentModel.with_models(spec, arms.arm, sampling, {"propensity": features})
 
 
 def _strata_notes(sampled: SamplingOptions) -> list[str]:
@@ -328,19 +310,16 @@ def cox(
     knots = design.fitted.knots
     del design, matrix  # a large fit needs their memory
 
-    names, events = basis.names, int(sampling.counts @ is_event)
-    designs: dict[tuple[str, ...], np.ndarray] = {(): basis.transform}
-    remarks = {"Incomplete rows dropped": rows.dropped}
-    if study is not None:
-        block = StackedModel(study.models["propensity"], study.sampling)
-        block.columns.report("propensity")
-        arrays |= block.arrays | {study.treatment.column: study.codes}
-        names = [*(f"propensity[{name}]" for name in block.coefficients.names), *names]
-        designs = {("propensity",): block.coefficients.transform, ("beta",): basis.transform}
-    weighting = None if study is None else study.spec
-    model = CoxModel(arrays, names, designs, sampling, codes, room, weighting, jit)
+    events, remarks = int(sampling.counts @ is_event), {"Incomplete rows dropped": rows.dropped}
+    model = CoxModel(arrays, basis.names, {(): basis.transform}, sampling, codes, room, jit)
     with using_jax():
-        solved = model.solve()
+        if study is None:
+            solved = model.solve()
+        else:
+            (split,) = estimate(WeightedCox(**vars(study), cox=model)).splits
+            solved, remarks = split.solved, {**remarks, **split.counts}
+            for concern in split.concerns:
+                warn(*concern)
         if model.infinite:
             notes.append(
                 f"The coefficients of {listed(model.infinite)} are infinite and shown as NaN: they "
@@ -350,15 +329,6 @@ def cox(
                 f"{notes[-1]} To estimate them, merge those categories, or if one is the "
                 "reference, choose another."
             )
-        if study is not None:
-            limits = {"propensity": [names[at] for at in solved.diverging]}
-            fitted = Nuisances(
-                study.learn({}, None), {"propensity": block}, solved.equation_theta, limits
-            )
-            overlap = study.overlap(fitted)
-            for concern in weighting_concerns(overlap, limits):
-                warn(*concern)
-            remarks[BOUNDED] = int(study.sampling.counts @ overlap.is_bounded)
         title = "Cox regression" if study is None else "Weighted Cox regression"
         return CoxFit._of(
             solved,

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from jaxmest.causal.event_times import EventTimes, centred
+from jaxmest.causal.nuisance import StackedModel
+from jaxmest.causal.spec import Stack
+from jaxmest.causal.treatment_model import TreatmentModel
 from jaxmest.data.sampling import Sampling
 from jaxmest.data.table import as_table
 from jaxmest.engine.rows import close_bucket
 from jaxmest.engine.solution import Solution
-from jaxmest.equations.causal.point import PointSpec
+from jaxmest.equations.causal.treatment_spec import TreatmentSpec
 from jaxmest.equations.survival.hazards import BAND_WIDTH, Bands, cox_equation
 from jaxmest.errors import ConvergenceError, DataError, SeparationError, listed
 from jaxmest.inference.diagnosis import ending_at
@@ -115,8 +118,8 @@ class CoxModel:
     sampling: Sampling
     strata: np.ndarray
     efron_terms: int
-    weighting: PointSpec | None
     jit: bool | None
+    weighting: TreatmentSpec | None = None
     bands: int = 1
     vanished: int = 0
     infinite: tuple[str, ...] = ()
@@ -210,3 +213,21 @@ class CoxModel:
             with ending_at(solved.problem, solved.solution.theta):
                 raise _infinite(infinite)
         return solved
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightedCox(TreatmentModel):
+    """A Cox model that is weighted by a propensity model, and solved in one stack with it.
+
+    `sampling` is the propensity model's, in which only each person's first row has weight.
+    """
+
+    cox: CoxModel
+
+    def solve(self, stack: Stack, blocks: Mapping[str, StackedModel]) -> SolvedProblem:
+        cox, block = self.cox, blocks["propensity"]
+        cox.arrays |= {**block.arrays, **stack.arrays}
+        cox.names = [*(f"propensity[{name}]" for name in block.coefficients.names), *cox.names]
+        cox.designs = {("propensity",): block.coefficients.transform, ("beta",): cox.designs[()]}
+        cox.weighting = self.spec
+        return cox.solve()

@@ -10,16 +10,22 @@ import pandas as pd
 from jaxmest.causal.nuisance import Features, Nuisance
 from jaxmest.causal.sample import Concern
 from jaxmest.data.sampling import Sampling
-from jaxmest.equations.causal.point import PointSpec
 from jaxmest.equations.causal.treatment import level_label
+from jaxmest.equations.causal.treatment_spec import TreatmentSpec
+from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.errors import PositivityWarning, SeparationError, listed
 
-# A chance below this share of its average is rare: 0.01 for one of two equal arms.
+# A probability below this share of its average is rare: 0.01 for one of two equal arms.
 RARE = 0.02
 TOLERATED_SHARE = 0.005
-# What a chance of zero has become in a model that was taken to its limit.
+# Below this, a probability from a model with infinite coefficients counts as zero.
 IMPOSSIBLE = 1e-5
 _MOST_LEVELS = 200
+
+
+def least_probability(share: float) -> float:
+    """The default floor of a learned probability: 0.01, or less for a rare arm."""
+    return min(0.01, float(share) / 10)
 
 
 def infinite_estimates(names: Sequence[str]) -> Iterator[Concern]:
@@ -65,23 +71,24 @@ def _described(
 
 @dataclass(frozen=True)
 class Overlap:
-    """The chances behind the weights of one treatment, before any bounding.
+    """The probabilities behind the weights of one treatment, before any bounding.
 
     Attributes:
-        propensity: The treated arm's chance, or for three or more arms a column for each.
+        propensity: The treated arm's probability, or for three or more arms a column for each.
         probability_seen: For each arm, the probability that the outcome is seen in it.
         remedy: What to consider for poor overlap, if not the usual options.
         has_robust_variance: Whether the fit can have that variance, which is then one of those.
     """
 
-    spec: PointSpec
+    spec: TreatmentSpec
     sampling: Sampling
     models: Mapping[str, Nuisance]
     arm: np.ndarray
-    is_seen: np.ndarray
     propensity: np.ndarray | None
-    probability_seen: np.ndarray | None
     has_default_bounds: bool
+    is_seen: np.ndarray
+    probability_seen: np.ndarray | None = None
+    observed_bounds: Bounds = None
     remedy: str | None = None
     has_robust_variance: bool = False
 
@@ -108,10 +115,10 @@ class Overlap:
 
     @property
     def is_bounded_seen(self) -> np.ndarray:
-        if self.probability_seen is None or self.spec.observed_bounds is None:
+        if self.probability_seen is None or self.observed_bounds is None:
             return np.zeros(len(self.arm), dtype=bool)
         own = np.take_along_axis(self.probability_seen, self.arm[None], axis=0)[0]
-        return own != np.clip(own, *self.spec.observed_bounds)
+        return own != np.clip(own, *self.observed_bounds)
 
     @property
     def _needed_arms(self) -> list[int]:
@@ -145,9 +152,7 @@ class Overlap:
             concerns += self._default_bounds()
         unseen = list(self._never_seen(diverging.get("observed", ())))
         arms = not has_limit and self.spec.propensity_bounds is None
-        seen = (
-            not unseen and self.probability_seen is not None and self.spec.observed_bounds is None
-        )
+        seen = not unseen and self.probability_seen is not None and self.observed_bounds is None
         return [*concerns, *unseen, *self._rare_rows(of_arms=arms, of_seen=seen)]
 
     def _impossible_arms(self, terms: Sequence[str]) -> Iterator[Concern]:

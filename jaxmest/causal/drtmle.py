@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmest.causal.diagnostics import least_probability
 from jaxmest.causal.nuisance import ExternalModel, learner_sampling
-from jaxmest.causal.point import SMALLEST_MEAN, PointSample, least_probability
+from jaxmest.causal.point import SMALLEST_MEAN, PointSample
 from jaxmest.causal.regressions import fit_glm, fluctuate
 from jaxmest.causal.sample import Learned, Nuisances, Split
 from jaxmest.causal.spec import Stack
@@ -273,7 +274,7 @@ class CorrectedSample(PointSample):
         predictions = found.predictions
         split = replace(
             super().inspect(solved, nuisances),
-            predictions=lambda: self.fitted_rows.table(predictions),
+            predictions=lambda: self.table(predictions),
             regressions=None,
         )
         return CorrectedSplit(

@@ -307,11 +307,8 @@ class ExternalModel:
     def _features(self, matrix: Matrix) -> np.ndarray | pd.DataFrame:
         first = int(self._names[0] == "Intercept" and len(self._names) > 1)
         values = matrix.values[:, first:]
-        return pd.DataFrame(values, None, self._names[first:]) if self._by_name else values
-
-    @property
-    def _by_name(self) -> bool:
-        return selects_columns(self.learner)
+        by_name = selects_columns(self.learner)
+        return pd.DataFrame(values, None, self._names[first:]) if by_name else values
 
     def _note_candidates(self, fitted: Sequence[Any]) -> None:
         finals = [x.steps[-1][1] if hasattr(x, "steps") else x for x in fitted]

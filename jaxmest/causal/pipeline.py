@@ -1,7 +1,7 @@
 """The one path of every causal estimator: a sample's nuisances, its stack, and the engine."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -91,15 +91,7 @@ def _solve(
     held: Mapping[str, ExternalModel],
 ) -> Split:
     in_theta = {key: blocks[model] for key, model in sample.regressions.items()}
-    designs: dict[str, Any] = {}
-    for block in blocks.values():
-        # A large design is unpacked a row at a time, which equations of the whole sample are not.
-        designs |= block.arrays if learned.stack.is_of_sample else block.stack_arrays
-    solved = replace(
-        learned.stack,
-        arrays={**learned.stack.arrays, **designs},
-        coefficients={key: block.coefficients for key, block in in_theta.items()},
-    ).solve(sample.sampling, sample.jit)
+    solved = sample.solve(learned.stack, blocks)
     layout, names = solved.problem.traced.layout, solved.problem.names
     diverging = {key: [f"{key}[{term}]" for term in model.diverging] for key, model in held.items()}
     for (key,), span in zip(layout.paths, layout.spans, strict=True):

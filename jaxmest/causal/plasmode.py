@@ -1,7 +1,7 @@
 """A study on data like a fit's own: covariates resampled, and the rest drawn from its models."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,6 @@ from jaxmest.simulation.draws import Draw, long_frame
 from jaxmest.simulation.run import run_study, study_options
 from jaxmest.simulation.study import Study
 
-_ROLES = ("propensity", "outcome", "observed")
 _OWN_GENERATOR = "Write a generator of your own for jm.simulate."
 
 
@@ -186,17 +185,10 @@ class _Population:
         }
         models |= {role: {k: x[rows] for k, x in own.items()} for role, own in sample.known.items()}
         propensity = sample.models.get("propensity")
-        built = (*_ROLES, "response")
-        options = {x.name: getattr(spec, x.name) for x in fields(spec) if x.name not in built}
-        study = PointSample.of(
-            arm=arm,
-            y=y,
-            sampling=sampling,
-            models=models,
-            propensity_link=LOGISTIC if propensity is None else propensity.family,
-            subgroup=None if sample.subgroup is None else sample.subgroup[rows],
-            **options,
-        )
+        link = LOGISTIC if propensity is None else propensity.family
+        subgroup = None if sample.subgroup is None else sample.subgroup[rows]
+        spec = replace(spec, observed=None)  # filled in again if some outcomes are unseen
+        study = PointSample.of(spec, arm, y, sampling, models, link, subgroup)
         check_cells(study, "the treatment")
         return study
 

@@ -1,190 +1,73 @@
-"""A study of a treatment that is given once."""
+"""A study of a treatment that is given once, and of an outcome at one time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
-from jaxmest.causal.diagnostics import Overlap, infinite_estimates
-from jaxmest.causal.fitted_rows import FittedRows
-from jaxmest.causal.nuisance import (
-    Arm,
-    ExternalModel,
-    Features,
-    Learning,
-    Means,
-    Nuisance,
-    StackedModel,
-    for_arm,
-)
-from jaxmest.causal.sample import Concern, Learned, Nuisances, Sample, Split
+from jaxmest.causal.diagnostics import Overlap
+from jaxmest.causal.nuisance import ExternalModel, Features, Learning, Means, StackedModel, for_arm
+from jaxmest.causal.regressions import logit
+from jaxmest.causal.sample import Concern, Learned, Nuisances, Period, Regressions, Split, Step
 from jaxmest.causal.spec import Stack
+from jaxmest.causal.treatment_model import TreatmentModel
 from jaxmest.causal.variance_needs import ROBUST
-from jaxmest.data.design_columns import Categories
 from jaxmest.data.sampling import Sampling
 from jaxmest.equations.causal.assumed_contrasts import assumed_contrasts
+from jaxmest.equations.causal.longitudinal import LEAST_PROBABILITY
 from jaxmest.equations.causal.point import PointSpec
 from jaxmest.equations.causal.targeting import OUTCOME_RANGE, PREDICTION_BOUNDS
-from jaxmest.equations.causal.treatment import Cell, Treatment
-from jaxmest.equations.causal.working_models import (
-    Bounds,
-    Known,
-    Multinomial,
-    Regression,
-    Stored,
-    WorkingModel,
-    under,
-)
-from jaxmest.equations.inputs import Variable
 from jaxmest.equations.regression.families import GAUSSIAN, LOGISTIC, POISSON, Family
 from jaxmest.errors import DataError
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.traits import Traits
 from jaxmest.inference.variance.needs import first_unmet
 
-BOUNDED = "Propensities moved to their bounds"
-BOUNDED_SEEN = "Chances of being seen moved to their bounds"
 CLIPPED = "Rows with an initial prediction clipped to the outcome's range"
 # A learner can predict a risk of 0 or 1, or a count of 0, which TMLE's link cannot take.
 SMALLEST_MEAN = 1e-6
 
 
-def least_probability(share: float) -> float:
-    """The default floor of a learned chance: 0.01, or less where that would catch ordinary rows."""
-    return min(0.01, float(share) / 10)
-
-
-def _default_bounds(treatment: Treatment, arm: np.ndarray, sampling: Sampling) -> Bounds:
-    floors = [least_probability(sampling.weight @ (arm == at)) for at in treatment.arms]
-    if len(floors) > 2:
-        return min(floors), 1.0
-    return floors[treatment.treated], 1 - floors[treatment.reference]
-
-
-def _working_model(model: Nuisance, treatment: Treatment) -> WorkingModel:
-    axis = treatment if model.features.varies else None
-    if model.categories:
-        return Multinomial(model.key, Stored(model.key), model.categories)
-    offset = Stored(f"{model.key} offset", axis) if model.features.has_offset else None
-    return Regression(model.key, Stored(model.key, axis), model.family, offset)
-
-
 @dataclass(frozen=True, kw_only=True)
-class PointSample(Sample):
-    """The rows of one treatment.
-
-    Attributes:
-        arm: The position of each row's arm. For doses, the dose that it received.
-        y: The outcome, NaN where it was not seen.
-        subgroup: The position of each row's subgroup, if there are any.
-        known: Predictions that were given, by role.
-        has_default_bounds: Whether the propensities' bounds were not the user's choice.
-    """
+class PointSample(TreatmentModel):
+    """A treatment that is given once, and an outcome `y`, which is NaN where it was not seen."""
 
     spec: PointSpec
-    arm: np.ndarray
     y: np.ndarray
-    subgroup: np.ndarray | None = None
-    known: Mapping[str, Means] = field(default_factory=dict)
-    has_default_bounds: bool = False
 
     @classmethod
     def of(
         cls,
-        estimator: str,
-        treatment: Treatment,
+        spec: PointSpec,
         arm: np.ndarray,
         y: np.ndarray,
         sampling: Sampling,
         models: Mapping[str, Features | Means],
-        *,
-        family: Family,
         propensity_link: Family = LOGISTIC,
         subgroup: np.ndarray | None = None,
         learning: Learning | None = None,
-        **options: Any,
     ) -> Self:
-        """A study from arrays.
+        """A study from arrays. The working models of `spec` are filled in from `models`.
 
         Args:
             models: For "propensity", "observed" and "outcome": the model's features, or its
                 predictions. Three or more arms have a column of propensities for each.
-            **options: The other fields of `PointSpec`.
         """
-        learning, has_weight = learning or Learning(), sampling.weight > 0
-        own = {"att": treatment.treated, "atc": treatment.reference}.get(treatment.estimand)
-        needed = has_weight if own is None else has_weight & (arm == own)
-        arms: tuple[Arm, ...] = (*treatment.arms, None) if treatment.is_dose else (*treatment.arms,)
-        categories = treatment.arm_labels if len(treatment.values) > 2 else ()
-        settings = {
-            "propensity": (propensity_link, has_weight, categories),
-            "observed": (LOGISTIC, has_weight, ()),
-            "outcome": (family, has_weight & ~np.isnan(y), ()),
-        }
-        fitted = {
-            role: Nuisance(role, role, link, features, rows, arms, needed, labels)
-            for role, (link, rows, labels) in settings.items()
-            if isinstance(features := models.get(role), Features)
-        }
-        known = {role: x for role, x in models.items() if not isinstance(x, Features)}
-        held = set(learning.learners)
-        held |= {"propensity", "outcome"} if learning.folds is not None else set()
-        held = set(fitted) if estimator == "drtmle" else held.intersection(fitted)
-        working = {role: _working_model(model, treatment) for role, model in fitted.items()}
-        for role in held.union(known):
-            varies = bool(categories) if role == "propensity" else True
-            working[role] = Known(Stored(role, treatment if varies else None), settings[role][0])
-        is_default = "propensity" in held and options.get("propensity_bounds") is None
-        if is_default:
-            options["propensity_bounds"] = _default_bounds(treatment, arm, sampling)
-        options |= working
-        return cls(
-            spec=PointSpec(
-                estimator, treatment, Variable("response", "outcome"), family, **options
-            ),
-            sampling=sampling,
-            models=fitted,
-            learning=learning,
-            held=frozenset(held),
-            is_learned=bool(held) or "outcome" in known,
-            arm=arm,
-            y=y,
-            subgroup=subgroup,
-            known=known,
-            has_default_bounds=is_default,
-        )
+        links = {"propensity": propensity_link, "outcome": spec.family}
+        seen = {"outcome": ~np.isnan(y)}
+        own: dict[str, Any] = {"y": y, "subgroup": subgroup}
+        return cls.with_models(spec, arm, sampling, models, links, seen, learning, **own)
 
     def take(self, rows: np.ndarray, sampling: Sampling) -> Self:
-        return replace(
-            super().take(rows, sampling),
-            arm=self.arm[rows],
-            y=self.y[rows],
-            subgroup=None if self.subgroup is None else self.subgroup[rows],
-            known={
-                k: {arm: x[rows] for arm, x in means.items()} for k, means in self.known.items()
-            },
-        )
-
-    @property
-    def estimator(self) -> str:
-        return self.spec.estimator
-
-    @property
-    def treatment(self) -> Treatment:
-        return self.spec.treatment
+        return replace(super().take(rows, sampling), y=self.y[rows])
 
     @property
     def is_counted(self) -> np.ndarray:
         """The rows with weight and a seen outcome."""
         return (self.sampling.weight > 0) & ~np.isnan(self.y)
-
-    @property
-    def codes(self) -> np.ndarray:
-        """The treatment as ψ reads it."""
-        treatment = self.treatment
-        return self.arm if treatment.is_dose else np.array(treatment.values)[self.arm]
 
     @property
     def strata(self) -> np.ndarray:
@@ -201,15 +84,6 @@ class PointSample(Sample):
         return {
             self.treatment.name("mu", x): np.asarray(self.subgroup == x.subgroup) for x in cells
         }
-
-    @property
-    def may_be_a_stratified_trial(self) -> bool:
-        """Whether there are strata, and no other sign of a survey or of confounding."""
-        units, model = self.sampling.survey, self.models.get("propensity")
-        if units is None or units.strata.is_weighted or self.sampling.clusters:
-            return False
-        is_randomised = model is None or model.features.covariates == {}
-        return is_randomised and bool(np.isinf(units.strata.population).all())
 
     @property
     def outcome_range(self) -> tuple[float, float]:
@@ -253,14 +127,7 @@ class PointSample(Sample):
             inside = {arm: np.clip(mean, *ends) for arm, mean in means["outcome"].items()}
             is_clipped = np.any([inside[arm] != x for arm, x in means["outcome"].items()], axis=0)
             means["outcome"] = inside
-        arrays = {self.treatment.column: self.codes, "response": self.y}
-        if self.treatment.by is not None and self.subgroup is not None:
-            arrays[self.treatment.by] = self.subgroup
-        for role, values in means.items():
-            if None in values and (role != "propensity" or len(arms) > 2):
-                columns = values[None].T if role == "propensity" else [values[None]] * len(arms)
-                values = dict(enumerate(columns))
-            arrays |= {under(role, arm): mean for arm, mean in values.items()}
+        arrays = self._arrays(means) | {"response": self.y}
         is_scaled = spec.estimator == "tmle" and spec.family is GAUSSIAN
         start = {OUTCOME_RANGE: self.outcome_range} if is_scaled else {}
         return Learned(Stack(spec, arrays, start=start), means, is_clipped)
@@ -275,30 +142,20 @@ class PointSample(Sample):
             )
 
     def overlap(self, nuisances: Nuisances) -> Overlap:
-        """The chances behind the weights, before any bounding."""
-        spec, treatment = self.spec, self.treatment
-        arms = [None] if treatment.is_dose else treatment.arms
-        seen = [nuisances.mean("observed", arm) for arm in arms if spec.observed]
-        return Overlap(
-            spec,
-            self.sampling,
-            self.models,
-            np.zeros(len(self.y), dtype=int) if treatment.is_dose else self.arm,
-            ~np.isnan(self.y),
-            None if spec.propensity is None else nuisances.mean("propensity"),
-            np.stack(seen) if seen else None,
-            self.has_default_bounds,
+        arms = [None] if self.treatment.is_dose else self.treatment.arms
+        seen = [nuisances.mean("observed", arm) for arm in arms if self.spec.observed]
+        return replace(
+            super().overlap(nuisances),
+            is_seen=~np.isnan(self.y),
+            probability_seen=np.stack(seen) if seen else None,
+            observed_bounds=self.spec.observed_bounds,
+            remedy=None,
+            has_robust_variance=not first_unmet(ROBUST, self.traits),
         )
 
-    @property
-    def fitted_rows(self) -> FittedRows:
-        return FittedRows(self.spec, self.sampling, self.arm, self.codes, self.y)
-
     def inspect(self, solved: SolvedProblem, nuisances: Nuisances) -> Split:
-        overlap, counts, limits = self.overlap(nuisances), self.sampling.counts, nuisances.diverging
-        others = [x for key in limits if key not in ("propensity", "observed") for x in limits[key]]
-        overlap = replace(overlap, has_robust_variance=not first_unmet(ROBUST, self.traits))
-        concerns = [*overlap.concerns(limits), *infinite_estimates(others)]
+        split = super().inspect(solved, nuisances)
+        concerns = list(split.concerns)
         if self.estimator == "wr_aipw" and not self._has_intercepts(nuisances.blocks["outcome"]):
             concerns.append(Concern(_NO_MAIN_EFFECT if self.subgroup is None else _NO_INTERACTION))
         if self.estimator == "gcomp" and self.subgroup is not None:
@@ -308,19 +165,33 @@ class PointSample(Sample):
             )
             concerns += map(Concern, fixed)
         is_clipped = nuisances.learned.is_clipped | self._is_outside_range(nuisances)
-        return Split(
-            solved=solved,
-            predictions=lambda: self.fitted_rows.predictions(solved),
-            regressions=lambda: self.fitted_rows.regressions(
-                solved, self.models["outcome"], self.outcome_range
-            ),
-            counts={
-                BOUNDED: int(counts @ overlap.is_bounded),
-                BOUNDED_SEEN: int(counts @ overlap.is_bounded_seen),
-                CLIPPED: int(counts @ is_clipped),
-            },
-            concerns=concerns,
-        )
+        counts = {**split.counts, CLIPPED: int(self.sampling.counts @ is_clipped)}
+        regressions = partial(self._outcome_regressions, solved)
+        return replace(split, regressions=regressions, counts=counts, concerns=concerns)
+
+    def _outcome_regressions(self, solved: SolvedProblem) -> Regressions:
+        """The outcome model, as the one step of a longitudinal study whose regimens are arms."""
+        spec, is_seen = self.spec, ~np.isnan(self.y)
+        untargeted = dict.fromkeys(spec.fluctuation.keys, 0.0)
+
+        def row(theta: Any, obs: Any) -> dict[str, Any]:
+            return {
+                "weight": jnp.stack(spec.unit(theta, obs).arm_weights),
+                "initial": jnp.stack(spec.fitted(theta | untargeted, obs)),
+                "fitted": jnp.stack(spec.fitted(theta, obs)),
+            }
+
+        weight, *predictions = (values.T for values in solved.per_row(row).values())
+        low, high = (0.0, 1.0) if spec.family is POISSON else self.outcome_range
+        y, initial, fitted = ((x - low) / (high - low) for x in (self.y, *predictions))
+        y = np.where(is_seen, y, 0.0)
+        assigned = np.broadcast_to(np.array(spec.treatment.arms)[:, None], fitted.shape)
+        follows = is_seen & (assigned == self.arm)
+        period = Period(np.ones_like(is_seen), is_seen, None, assigned, follows)
+        residual = is_seen * (y - np.take_along_axis(fitted, self.arm[None], axis=0))
+        probability = np.maximum(1 / weight, LEAST_PROBABILITY)
+        step = Step(period, probability, logit(initial), fitted, residual.repeat(len(fitted), 0))
+        return Regressions([step], [self.models["outcome"]], y, (low, high))
 
     def _is_outside_range(self, nuisances: Nuisances) -> np.ndarray | bool:
         """Whether TMLE clips a row's initial predictions of a continuous outcome."""
@@ -337,31 +208,6 @@ class PointSample(Sample):
                 mean = mean - offset + offset / (high - low)
             scaled.append(mean)
         return np.any(np.clip(scaled, *PREDICTION_BOUNDS) != scaled, axis=0)
-
-    def rows_of(self, cell: Cell) -> np.ndarray:
-        """Whether each row is in a cell."""
-        in_arm = self.arm == cell.arm
-        return in_arm if cell.subgroup is None else in_arm & (self.subgroup == cell.subgroup)
-
-    def covariates(self) -> pd.DataFrame:
-        """The propensity model's columns, or else the outcome model's that no arm changes.
-
-        A factor has a column for every level, with its reference.
-        """
-        model = self.models.get("propensity", self.models.get("outcome"))
-        if model is None:
-            return pd.DataFrame(index=pd.RangeIndex(len(self.y)))
-        designs = model.features.build()
-        observed, *arms = map(designs.columns, (None, *model.wanted))
-        widened = {
-            key: factor.with_every_level(key[0])
-            for key, factor in observed.factors.items()
-            if isinstance(factor, Categories) and all(x.factors[key] is factor for x in arms)
-        }
-        observed, *arms = (replace(x, factors={**x.factors, **widened}) for x in (observed, *arms))
-        names, values = pd.Index(observed.names if widened else designs.names), observed.dense()
-        is_kept = np.all([(x.dense() == values).all(axis=0) for x in arms], axis=0)
-        return pd.DataFrame(values[:, is_kept], columns=names[is_kept])
 
     def _has_intercepts(self, outcome: StackedModel) -> bool:
         """Whether the outcome design spans each cell's indicator."""

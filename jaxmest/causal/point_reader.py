@@ -1,71 +1,45 @@
 """A frame and formulas, read as a study of one treatment."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from numbers import Real
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmest.causal.nuisance import Features, Learning, Means
 from jaxmest.causal.point import PointSample
-from jaxmest.causal.reading import formula_features, read_folds, read_outcome, spells_out
-from jaxmest.data.binary import as_indicator, read_treatment
+from jaxmest.causal.reading import (
+    Propensity,
+    TreatmentOptions,
+    formula_features,
+    is_formula,
+    known_propensities,
+    read_arms,
+    read_folds,
+    read_outcome,
+    treatment_name,
+    with_known,
+)
+from jaxmest.data.binary import as_indicator
 from jaxmest.data.complete import complete_rows
 from jaxmest.data.formula_scope import Scope
 from jaxmest.data.formulas import Formula, model_frame, parse, response_values
-from jaxmest.data.frames import (
-    align,
-    as_frame,
-    as_numbers,
-    column,
-    column_array,
-    column_position,
-    has_long_integers,
-    number_kind,
-)
+from jaxmest.data.frames import as_frame, column, column_position
 from jaxmest.data.levels import Levels
 from jaxmest.data.replicated_terms import in_replicates
 from jaxmest.data.sampling import Sampling
 from jaxmest.data.sampling_options import SamplingOptions
-from jaxmest.data.types import Column, Context, Level
+from jaxmest.data.types import Context
 from jaxmest.equations.causal.options import OutcomeOptions, PropensityOptions
-from jaxmest.equations.causal.treatment import Treatment, checked_levels, level_label
+from jaxmest.equations.causal.point import PointSpec
+from jaxmest.equations.causal.treatment import level_label
 from jaxmest.equations.regression.families import LOGISTIC, outcome_family, propensity_family
 from jaxmest.errors import DataError, listed, warn
 from jaxmest.inference.trials import warn_of_weighted_proportions
 
 # With fewer observations, an arm's variance rests on one residual or none.
 FEWEST_IN_A_CELL = 3
-
-Propensity = float | Column | Mapping[Level, float | Column]
-
-
-@dataclass(frozen=True, eq=False)
-class TreatmentOptions:
-    """What is compared, and in whom. `jm.aipw` describes the options, and `jm.gcomp` `at`."""
-
-    treatment: str | None
-    treated: Level | None
-    reference: Level | None
-    contrasts: str
-    estimand: str = "ate"
-    by: str | None = None
-    at: Sequence[float] | None = None
-
-
-class _Arms(NamedTuple):
-    """A treatment as it was read: its axis, each row's arm, and what its column holds in each."""
-
-    treatment: Treatment
-    arm: np.ndarray
-    held: Sequence[Any]
-    levels: Levels | None = None
-
-
-def is_formula(value: Any, frame: pd.DataFrame) -> bool:
-    return isinstance(value, str) and "~" in value and value not in frame.columns
 
 
 def _outcome_formula(outcome: Any, frame: pd.DataFrame, is_modelled: bool, scope: Scope) -> Formula:
@@ -88,21 +62,6 @@ def _observed_formula(text: Any, frame: pd.DataFrame, outcome: Formula, scope: S
     return parse(text, frame, "observed", scope=scope)
 
 
-def treatment_name(propensity: Formula | None, given: str | None) -> str:
-    named = None if propensity is None else propensity.response_name
-    if propensity is not None and propensity.response is not None and named is None:
-        raise DataError(
-            f"The left side of {propensity.text!r} must be the treatment's column. "
-            "Use treated= to say which of its levels is the treated one."
-        )
-    if named is not None and given not in (None, named):
-        raise DataError(f"treatment={given!r}, but the propensity formula is for {named!r}.")
-    name = named or given
-    if name is None:
-        raise DataError('Name the treatment column, as in treatment="X" or propensity="X ~ Z".')
-    return name
-
-
 def _check_roles(treatment: str, formulas: Mapping[str, Formula], by: Any, estimator: str) -> None:
     outcome = formulas["outcome"]
     if outcome.response is None:
@@ -119,118 +78,13 @@ def _check_roles(treatment: str, formulas: Mapping[str, Formula], by: Any, estim
             f"by must name one column that was known before the treatment, not {by!r}. For "
             "subgroups of several columns, join them into one."
         )
+    forbidden = {*outcome.response_columns} if outcome.response_name else set()
     for formula in formulas.values():
-        forbidden = {*outcome.response_columns} if outcome.response_name else set()
-        forbidden |= {treatment} if formula.role == "propensity" else set()
         if found := forbidden.intersection(formula.covariates):
             raise DataError(
                 f"{listed(found)} cannot be on the right of the {formula.role} formula "
                 f"{formula.text!r}. Remove it."
             )
-
-
-def known_columns(frame: pd.DataFrame, propensity: Any) -> dict[Any, Any]:
-    """Known propensities by arm, or under None for the treated, each a number or a column."""
-    is_by_arm = isinstance(propensity, Mapping | pd.DataFrame)
-    known = {}
-    for arm, given in propensity.items() if is_by_arm else [(None, propensity)]:
-        if isinstance(given, str):
-            given = column(frame, given, 'known propensities (a formula needs a "~")')
-        values = align(given, frame.index, "the known propensity")
-        if not isinstance(values, Real) and np.shape(values) != (len(frame),):
-            raise DataError(
-                "propensity must be a formula, a probability, or one for each row; with "
-                "reference=, it may be a dict of those by arm."
-            )
-        known[arm] = values if isinstance(values, Real) else np.asarray(values)
-    return known
-
-
-def known_propensities(known: Mapping[Any, pd.Series], arms: _Arms, sampling: Sampling) -> Means:
-    if not all(map(number_kind, known.values())):
-        raise DataError("Known propensities must be numbers.")
-    probabilities = np.column_stack([as_numbers(values) for values in known.values()]).astype(float)
-    if len(bad := np.argwhere(~((probabilities > 0) & (probabilities < 1)))):
-        raise DataError(
-            "A known propensity must be strictly between 0 and 1, but is "
-            f"{probabilities[*bad[0]]} in {sampling.row_name(bad[0][0])}."
-        )
-    count, levels = len(arms.held), arms.levels
-    if None in known and count == 2:
-        return {None: probabilities[:, 0]}
-    if None in known:
-        probabilities = probabilities.repeat(count, axis=1)
-    elif levels is not None:
-        order = [levels.position(arm, "propensity") for arm in known]
-        probabilities = probabilities[:, np.argsort(order)]
-    if (
-        levels is None
-        or probabilities.shape[1] != count
-        or abs(probabilities.sum(axis=1) - 1).max() > 0.02
-    ):
-        example = dict.fromkeys(arms.held, round(1 / count, 3))
-        raise DataError(
-            "Known propensities for each arm need reference=, and must add up to 1, as in "
-            f"propensity={example}."
-        )
-    return {None: probabilities if count > 2 else probabilities[:, 1]}
-
-
-def _as_floats(frame: pd.DataFrame, name: Any) -> None:
-    """A treatment of numbers is set to other values, so C(a) has the levels 0.0 and 1.0."""
-    values = column_array(frame, name)
-    if values.dtype.kind == "i" and not has_long_integers(values):
-        frame[name] = values.astype(float)
-
-
-def two_arms(frame: pd.DataFrame, values: pd.Series, treated: Any, is_spelled: bool) -> _Arms:
-    """A treatment of words is made numeric in `frame`, unless a formula spells them out."""
-    try:
-        found = read_treatment(values, treated)
-    except DataError as error:
-        if values.nunique() <= 2 or as_indicator(values) is not None:
-            raise
-        raise DataError(
-            f"{error} If they are all meant, name the one to compare with in reference=, or for "
-            "doses use gcomp with at=."
-        ) from None
-    name, indicator = values.name, found.indicator
-    _as_floats(frame, name)
-    if isinstance(column_array(frame, name), pd.Categorical) and not is_spelled:
-        # The coding does not follow `treated`, so that swapping it only flips the sign.
-        natural = as_indicator(values)
-        is_last = str(found.treated) > str(found.control)
-        frame[name] = natural if natural is not None else indicator if is_last else 1 - indicator
-    held = [column_array(frame, name)[np.argmax(indicator == x)] for x in (1, 0)]
-    return _Arms(Treatment("treatment"), (indicator == 0).astype(np.int8), held)
-
-
-def several_arms(frame: pd.DataFrame, values: pd.Series, reference: Any) -> _Arms:
-    found = Levels.of(values, "treatment").starting_with(reference, "reference")
-    frame[values.name] = pd.Categorical.from_codes(found.codes, found.levels)
-    codes, labels = map(float, range(len(found.levels))), map(level_label, found.levels)
-    treatment = Treatment("treatment", tuple(codes), tuple(labels))
-    return _Arms(treatment, found.codes, found.levels, found)
-
-
-def _doses(frame: pd.DataFrame, values: pd.Series, at: Any, sampling: Sampling) -> _Arms:
-    doses, name = checked_levels("at", np.atleast_1d(at), 1), values.name
-    if not number_kind(values) or isinstance(values.dtype, pd.CategoricalDtype):
-        raise DataError(
-            f"at needs a treatment of numbers. For the levels of {name!r} use reference=."
-        )
-    _as_floats(frame, name)
-    given = np.asarray(frame[name], dtype=float)
-    low, high = given[sampling.weight > 0].min(), given[sampling.weight > 0].max()
-    if outside := [level_label(dose) for dose in doses if not low <= dose <= high]:
-        warn(
-            f"The means at {', '.join(outside)} rest on extrapolation: {name!r} runs from "
-            f"{low:.6g} to {high:.6g} in the data."
-        )
-    labels = tuple(map(level_label, doses))
-    return _Arms(
-        Treatment("treatment", tuple(map(float, range(len(doses)))), labels, True), given, doses
-    )
 
 
 def _seen_outcome(
@@ -259,7 +113,8 @@ def _seen_outcome(
     return values.where(seen == 1)
 
 
-def _outcome(values: pd.Series, family: str | None, sampling: Sampling) -> dict[str, Any]:
+def _outcome(values: pd.Series, family: str | None, sampling: Sampling) -> tuple[Any, ...]:
+    """The outcome as numbers, its family, and its two values if they are not 0 and 1."""
     y, low, high = read_outcome(values, sampling)
     has_weight = sampling.weight > 0
     is_two_valued = not (has_weight & (y > low) & (y < high)).any()
@@ -274,7 +129,7 @@ def _outcome(values: pd.Series, family: str | None, sampling: Sampling) -> dict[
             )
     if family == "binomial" and not is_two_valued:
         warn_of_weighted_proportions(y, sampling)
-    return {"y": y, "family": distribution, "levels": (low, high) if is_recoded else None}
+    return y, distribution, (low, high) if is_recoded else None
 
 
 def cell_counts(sample: PointSample, replicates: int = 1) -> np.ndarray:
@@ -318,12 +173,9 @@ def read_point(
 
     `data` may hold several `replicates` end to end, each of which gets its own knots and centres.
     """
-    propensity, observed = weighting.propensity, outcomes.observed
-    treated, reference, at, by = compared.treated, compared.reference, compared.at, compared.by
+    propensity, observed, by = weighting.propensity, outcomes.observed, compared.by
     if propensity is None and estimator != "gcomp":
         raise DataError('propensity must be a formula such as "X ~ Z", or known probabilities.')
-    if sum(value is not None for value in (treated, reference, at)) > 1:
-        raise DataError("Give one of treated=, reference= and at=. Each says what is compared.")
     frame, link = as_frame(data), propensity_family(weighting.propensity_link)
     is_modelled = is_formula(propensity, frame)
     scope = Scope(context, vars(sampled)).beside(
@@ -342,30 +194,21 @@ def read_point(
     column_position(frame, name, "the treatment")
     _check_roles(name, formulas, by, estimator)
 
-    # Values given beside the frame join it, so that they leave with incomplete rows.
-    is_known = propensity is not None and "propensity" not in formulas
-    known = known_columns(frame, propensity) if is_known else {}
-    known_names = {arm: "the known propensity" + f" of {arm}" * (arm is not None) for arm in known}
-    beside = {known_names[arm]: values for arm, values in known.items()}
+    frame, known = with_known(frame, propensity)
+    # Fold labels join the frame too, so that they leave with incomplete rows.
     folds = read_folds(frame, learning.folds)
     splits = list(folds) if isinstance(folds, np.ndarray) else []
     fold_labels = {f"the fold in split {number}": x for number, x in enumerate(splits)}
-    frame = frame.assign(**beside, **fold_labels) if beside or fold_labels else frame
+    frame = frame.assign(**fold_labels) if fold_labels else frame
     used = [name, *(x for formula in formulas.values() for x in formula.columns)]
-    used += [*beside, *fold_labels, *([] if by is None else [column(frame, by, "by").name])]
+    used += [*known.values(), *fold_labels, *([] if by is None else [column(frame, by, "by").name])]
     covariates = {x for formula in formulas.values() for x in formula.covariates}
     optional = [x for x in formulas["outcome"].response_columns if observed and x not in covariates]
     rows = complete_rows(frame, [x for x in used if x not in optional], sampled, context, optional)
     frame, sampling, parsed = rows.frame, rows.sampling, list(formulas.values())
     working = model_frame(frame, [*parsed, replace(parsed[0], reads={name: (name,)})])
-    if at is not None:
-        arms = _doses(working, frame[name], at, sampling)
-    elif reference is not None:
-        arms = several_arms(working, frame[name], reference)
-    else:
-        arms = two_arms(working, frame[name], treated, spells_out(parsed, name))
-    axis = replace(arms.treatment, estimand=compared.estimand, contrasts=compared.contrasts)
-    subgroup = None
+    arms = read_arms(working, frame[name], compared, parsed, sampling)
+    axis, subgroup = arms.treatment, None
     if by is not None:
         groups = Levels.of(frame[by], "subgroup column")
         labels = tuple(f"{by}={level_label(level)}" for level in groups.levels)
@@ -378,42 +221,38 @@ def read_point(
         del formulas["observed"]
     if estimator == "ipw":
         del formulas["outcome"]
-    changes = [{name: value} for value in arms.held]
+    changes = [{name: value} for value in arms.values]
     models: dict[str, Features | Means] = {
         role: formula_features(formula, working, sampling, changes)
         for role, formula in formulas.items()
     }
     if known:
-        columns = {arm: frame[label] for arm, label in known_names.items()}
-        models["propensity"] = known_propensities(columns, arms, sampling)
+        models["propensity"] = known_propensities(frame, known, arms, sampling)
     if "propensity" in learning.learners and known:
         raise DataError(
             "The propensity is known, so there is nothing for propensity_learner to learn. "
             'Leave it out, or give its features as a formula such as propensity="X ~ Z".'
         )
-    if link is not LOGISTIC and ("propensity" in learning.learners or len(arms.held) > 2):
+    if link is not LOGISTIC and ("propensity" in learning.learners or len(arms.values) > 2):
         raise DataError(
             "A propensity_learner has no link, and three or more arms have a multinomial logit. "
             "Leave out propensity_link."
         )
     if fold_labels:
         learning = replace(learning, folds=frame[list(fold_labels)].to_numpy().T)
-    sample = PointSample.of(
+    y, family, levels = _outcome(values, outcomes.family, sampling)
+    spec = PointSpec(
         estimator,
         axis,
-        arms.arm,
-        sampling=sampling,
-        models=models,
-        propensity_link=link,
-        subgroup=subgroup,
-        learning=learning,
+        family=family,
+        levels=levels,
         propensity_bounds=weighting.propensity_bounds,
         observed_bounds=outcomes.observed_bounds,
         targeting=outcomes.targeting,
         normalize=weighting.normalize,
-        **_outcome(values, outcomes.family, sampling),
     )
+    sample = PointSample.of(spec, arms.arm, y, sampling, models, link, subgroup, learning)
     check_cells(sample, name)
     subject = {"outcome": str(values.name), "estimand": compared.estimand}
-    subject["treatment"] = name if treated is None else f"{name} = {level_label(treated)}"
+    subject["treatment"] = compared.described(name)
     return replace(sample, dropped=rows.dropped, subject=subject, jit=jit)

@@ -11,11 +11,11 @@ from jaxmest.causal.cohort import Cohort, CohortSplit
 from jaxmest.causal.diagnostics import balance_table
 from jaxmest.causal.drtmle import SCORES, CorrectedSample, CorrectedSplit
 from jaxmest.causal.pipeline import SolvedEffect
-from jaxmest.causal.point import BOUNDED, BOUNDED_SEEN, CLIPPED, PointSample
+from jaxmest.causal.point import CLIPPED, PointSample
 from jaxmest.causal.ratios import RatioFunctions
+from jaxmest.causal.treatment_model import BOUNDED, BOUNDED_SEEN, TreatmentModel
 from jaxmest.causal.variances import CAUSAL_KINDS
 from jaxmest.engine.layout import Layout
-from jaxmest.equations.causal.point import PointSpec
 from jaxmest.equations.causal.regimen_effects import RegimenMeans
 from jaxmest.equations.causal.treatment import Cell, Ratio
 from jaxmest.errors import DataError, listed, warn
@@ -226,7 +226,7 @@ class PointFit(CausalFit):
         cls, solved: SolvedEffect, title: str = "", remarks: Sequence[str] = (), **own: Any
     ) -> Self:
         counts, sample = _counts(solved), solved.sample
-        assert isinstance(sample, PointSample)
+        assert isinstance(sample, TreatmentModel)
         if not title:
             prefix = "" if solved.folds is None else "Cross-fitted "
             title = prefix + _POINT_TITLES[sample.estimator]
@@ -237,14 +237,15 @@ class PointFit(CausalFit):
             ]
         if sample.may_be_a_stratified_trial:
             remarks = [*remarks, _NOT_FOR_TRIALS]
-        if isinstance(sample.spec, PointSpec) and is_binary(sample.y):
+        if isinstance(sample, PointSample) and is_binary(sample.y):
             own["_risk_rows"] = sample.spec.effects.means
-        own |= {"n_bounded": counts[BOUNDED] + counts[BOUNDED_SEEN], "n_clipped": counts[CLIPPED]}
+        own["n_bounded"] = counts[BOUNDED] + counts[BOUNDED_SEEN]
+        own["n_clipped"] = counts.get(CLIPPED, 0)
         return cls._of_effect(solved, title, remarks, n_dropped=sample.dropped, **own)
 
-    def _point(self, member: str) -> PointSample:
+    def _point(self, member: str) -> TreatmentModel:
         sample = self._effect(member).given
-        assert isinstance(sample, PointSample)
+        assert isinstance(sample, TreatmentModel)
         return sample
 
     def _predictions(self, solved: SolvedEffect) -> pd.DataFrame:
@@ -320,9 +321,10 @@ class PointFit(CausalFit):
             Franklin, Schneeweiss, Polinski and Rassen (2014), Computational Statistics & Data
             Analysis. https://doi.org/10.1016/j.csda.2013.10.018
         """
-        sample = self._point("simulate")
         from jaxmest.causal.plasmode import simulate_like
 
+        sample = self._point("simulate")
+        assert isinstance(sample, PointSample)
         return simulate_like(
             sample, PointFit._report, replicates=replicates, seed=seed, n=n, progress=progress
         )

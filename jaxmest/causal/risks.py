@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxmest.causal.api.options import estimator_options
 from jaxmest.causal.pipeline import SolvedEffect, estimate
-from jaxmest.causal.point_reader import Propensity, TreatmentOptions
+from jaxmest.causal.reading import Propensity, TreatmentOptions
 from jaxmest.causal.result import PointFit
 from jaxmest.causal.survival import SurvivalSample
 from jaxmest.causal.survival_reader import EventOptions, read_survival
@@ -100,14 +100,14 @@ class SurvivalFit(PointFit, _Curves):
     ) -> Self:
         sample = solved.sample
         assert isinstance(sample, SurvivalSample)
-        spec, remarks, competes = sample.spec, list(sample.remarks), (sample.y > 1).any()
+        spec, remarks, competes = sample.spec, list(sample.remarks), (sample.cause > 1).any()
         weighted = "Weighted Aalen–Johansen risks" if competes else "Weighted Kaplan–Meier risks"
         if spec.restricted_mean is not None:
             what = "that cause, which a competing event does not end" if competes else "the event"
             end = level_label(spec.restricted_mean)
             remarks.append(f"rmst is the mean time up to {end} free of {what}.")
         for arm in spec.treatment.arms:
-            first = sample.time[(sample.arm == arm) & (sample.y == 1)].min()
+            first = sample.time[(sample.arm == arm) & (sample.cause == 1)].min()
             if any(time < first for time in spec.times):
                 remarks.append(f"In {sample.arm_name(arm)}, no event comes before time {first:g}.")
         for arm, last in sample.exhausted().items():
@@ -162,7 +162,7 @@ class SurvivalFit(PointFit, _Curves):
         """Times to draw the curves at, and whether they are all the times at which they step."""
         sample = self._study("plot.risk")
         end = sample.horizon
-        steps = np.unique([*sample.time[(sample.y == 1) & (sample.time < end)], end])
+        steps = np.unique([*sample.time[(sample.cause == 1) & (sample.time < end)], end])
         if len(steps) <= most:
             return steps, True
         return np.linspace(0, end, most + 1)[1:], False

@@ -17,7 +17,7 @@ from jaxmest.causal.nuisance import (
     StackedModel,
     for_arm,
 )
-from jaxmest.causal.spec import Spec, Stack
+from jaxmest.causal.spec import Stack, StudySpec
 from jaxmest.data.sampling import Sampling
 from jaxmest.equations.causal.regimen_effects import OutcomeRange, WorkingMSM
 from jaxmest.errors import JaxmestWarning
@@ -156,7 +156,7 @@ class Sample(ABC):
         subject: What the effects' names leave unsaid, such as the outcome, for `pool` to compare.
     """
 
-    spec: Spec
+    spec: StudySpec
     sampling: Sampling
     models: Mapping[str, Nuisance]
     learning: Learning
@@ -167,9 +167,8 @@ class Sample(ABC):
     jit: bool | None = None
 
     @property
-    @abstractmethod
     def estimator(self) -> str:
-        """The estimator's name, as in "tmle"."""
+        return self.spec.estimator
 
     @property
     @abstractmethod
@@ -194,6 +193,16 @@ class Sample(ABC):
     @abstractmethod
     def learn(self, held: Mapping[str, ExternalModel], folds: np.ndarray | None) -> Learned:
         """Fit the held models, and gather every array but the designs of the stack's models."""
+
+    def solve(self, stack: Stack, blocks: Mapping[str, StackedModel]) -> SolvedProblem:
+        """Add the designs of the stack's models, and find its root."""
+        arrays = dict(stack.arrays)
+        for block in blocks.values():
+            # Only an equation of one row can unpack a large design row by row.
+            arrays |= block.arrays if stack.is_of_sample else block.stack_arrays
+        coefficients = {key: blocks[model].coefficients for key, model in self.regressions.items()}
+        stack = replace(stack, arrays=arrays, coefficients=coefficients)
+        return stack.solve(self.sampling, self.jit)
 
     @abstractmethod
     def inspect(self, solved: SolvedProblem, nuisances: Nuisances) -> Split:

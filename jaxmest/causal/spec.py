@@ -35,6 +35,14 @@ class Spec(Protocol):
     def __hash__(self) -> int: ...
 
 
+class StudySpec(Spec, Protocol):
+    """The spec of a causal estimator."""
+
+    @property
+    def estimator(self) -> str:
+        """Its name, as in "tmle"."""
+
+
 @lru_cache(maxsize=128)
 def _traced(spec: Spec, form: RowForm, rows: int | None) -> TracedEquation:
     """Tracing is most of a small fit, and is done once for each spec and width of the arrays.

@@ -1,21 +1,22 @@
 """A study of a treatment that is given once, and of the time to an event."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxmest.causal.diagnostics import Overlap, infinite_estimates
 from jaxmest.causal.event_times import EventTimes, cox_features, efron_terms
-from jaxmest.causal.nuisance import ExternalModel, Features, Nuisance
-from jaxmest.causal.point import BOUNDED, BOUNDED_SEEN, CLIPPED, PointSample
+from jaxmest.causal.nuisance import ExternalModel, Features, Means, Nuisance
 from jaxmest.causal.sample import Concern, Learned, Nuisances, Split
 from jaxmest.causal.tied_times import Precision
+from jaxmest.causal.treatment_model import TreatmentModel
+from jaxmest.data.sampling import Sampling
 from jaxmest.engine.host.whole import run_whole
 from jaxmest.engine.rows import close_bucket
 from jaxmest.equations.causal.treatment import checked_levels, level_label
+from jaxmest.equations.causal.treatment_spec import TreatmentSpec
 from jaxmest.equations.causal.working_models import Regression, Stored
 from jaxmest.equations.inputs import POSITIVE, checked_number
 from jaxmest.equations.regression.families import POISSON
@@ -26,71 +27,67 @@ from jaxmest.runtime import using_jax
 
 CAPPED = "Rows whose hazards of all causes passed 1 at some time, and were scaled down to it"
 MOST_TIMES = 200
-# Censoring is heavy if rows with so small a chance of escaping it stand for so large a share.
+# Warn if rows with P(uncensored) < 0.02 carry over 2% of the weight.
 _RARE, _TOLERATED_SHARE = 0.02, 0.02
-# The share of an arm that one of its last rows may stand for.
+# Warn if one of an arm's last rows carries over 5% of its Kaplan–Meier weight.
 _THIN_ENDING = 0.05
 
 
-def weighting_concerns(overlap: Overlap, limits: Mapping[str, Sequence[str]]) -> list[Concern]:
-    """The doubts about positivity, with the remedies that times to an event have."""
-    remedy = "propensity_bounds, or keep only the rows that could get any arm"
-    return replace(overlap, remedy=remedy).concerns(limits)
-
-
 @dataclass(frozen=True, kw_only=True)
-class SurvivalSample(PointSample):
-    """The rows of one treatment. `y` is `EventTimes.cause`.
+class SurvivalSample(TreatmentModel):
+    """A treatment that is given once, and each row's follow-up.
 
     Attributes:
+        cause: 0 for censoring, 1 for the event, and 2, 3, ... for competing ones.
         exit: The number of each row's time among the distinct times, from 1.
-        uncentred: The outcome model's features, as its formula gives them.
+        uncentred: The models as their formulas give them, for the table of balance.
         remarks: What a printed fit says of how the data were read.
     """
 
     spec: SurvivalSpec
+    cause: np.ndarray
     time: np.ndarray
     precision: Precision
     exit: np.ndarray
-    uncentred: Features | None
+    uncentred: Mapping[str, Nuisance]
     remarks: tuple[str, ...] = ()
 
     @classmethod
-    def following(
-        cls, study: PointSample, follow_up: EventTimes, features: Mapping[str, Features]
+    def of(
+        cls,
+        weighting: TreatmentSpec,
+        arm: np.ndarray,
+        follow_up: EventTimes,
+        sampling: Sampling,
+        propensity: Features | Means | None,
+        features: Mapping[str, Features],
     ) -> Self:
-        """`study` has the arms and any propensity model, and `features` are for Cox models.
-
-        It has no times until `at` gives them.
-        """
-        sampling, treatment, models = study.sampling, study.treatment, dict(study.models)
-        has_weight = sampling.weight > 0
+        """`features` are those of the Cox models. The study has no times until `at` gives them."""
+        treatment, has_weight = weighting.treatment, sampling.weight > 0
+        cause, models = follow_up.cause, {}
         for role, own in features.items():
             arms = tuple(treatment.arms) if role == "outcome" else (None,)
-            centred = cox_features(own, sampling)
-            models[role] = Nuisance(role, role, POISSON, centred, has_weight, arms, has_weight)
+            models[role] = Nuisance(role, role, POISSON, own, has_weight, arms, has_weight)
         keys = ["outcome", *(f"cause_{code}" for code in follow_up.competing)]
         causes = (Regression(key, Stored("outcome", treatment), POISSON) for key in keys)
         censoring = Regression("censoring", Stored("censoring"), POISSON)
         exit = np.zeros(len(has_weight), dtype=int)
         exit[has_weight] = np.unique(follow_up.time[has_weight], return_inverse=True)[1] + 1
         # Efron's hazard serves the event where it is the only cause, and AIPW's censoring.
-        is_modelled = (follow_up.cause == 1) & (len(keys) == 1) & ("outcome" in features)
-        is_modelled |= (follow_up.cause == 0) & (exit < exit.max()) & (study.estimator == "aipw")
+        is_modelled = (cause == 1) & (len(keys) == 1) & ("outcome" in features)
+        is_modelled |= (cause == 0) & (exit < exit.max()) & (weighting.estimator == "aipw")
         spec = SurvivalSpec(
-            **{x.name: getattr(study.spec, x.name) for x in fields(study.spec)},
-            times=(),
-            restricted_mean=None,
+            **vars(weighting),
             causes=tuple(causes) if "outcome" in features else (),
             censoring=censoring if "censoring" in features else None,
-            slots=0,
-            censoring_slots=0,
-            efron_terms=efron_terms(exit, np.where(is_modelled, follow_up.cause, -1), sampling),
+            efron_terms=efron_terms(exit, np.where(is_modelled, cause, -1), sampling),
         )
-        shared = {x.name: getattr(study, x.name) for x in fields(study)}
-        shared |= {"spec": spec, "models": models}
-        shared |= {"time": follow_up.time, "precision": follow_up.precision, "exit": exit}
-        return cls(**shared, uncentred=features.get("outcome"))
+        given = {} if propensity is None else {"propensity": propensity}
+        rows: dict[str, Any] = {"cause": cause, "time": follow_up.time, "exit": exit}
+        rows |= {"precision": follow_up.precision, "uncentred": models}
+        study = cls.with_models(spec, arm, sampling, given, **rows)
+        cox = {k: replace(models[k], features=cox_features(features[k], sampling)) for k in models}
+        return replace(study, models={**study.models, **cox})
 
     def at(self, times: Any, restricted_mean: float | None) -> Self:
         """The same study, asked for the risks by other times."""
@@ -109,7 +106,7 @@ class SurvivalSample(PointSample):
             time = np.where(abs(time - wanted) <= self.precision.at(wanted), wanted, time)
         for option, last in asked.items():
             for arm, end in self._ended(time, last).items():
-                if not self.y[(self.arm == arm) & (time == end)].all():
+                if not self.cause[(self.arm == arm) & (time == end)].all():
                     raise DataError(
                         f"{option} has {level_label(last)}, but follow-up in {self.arm_name(arm)} "
                         f"ends at {level_label(end)}, and the data say nothing of its risk after "
@@ -117,7 +114,7 @@ class SurvivalSample(PointSample):
                     )
         is_needed = time <= max(asked.values()) * (1 + SAME_TIME)
         slots = min(close_bucket(int(self.exit[is_needed].max(initial=0)) + 1), len(self.time) + 1)
-        censored = len(np.unique(self.exit[is_needed & (self.y == 0)])) + 1
+        censored = len(np.unique(self.exit[is_needed & (self.cause == 0)])) + 1
         spec = replace(
             self.spec,
             times=chosen,
@@ -141,7 +138,9 @@ class SurvivalSample(PointSample):
         """After much censoring, that the last few had an event says little of the whole arm."""
         for arm, end in self.exhausted().items():
             counts = self.sampling.counts * (self.arm == arm)
-            leaving, events = (np.bincount(self.exit, x) for x in (counts, counts * (self.y > 0)))
+            leaving, events = (
+                np.bincount(self.exit, x) for x in (counts, counts * (self.cause > 0))
+            )
             at_risk, last = leaving[::-1].cumsum()[::-1], np.flatnonzero(leaving)[-1]
             share = np.prod(1 - events[:last] / at_risk[:last]) / at_risk[last]
             if share > max(_THIN_ENDING, 2 / counts.sum()):
@@ -165,14 +164,16 @@ class SurvivalSample(PointSample):
         return {**super().regressions, **{model.name: "outcome" for model in self.spec.causes}}
 
     def covariates(self) -> pd.DataFrame:
-        models = dict(self.models)
-        if self.uncentred is not None:
-            models["outcome"] = replace(models["outcome"], features=self.uncentred)
-        return PointSample.covariates(replace(self, models=models))
+        return TreatmentModel.covariates(replace(self, models={**self.models, **self.uncentred}))
 
     def learn(self, held: Mapping[str, ExternalModel], folds: np.ndarray | None) -> Learned:
         learned = super().learn(held, folds)
-        arrays = {**learned.stack.arrays, "time": self.time, "exit": self.exit}
+        arrays = {
+            **learned.stack.arrays,
+            "response": self.cause,
+            "time": self.time,
+            "exit": self.exit,
+        }
         if self.sampling.frequency is not None:
             arrays["copies"] = self.sampling.frequency
         return replace(learned, stack=replace(learned.stack, arrays=arrays, is_of_sample=True))
@@ -212,12 +213,8 @@ class SurvivalSample(PointSample):
             )
 
     def inspect(self, solved: SolvedProblem, nuisances: Nuisances) -> Split:
-        overlap, counts, limits = self.overlap(nuisances), self.sampling.counts, nuisances.diverging
-        others = [name for key in limits if key != "propensity" for name in limits[key]]
-        concerns = [*weighting_concerns(overlap, limits), *infinite_estimates(others)]
-        concerns += self._thin_endings()
-        found = {BOUNDED: int(counts @ overlap.is_bounded), BOUNDED_SEEN: 0, CLIPPED: 0}
-        columns = {}
+        split, counts = super().inspect(solved, nuisances), self.sampling.counts
+        concerns, found, columns = [*split.concerns, *self._thin_endings()], dict(split.counts), {}
         if self.estimator == "aipw" or len(self.spec.causes) > 1:
             hazards = self._hazards(nuisances)
             if len(self.spec.causes) > 1:
@@ -227,8 +224,6 @@ class SurvivalSample(PointSample):
                 concerns += self._heavy_censoring(columns["uncensored"])
 
         def predictions() -> pd.DataFrame:
-            if self.spec.propensity is None:
-                return self.fitted_rows.table({})
-            return self.fitted_rows.predictions(solved).assign(**columns)
+            return self.predictions(solved).assign(**columns)
 
         return Split(solved=solved, predictions=predictions, counts=found, concerns=concerns)

@@ -10,18 +10,16 @@ import pandas as pd
 from jaxmest.causal.event_codes import EventCoding
 from jaxmest.causal.event_times import EventColumns
 from jaxmest.causal.nuisance import Features, Means
-from jaxmest.causal.point import PointSample
-from jaxmest.causal.point_reader import (
+from jaxmest.causal.reading import (
     Propensity,
     TreatmentOptions,
+    formula_features,
     is_formula,
-    known_columns,
     known_propensities,
-    several_arms,
+    read_arms,
     treatment_name,
-    two_arms,
+    with_known,
 )
-from jaxmest.causal.reading import formula_features, spells_out
 from jaxmest.causal.survival import SurvivalSample
 from jaxmest.data.complete import complete_rows
 from jaxmest.data.formula_scope import Scope
@@ -30,8 +28,7 @@ from jaxmest.data.frames import as_frame, column
 from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.types import Context, Level
 from jaxmest.equations.causal.options import PropensityOptions
-from jaxmest.equations.causal.treatment import level_label
-from jaxmest.equations.regression.families import LOGISTIC
+from jaxmest.equations.causal.treatment_spec import TreatmentSpec
 from jaxmest.errors import DataError, check_choice, warn
 
 _MODELS = {
@@ -78,8 +75,6 @@ def _formulas(
     column(frame, name, "the treatment")
     if name in (columns.time.response_name, *columns.event.columns):
         raise DataError(f"{name!r} cannot be both the treatment and part of the outcome.")
-    if "propensity" in formulas and name in formulas["propensity"].covariates:
-        raise DataError(f"{name!r} is on both sides of the propensity formula. Remove it there.")
     if "outcome" in used and name not in formulas["outcome"].covariates:
         raise DataError(
             f"The treatment {name!r} is missing from the outcome formula {given['outcome']!r}. "
@@ -111,11 +106,8 @@ def read_survival(
     jit: bool | None,
 ) -> SurvivalSample:
     """Check and code everything that `survival` reads."""
-    propensity, treated, reference = weighting.propensity, compared.treated, compared.reference
     check_choice("estimator", estimator, _MODELS)
-    if treated is not None and reference is not None:
-        raise DataError("Give one of treated= and reference=. Each says what is compared.")
-    frame = as_frame(data)
+    frame, propensity = as_frame(data), weighting.propensity
     coding = EventCoding.of(events.cause, events.censored, others_compete=True)
     scope = Scope(context, vars(sampled)).beside(
         propensity=None if is_formula(propensity, frame) else propensity
@@ -129,45 +121,26 @@ def read_survival(
         if text is not None and role not in _MODELS[estimator]
     ]
 
-    # Known propensities join the frame, so that they leave with incomplete rows.
-    is_known = estimator != "gcomp" and "propensity" not in formulas
-    known = known_columns(frame, propensity) if is_known else {}
-    labels = {arm: "the known propensity" + ("" if arm is None else f" of {arm}") for arm in known}
-    frame = frame.assign(**{labels[arm]: x for arm, x in known.items()}) if known else frame
+    frame, known = with_known(frame, None if estimator == "gcomp" else propensity)
     parsed = list(formulas.values())
     used = [name, *(x for formula in (*columns.formulas, *parsed) for x in formula.columns)]
-    rows = complete_rows(frame, [*used, *labels.values()], sampled, context)
+    rows = complete_rows(frame, [*used, *known.values()], sampled, context)
     frame, sampling = rows.frame, rows.sampling
     working = model_frame(frame, [*parsed, replace(columns.time, reads={name: (name,)})])
-    if reference is not None:
-        arms = several_arms(working, frame[name], reference)
-    else:
-        arms = two_arms(working, frame[name], treated, spells_out(parsed, name))
+    arms = read_arms(working, frame[name], compared, parsed, sampling)
     follow_up = columns.read(frame, sampling, coding)
 
     is_censored = (follow_up.cause == 0) & (sampling.weight > 0)
     if "censoring" in formulas and not (follow_up.time[is_censored] < follow_up.time.max()).any():
         remarks.append("Nobody was censored before the end, so the censoring model is not used.")
         del formulas["censoring"]
-    changes = [{name: value} for value in arms.held]
+    changes = [{name: value} for value in arms.values]
     features = {x: formula_features(formulas[x], working, sampling, changes) for x in formulas}
-    models: dict[str, Features | Means] = {}
+    model: Features | Means | None = features.pop("propensity", None)
     if known:
-        probabilities = {arm: frame[label] for arm, label in labels.items()}
-        models["propensity"] = known_propensities(probabilities, arms, sampling)
-    elif "propensity" in features:
-        models["propensity"] = features.pop("propensity")
-    study = PointSample.of(
-        estimator,
-        replace(arms.treatment, contrasts=compared.contrasts),
-        arms.arm,
-        follow_up.cause,
-        sampling,
-        models,
-        family=LOGISTIC,
-        propensity_bounds=weighting.propensity_bounds,
-    )
-    sample = SurvivalSample.following(study, follow_up, features)
+        model = known_propensities(frame, known, arms, sampling)
+    spec = TreatmentSpec(estimator, arms.treatment, propensity_bounds=weighting.propensity_bounds)
+    sample = SurvivalSample.of(spec, arms.arm, follow_up, sampling, model, features)
     for arm in sample.treatment.arms:
         if not np.any(follow_up.cause[arms.arm == arm] == 1):
             count = int(sampling.counts @ (arms.arm == arm))
@@ -179,7 +152,6 @@ def read_survival(
     if follow_up.competing:
         own, *others = follow_up.labels
         remarks.append(f"Risks of cause {own}, with {', '.join(others)} competing.")
-    subject = columns.subject(follow_up)
-    subject["treatment"] = name if treated is None else f"{name} = {level_label(treated)}"
+    subject = columns.subject(follow_up) | {"treatment": compared.described(name)}
     sample = replace(sample, dropped=rows.dropped, subject=subject, jit=jit, remarks=tuple(remarks))
     return sample.at(events.times, events.restricted_mean)

@@ -7,6 +7,7 @@ kernel regression on both covariates, and an inconsistent one is logistic in the
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,7 @@ from jaxmest.causal.point import PointSample
 from jaxmest.causal.regressions import fit_glm
 from jaxmest.data.model_matrix import Matrix
 from jaxmest.data.sampling import Sampling
+from jaxmest.equations.causal.point import PointSpec
 from jaxmest.equations.causal.treatment import Treatment
 from jaxmest.equations.regression.families import LOGISTIC
 from jaxmest.errors import DataError, JaxmestError, check_choice, check_count
@@ -75,13 +77,13 @@ def six_estimators(data: pd.DataFrame, scenario: str) -> np.ndarray:
 
     q, g = regress(y, a == 1, SCENARIOS[scenario][0]), regress(a, a >= 0, SCENARIOS[scenario][1])
     models: dict[str, Any] = {"outcome": {None: q}, "propensity": {None: g}}
-    arrays = _TREATED_ONLY, (a == 0).astype(int), y, sampling, models
-    options: dict[str, Any] = {"family": LOGISTIC, "propensity_bounds": _BOUNDS}
+    arrays = (a == 0).astype(int), y, sampling, models
+    spec = PointSpec("aipw", _TREATED_ONLY, family=LOGISTIC, propensity_bounds=_BOUNDS)
     samples = {
-        "TMLE": PointSample.of("tmle", *arrays, targeting="clever", **options),
-        "AIPW": PointSample.of("aipw", *arrays, **options),
+        "TMLE": PointSample.of(replace(spec, estimator="tmle", targeting="clever"), *arrays),
+        "AIPW": PointSample.of(spec, *arrays),
     }
-    uncorrected = PointSample.of("drtmle", *arrays, **options)
+    uncorrected = PointSample.of(replace(spec, estimator="drtmle"), *arrays)
     for reduction in ("bivariate", "univariate"):
         for name, correction in (("DR-TMLE", "targeted"), ("One-step", "one-step")):
             method = Correction(reduction, correction=correction)

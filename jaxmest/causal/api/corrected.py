@@ -6,7 +6,8 @@ from jaxmest.causal.api.options import estimator_options
 from jaxmest.causal.drtmle import CorrectedSample, Correction
 from jaxmest.causal.nuisance import Learning
 from jaxmest.causal.pipeline import estimate
-from jaxmest.causal.point_reader import Propensity, TreatmentOptions, read_point
+from jaxmest.causal.point_reader import read_point
+from jaxmest.causal.reading import Propensity, TreatmentOptions
 from jaxmest.causal.result import DoublyRobustFit
 from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.types import Clusters, Column, Context, Frame, Level

@@ -19,7 +19,8 @@ from jax.lax import stop_gradient
 from jaxmest.engine.graph import trace
 from jaxmest.equations.base import Equation, Requirement, hold
 from jaxmest.equations.causal.targeting import KINDS, OUTCOME_RANGE, Targeting
-from jaxmest.equations.causal.treatment import Cell, Effects, Treatment
+from jaxmest.equations.causal.treatment import Cell, Effects
+from jaxmest.equations.causal.treatment_spec import Scores, TreatmentSpec
 from jaxmest.equations.causal.working_models import (
     Bounds,
     Computed,
@@ -33,11 +34,11 @@ from jaxmest.equations.inputs import Variable, with_value
 from jaxmest.equations.regression.families import LOGISTIC, Family
 from jaxmest.errors import DataError, check_choice
 
-Scores = dict[str, jax.Array]
+_STORED_OUTCOME = Variable("response", "outcome")
 
 
-@dataclass(frozen=True)
-class PointSpec:
+@dataclass(frozen=True, kw_only=True)
+class PointSpec(TreatmentSpec):
     """Everything that the ψ of a point treatment is built from.
 
     Attributes:
@@ -45,22 +46,19 @@ class PointSpec:
         levels: The two values of a binary outcome that is not coded 0 and 1.
     """
 
-    estimator: str
-    treatment: Treatment
-    response: Variable
     family: Family
-    propensity: WorkingModel | None = None
+    response: Variable = _STORED_OUTCOME
     outcome: WorkingModel | None = None
     observed: WorkingModel | None = None
     levels: tuple[float, float] | None = None
-    propensity_bounds: Bounds = None
     observed_bounds: Bounds = None
     targeting: str = "weighted"
     normalize: bool = True
 
     def __post_init__(self) -> None:
-        for option in ("propensity_bounds", "observed_bounds"):
-            object.__setattr__(self, option, checked_bounds(getattr(self, option), option))
+        super().__post_init__()
+        bounds = checked_bounds(self.observed_bounds, "observed_bounds")
+        object.__setattr__(self, "observed_bounds", bounds)
         object.__setattr__(self, "normalize", bool(self.normalize))
         check_choice("targeting", self.targeting, KINDS)
         if self.targeting == "single" and len(self.treatment.values) != 2:
@@ -187,29 +185,6 @@ class PointSpec:
             return predictions
         return [a + theta[key] for a, key in zip(predictions, keys, strict=True)]
 
-    def _probabilities(self, theta: Any, obs: Any) -> list[jax.Array]:
-        """Each arm's chance, after bounding."""
-        model, arms, bounds = self.propensity, self.treatment.arms, self.propensity_bounds
-        if model is None:
-            return []
-        if len(arms) > 2:
-            return [clipped(model.mean(theta, obs, arm), bounds) for arm in arms]
-        e = clipped(model.mean(theta, obs), bounds)
-        return [e if arm == self.treatment.treated else 1 - e for arm in arms]
-
-    def _weighting(self, x: list[jax.Array], e: list[jax.Array]) -> tuple[Any, list[Any]]:
-        """How much a row counts in the target population, and its weight in each arm."""
-        treatment = self.treatment
-        if treatment.estimand == "ate":
-            return 1.0, [1 / e[arm] if e else 1.0 for arm in treatment.arms]
-        if treatment.estimand == "ato":
-            if len(e) == 2:
-                return e[0] * e[1], e[::-1]
-            overlap = 1 / sum(1 / probability for probability in e)
-            return overlap, [overlap / probability for probability in e]
-        own = treatment.treated if treatment.estimand == "att" else treatment.reference
-        return x[own], [e[own] / e[arm] if e and arm != own else 1.0 for arm in treatment.arms]
-
     def probability_seen(self, theta: Any, obs: Any, arm: int | None = None) -> jax.Array:
         assert self.observed is not None
         return clipped(self.observed.mean(theta, obs, arm), self.observed_bounds)
@@ -229,6 +204,17 @@ class PointSpec:
             weight = treatment.own(obs, weights)
         y, weight = (jnp.where(is_seen, value, 0.0) for value in (y, weight))
         return Unit(x, y, is_seen.astype(y.dtype), e, weight, weights, target, memberships)
+
+    def weight(self, theta: Any, obs: Any) -> jax.Array:
+        return self.unit(theta, obs).weight
+
+    def predictions(self, theta: Any, obs: Any) -> Scores:
+        values = super().predictions(theta, obs)
+        if self.observed is not None:
+            values["observed"] = self.probability_seen(theta, obs)
+        if self.outcome is not None:
+            values["y"] = jnp.stack(self.fitted(theta, obs)[: len(self.treatment.values)])
+        return values
 
     def weight_scores(self, theta: Any, obs: Any, unit: Unit) -> Scores:
         """The scores of the models behind the weights."""

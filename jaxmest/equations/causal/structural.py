@@ -159,13 +159,9 @@ def marginal_structural_model(
     distribution = glm_family(family, link, power=power, dispersion=dispersion)
     model = LinearModel.of(design, response, distribution, offset)
     assignment = propensity_model(propensity, propensity_family(propensity_link))
+    arms = Treatment(treatment, estimand=estimand)
     spec = PointSpec(
-        "ipw",
-        Treatment(treatment, estimand=estimand),
-        model.response,
-        distribution,
-        assignment,
-        propensity_bounds=propensity_bounds,
+        "ipw", arms, assignment, propensity_bounds, response=model.response, family=distribution
     )
 
     def psi(theta: Any, obs: Any) -> dict[str, jax.Array]:

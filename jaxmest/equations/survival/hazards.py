@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmest.equations.base import Equation
-from jaxmest.equations.causal.point import PointSpec
+from jaxmest.equations.causal.treatment_spec import Scores, TreatmentSpec
 from jaxmest.equations.causal.working_models import Multinomial, Regression
 from jaxmest.equations.sample import AllRows, OfSample
 
@@ -189,7 +189,7 @@ def slots_of(column: jax.Array) -> jax.Array:
     return column.astype(jnp.int32)
 
 
-def propensity_scores(spec: PointSpec, theta: Any, data: Any, weights: jax.Array) -> dict[str, Any]:
+def propensity_scores(spec: TreatmentSpec, theta: Any, data: Any, weights: jax.Array) -> Scores:
     """The mean of a logistic or multinomial model's ψ, by one product with its design."""
     model, treatment = spec.propensity, spec.treatment
     if not isinstance(model, Regression | Multinomial):
@@ -204,12 +204,12 @@ def propensity_scores(spec: PointSpec, theta: Any, data: Any, weights: jax.Array
     return {model.name: scores.reshape(theta[model.name].shape)}
 
 
-def inverse_probabilities(spec: PointSpec, theta: Any, data: Any) -> jax.Array:
+def inverse_probabilities(spec: TreatmentSpec, theta: Any, data: Any) -> jax.Array:
     """One over each row's chance of the arm that it is in."""
-    return jax.vmap(lambda obs: spec.unit(theta, obs).weight)(data)
+    return jax.vmap(lambda obs: spec.weight(theta, obs))(data)
 
 
-def cox_equation(efron_terms: int, bands: Bands, weighting: PointSpec | None) -> Equation:
+def cox_equation(efron_terms: int, bands: Bands, weighting: TreatmentSpec | None) -> Equation:
     """Cox regression on the columns "design", "response" and "exit".
 
     It reads "entry", "copies" and "offset" if the data have them. With `weighting`, θ holds the

@@ -17,8 +17,8 @@ import numpy as np
 from jax import lax
 
 from jaxmest.equations.base import Equation
-from jaxmest.equations.causal.point import PointSpec, Scores
 from jaxmest.equations.causal.treatment import Cell, Difference, Effects, Ratio, level_label
+from jaxmest.equations.causal.treatment_spec import Scores, TreatmentSpec
 from jaxmest.equations.causal.working_models import Regression
 from jaxmest.equations.sample import AllRows, OfSample
 from jaxmest.equations.survival.hazards import (
@@ -100,7 +100,7 @@ class Hazards(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
-class SurvivalSpec(PointSpec):
+class SurvivalSpec(TreatmentSpec):
     """Everything that the Ψ of risks is built from.
 
     The "response" column is 0 for censoring, 1 for the event and 2, 3, ... for competing ones.
@@ -113,13 +113,13 @@ class SurvivalSpec(PointSpec):
         efron_terms: As for `RiskSets`; zero if no times are tied.
     """
 
-    times: tuple[float, ...]
-    restricted_mean: float | None
     causes: tuple[Regression, ...]
     censoring: Regression | None
-    slots: int
-    censoring_slots: int
     efron_terms: int
+    times: tuple[float, ...] = ()
+    restricted_mean: float | None = None
+    slots: int = 0
+    censoring_slots: int = 0
 
     def risk_name(self, arm: int, time: float) -> str:
         return f"{self.treatment.name('mu', Cell(arm))}[t={level_label(time)}]"

@@ -55,6 +55,17 @@ def test_weighted_kaplan_meier(weighted):
     )
 
 
+def test_a_restricted_mean_is_not_bounded_as_a_risk(weighted):
+    means = ["rmst1", "rmst0"]
+    assert_allclose(weighted.summary(bounded=True).loc[means], weighted.summary().loc[means])
+    assert not any("leaves [0, 1]" in note for note in weighted.notes)
+
+
+def test_simulate_points_to_a_generator_of_ones_own(weighted):
+    with pytest.raises(jm.DataError, match="not times from hazards"):
+        weighted.simulate(replicates=2)
+
+
 @pytest.mark.parametrize(
     ("case", "columns", "estimator"),
     slow_except(
