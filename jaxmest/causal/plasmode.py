@@ -22,7 +22,8 @@ from jaxmest.inference.fit import Fit
 from jaxmest.simulation.analyses import Analysis
 from jaxmest.simulation.batches import Engine, Reading, Served, fit_in_batches
 from jaxmest.simulation.draws import Draw, long_frame
-from jaxmest.simulation.run import run_study, study_options
+from jaxmest.simulation.on_device import Options
+from jaxmest.simulation.run import run_study
 from jaxmest.simulation.study import Study
 
 _OWN_GENERATOR = "Write a generator of your own for jm.simulate."
@@ -233,6 +234,6 @@ def simulate_like(
         )
     population = _Population(sample)
     analyses = {sample.estimator: _Refit(population, report)}
-    options, size = study_options(replicates), observations if n is None else n
+    options, size = Options(replicates), observations if n is None else n
     study = run_study(population.generate, analyses, options, size, seed, "numpy", progress)
     return replace(study, _truth=population.truth())

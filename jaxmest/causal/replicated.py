@@ -156,18 +156,18 @@ class Replicated:
     def split(self, array: np.ndarray) -> np.ndarray:
         return by_replicate(array, self.count)
 
-    def reading(self, is_served: np.ndarray | bool = True) -> Reading:
+    def reading(self, is_batchable: np.ndarray | bool = True) -> Reading:
         sample, stack = self.sample, self.learned.stack
-        arrays, is_served = dict(stack.arrays), is_served & self._is_read_alike()
+        arrays, is_batchable = dict(stack.arrays), is_batchable & self._is_read_alike()
         for key, block in self.blocks.items():
             arrays |= {} if key in sample.held else block.batch_arrays
-            is_served &= block.has_full_rank
+            is_batchable &= block.has_full_rank
         if stack.start:
             # The equation's own start takes the outcome's range, and knows of no weights.
-            is_served &= self.split(sample.sampling.weight > 0).all(axis=1)
+            is_batchable &= self.split(sample.sampling.weight > 0).all(axis=1)
         batch = Batch.of(stack.spec, arrays, sample.sampling, self.count)
         batch = batch._replace(results=sample.spec.effects.names)
-        return Reading([batch, *self._other_batches()], is_served, self._report)
+        return Reading([batch, *self._other_batches()], is_batchable, self._report)
 
     def _is_read_alike(self) -> np.ndarray:
         raise NotImplementedError
@@ -200,21 +200,23 @@ class Replicated:
 
     def _report(self, positions: np.ndarray, found: Sequence[Solved]) -> tuple[Record, np.ndarray]:
         record = _effects_record(self.sample.spec.effects, found[0])
-        stands = np.asarray((record.se > 0).all(axis=1))
+        matches_single_fit = np.asarray((record.se > 0).all(axis=1))
         theta, linear = found[0].theta, {}
         for key, model in self.sample.regressions.items():
             block = self.blocks[model]
             if (family := block.model.family) is not GAUSSIAN:
                 for arm in block.designs:
                     linear[key] = block.predictors(arm, positions, theta[key])
-                    stands &= is_far_from_separation(family, linear[key])
+                    matches_single_fit &= is_far_from_separation(family, linear[key])
         warned = {}
-        for at in np.flatnonzero(stands & self._may_concern(positions, linear)).tolist():
+        for at in np.flatnonzero(
+            matches_single_fit & self._may_concern(positions, linear)
+        ).tolist():
             own = {key: values[at] for key, values in theta.items()}
             if concerns := self._concerns(positions[at], own):
                 warned[at] = [(x.category.__name__, x.message) for x in concerns]
-            stands[at] = concerns is not None
-        return record._replace(warnings=warned), stands
+            matches_single_fit[at] = concerns is not None
+        return record._replace(warnings=warned), matches_single_fit
 
 
 class ReplicatedPoint(Replicated):

@@ -133,9 +133,10 @@ def discounted(rows: AnyArray, kish_share: AnyArray) -> AnyArray:
     return xp.minimum(rows, 2 + (rows - 2) * xp.maximum(kish_share**0.25, 0.5))
 
 
-def is_crowded(structure: Structure, units: int) -> bool:
+def is_crowded(structure: Structure, units: AnyArray) -> AnyArray:
     """Whether the parameters are so many that they may shrink every unit's score."""
-    return _SMALL_STUDY <= units < _UNITS_FOR_EACH_PARAMETER * reads_data(structure).sum()
+    most = _UNITS_FOR_EACH_PARAMETER * reads_data(structure).sum()
+    return (units >= _SMALL_STUDY) & (units < most)
 
 
 def shrinkage(

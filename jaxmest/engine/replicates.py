@@ -100,6 +100,15 @@ class Data(NamedTuple):
     clusters: Sequence[AnyArray]
     estimates: AnyArray | None = None
 
+    def take(self, positions: np.ndarray) -> "Data":
+        """Some of a leading axis of data sets. A run of them is not copied."""
+        is_run = (np.diff(positions) == 1).all()
+        chosen = slice(positions[0], positions[-1] + 1) if is_run else positions
+        return jax.tree.map(lambda array: array[chosen], self)
+
+    def typed(self, dtypes: Sequence[Any]) -> "Data":
+        return self._replace(columns=list(map(np.asarray, self.columns, dtypes)))
+
 
 class Outcome(NamedTuple):
     """One job's result on one data set.
@@ -152,22 +161,23 @@ def _unit_counts(
     probes: Probes,
     inverse: AnyArray,
     meat: AnyArray,
-    units: Rows | list[Rows],
-) -> jax.Array:
-    """`units` is the rows, or for each way of clustering the rows with their clusters."""
-    lost = jnp.zeros(len(probes.moves))
-    if isinstance(units, Rows):
-        summed = partial(unit_sums, units, model, point, units=None)
-        counts = summed(probes).counts
-        if not units.is_dense:
-            kish_share = 1 / ((units.weight**2).sum() * (units.weight != 0).sum())
+    rows: Rows,
+    has_clusters: bool,
+) -> tuple[jax.Array, jax.Array]:
+    """The counts and the shrinkage. With clusters, their numbers are the last column of `rows`."""
+    size, lost = rows.weight.size, jnp.zeros(len(probes.moves))
+    summed = partial(unit_sums, rows, model, point, units=size if has_clusters else None)
+    counts, shrunk = summed(probes).counts, partial(shrinkage, probes, inverse, meat, summed)
+    if not has_clusters:
+        if not rows.is_dense:
+            kish_share = 1 / ((rows.weight**2).sum() * (rows.weight != 0).sum())
             counts = jnp.stack([discounted(counts[0], kish_share), counts[1]])
-        if is_crowded(model.structure, units.weight.size):
-            lost = shrinkage(probes, inverse, meat, summed)
-    else:
-        found = (unit_sums(x, model, point, probes, x.weight.size).counts for x in units)
-        counts = reduce(jnp.minimum, found)
-    return jnp.concatenate([counts, lost[None]])
+        return counts, shrunk() if is_crowded(model.structure, size) else lost
+    # A replicate's number of clusters is known only as the program runs.
+    if is_crowded(model.structure, np.arange(size + 1)).any():
+        clusters = jnp.count_nonzero(jnp.zeros(size).at[rows.columns[-1]].add(rows.weight))
+        lost = lax.cond(is_crowded(model.structure, clusters), shrunk, lambda: lost)
+    return counts, lost
 
 
 def fit_jobs(
@@ -219,7 +229,9 @@ def fit_jobs(
                 bread = in_place(structure, systems[at, 0].bread)
                 probes = probes_of(structure, data.estimates, bread, inverse, meat)
                 ways = [units for sign, units in clustered if sign > 0]
-                counts = _unit_counts(job.model, point, probes, inverse, meat, ways or rows)
+                count = partial(_unit_counts, job.model, point, probes, inverse, meat)
+                units, lost = zip(*(count(x, bool(ways)) for x in ways or [rows]), strict=True)
+                counts = jnp.vstack([reduce(jnp.minimum, units), reduce(jnp.maximum, lost)])
         checked = is_empty, counts, row_vcov
         outcomes.append(Outcome(theta, vcov, efficient, verdict.status, iterations, *checked))
     return outcomes

@@ -22,7 +22,7 @@ from jaxmest.errors import listed, warn
 from jaxmest.inference.diagnosis import check_equation
 from jaxmest.inference.fit import Fit
 from jaxmest.inference.grouping import prepare
-from jaxmest.inference.jumping import check_for_jumps, may_jump, warn_of_jumps
+from jaxmest.inference.jumping import check_for_jumps, jumping_names, may_jump, warn_of_jumps
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.solving import assess_problem, solve_problem
 from jaxmest.inference.tracing import trace_equation
@@ -256,5 +256,5 @@ def solve(
             traced.model, start, columns, weights, max_iterations, table.n, fallback
         )
         if columns and may_jump(traced) and not isinstance(root, jax.core.Tracer):
-            warn_of_jumps(traced, columns, weights, root, vcov)
+            warn_of_jumps(jumping_names(traced, columns, weights, root, vcov))
         return traced.layout.unravel(root)

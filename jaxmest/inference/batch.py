@@ -25,7 +25,7 @@ from jaxmest.inference.cluster_batch import fit_one_by_one
 from jaxmest.inference.diagnosis import check_equation
 from jaxmest.inference.estimates import read_only, standard_errors
 from jaxmest.inference.grouping import is_of_clusters
-from jaxmest.inference.jumping import may_jump, warn_of_jumps
+from jaxmest.inference.jumping import jumping_in_batch, warn_of_jumps
 from jaxmest.inference.problem import check_model, chosen_devices
 from jaxmest.inference.storage import Saveable
 from jaxmest.inference.tracing import TracedEquation, trace_equation
@@ -62,15 +62,38 @@ def job_of(traced: TracedEquation, *, origin: Hashable = None) -> Job:
     return Job(traced.model, traced.effects_only(), start, tuple(origins))
 
 
-def run_with_fallback(
-    run: Callable[[np.ndarray, bool], Finished], replicates: int, fallback: bool
-) -> Finished:
-    """Fit every replicate by Newton's method, then try L-BFGS on those without a root."""
-    finished = run(np.arange(replicates), False)
+def fit_replicates(
+    program: Callable[[np.ndarray, Mesh | None, bool], FlatResults],
+    shape: tuple[int, int, int],
+    fallback: bool,
+    chunk: int | None,
+    devices: Sequence[jax.Device],
+    on_progress: Callable[[int], Any] | None = None,
+) -> list[Outcome]:
+    """Each job's outcomes by Newton's method, and with `fallback` by L-BFGS where that fails.
+
+    Args:
+        program: Fits some numbered replicates on a mesh, with or without the fallback.
+        shape: The number of replicates, the rows in each, and a row's width.
+        on_progress: If it is given, Ctrl-C returns the replicates that are done.
+    """
+
+    def run(numbers: np.ndarray, is_retry: bool) -> Finished:
+        size = chunk_size(len(numbers), *shape[1:], is_slow=is_retry, devices=devices, chunk=chunk)
+        return dispatch(
+            lambda part, mesh: program(part, mesh, is_retry),
+            numbers,
+            size,
+            devices,
+            on_progress=lambda done: on_progress and on_progress(0 if is_retry else done),
+            keep_on_interrupt=on_progress is not None,
+        )
+
+    finished = run(np.arange(shape[0]), False)
     outcomes: list[Outcome] = finished.results
     curable = [np.isin(outcome.status, (Status.NO_ROOT, Status.SINGULAR)) for outcome in outcomes]
     again = np.flatnonzero(np.any(curable, axis=0))
-    if fallback and len(again) and len(finished.replicates) == replicates:
+    if fallback and len(again) and len(finished.replicates) == shape[0]:
         retried = run(again, True)
         for outcome, second, flags in zip(outcomes, retried.results, curable, strict=True):
             chosen = flags[retried.replicates]
@@ -79,13 +102,7 @@ def run_with_fallback(
     for outcome in outcomes:
         for values in jax.tree.leaves((outcome.theta, outcome.vcov, outcome.efficient_variances)):
             values[outcome.status != Status.CONVERGED] = np.nan
-    return finished
-
-
-def count_failures(statuses: np.ndarray) -> str:
-    """How many replicates failed for each reason, in words; empty if none did."""
-    counts = Counter(REASONS[statuses[statuses != Status.CONVERGED]])
-    return "; ".join(f"{count:,} where {reason}" for reason, count in counts.most_common())
+    return outcomes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -206,26 +223,12 @@ def _fit_together(
     estimates = examined_in(traced).for_each(table.leading[0])
     everything = Data([np.asarray(array) for array in arrays], weights, clusters, estimates)
 
-    def run(replicates: np.ndarray, fallback: bool) -> Finished:
-        def program(numbers: np.ndarray, mesh: Mesh | None) -> FlatResults:
-            rows = slice(numbers[0], numbers[-1] + 1) if (np.diff(numbers) == 1).all() else numbers
-            part = jax.tree.map(lambda array: array[rows], everything)
-            typed = list(map(np.asarray, part.columns, dtypes))
-            return fit_given(jobs, part._replace(columns=typed), mesh=mesh, fallback=fallback)
+    def program(numbers: np.ndarray, mesh: Mesh | None, fallback: bool) -> FlatResults:
+        return fit_given(jobs, everything.take(numbers).typed(dtypes), mesh=mesh, fallback=fallback)
 
-        width = traced.model.structure.row_width
-        size = chunk_size(
-            len(replicates), table.n, width, is_slow=fallback, devices=devices, chunk=chunk
-        )
-        return dispatch(program, replicates, size, devices)
-
-    outcome = run_with_fallback(run, table.leading[0], fallback).results[0]
-    converged = np.flatnonzero(outcome.status == Status.CONVERGED)
-    if may_jump(traced) and len(converged):
-        at = converged[0]  # one replicate stands for them all
-        columns = [np.asarray(x[at], y) for x, y in zip(everything.columns, dtypes, strict=True)]
-        own_weights = None if weights is None else weights[at]
-        warn_of_jumps(traced, columns, own_weights, outcome.theta[at], outcome.vcov[at])
+    shape = table.leading[0], table.n, traced.model.structure.row_width
+    (outcome,) = fit_replicates(program, shape, fallback, chunk, devices)
+    warn_of_jumps(jumping_in_batch(traced, outcome, everything))
     return outcome
 
 
@@ -296,7 +299,8 @@ def mestimate_batch(
             outcome = _fit_together(traced, weights, clusters, fallback, chunk, chosen)
             for message in batch_cautions(traced, outcome, weights):
                 warn(message)
-    if failures := count_failures(outcome.status):
+    if counts := Counter(REASONS[outcome.status[outcome.status != Status.CONVERGED]]):
+        failures = "; ".join(f"{count:,} where {reason}" for reason, count in counts.most_common())
         warn(f"Some replicates failed and are NaN: {failures}. See .converged and .reason.")
     rows = table.n if weights is None else np.count_nonzero(weights, axis=1)
     flagged = _flagged(traced, outcome, *((np.inf, "cluster") if clusters else (rows, "row")))

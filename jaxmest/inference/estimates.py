@@ -66,9 +66,9 @@ def standard_errors(vcov: np.ndarray) -> np.ndarray:
     return np.sqrt(np.where(variances >= 0, variances, np.nan))
 
 
-def check_level(level: float) -> None:
+def check_level(level: float, option: str = "level", example: float = 0.95) -> None:
     if not isinstance(level, Real) or not 0 < level < 1:
-        raise DataError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        raise DataError(f"{option} must be between 0 and 1, such as {example}, not {level!r}.")
 
 
 def critical_value(level: float, df: Any = None) -> Any:

@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmest.engine.jumps import jumping_equations
+from jaxmest.engine.replicates import Data, Outcome
+from jaxmest.engine.verdict import Status
 from jaxmest.engine.whole_sample import is_of_sample
 from jaxmest.errors import listed, warn
 from jaxmest.inference.problem import Problem, SolvedProblem
@@ -40,15 +43,18 @@ def jumping_names(
     return [name for name, has_jump in zip(traced.names, jumps, strict=True) if has_jump]
 
 
-def warn_of_jumps(
-    traced: TracedEquation,
-    columns: Sequence[Any],
-    weights: Any,
-    theta: Any,
-    vcov: Any,
-    jit: bool | None = None,
-) -> None:
-    if names := jumping_names(traced, columns, weights, theta, vcov, jit):
+def jumping_in_batch(traced: TracedEquation, outcome: Outcome, data: Data) -> list[str]:
+    """`jumping_names` in the first replicate with a root, which stands for them all."""
+    first = np.flatnonzero(outcome.status == Status.CONVERGED)[:1]
+    if not may_jump(traced) or not len(first):
+        return []
+    data = data.take(first).typed(list(map(traced.table.dtype, traced.used)))
+    own = data.columns, data.weights, outcome.theta[first], outcome.vcov[first]
+    return jumping_names(traced, *jax.tree.map(lambda array: array[0], own))
+
+
+def warn_of_jumps(names: Sequence[str]) -> None:
+    if names:
         warn(
             f"The equation of {listed(names)} jumps as the parameters move near the estimate, "
             "through a step such as a comparison. Its derivative misses the jumps, so the "
@@ -61,7 +67,5 @@ def check_for_jumps(problem: Problem, solved: SolvedProblem) -> None:
     if may_jump(problem.traced):
         to_user = solved.problem.basis.parameters
         vcov = to_user @ solved.solution.vcov @ to_user.T
-        weights = problem.sampling.weight
-        warn_of_jumps(
-            problem.traced, problem.host_columns(), weights, solved.theta, vcov, problem.jit
-        )
+        data = problem.host_columns(), problem.sampling.weight
+        warn_of_jumps(jumping_names(problem.traced, *data, solved.theta, vcov, problem.jit))

@@ -7,10 +7,8 @@ from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import itemgetter
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -26,19 +24,18 @@ from jaxmest.inference.batch import job_of
 from jaxmest.inference.cautions import batch_cautions
 from jaxmest.inference.fit import Fit
 from jaxmest.inference.grouping import is_of_clusters
-from jaxmest.inference.jumping import jumping_names, may_jump
+from jaxmest.inference.jumping import jumping_in_batch
 from jaxmest.inference.tracing import TracedEquation, trace_equation
-from jaxmest.inference.variance.batch_support import examined_in, may_lack_variance
+from jaxmest.inference.variance.batch_support import examined_in
 from jaxmest.runtime import using_jax
 from jaxmest.simulation.batches import (
     Engine,
     Reading,
     Served,
     Solved,
-    chosen_replicates,
+    checked,
     fit_in_batches,
     solve_together,
-    with_cautions,
 )
 from jaxmest.simulation.draws import Draw, long_frame
 from jaxmest.simulation.intervals import Intervals, wald
@@ -223,31 +220,16 @@ class EquationAnalysis(Analysis):
 
     def _served(self, members: np.ndarray, data: Data, future: Future[Solved]) -> Served:
         traced, outcome = solved = future.result()
-        if _is_cautioned(solved, data):
-            return
+        with using_jax():
+            jumps = jumping_in_batch(traced, outcome, data)
+            if jumps or batch_cautions(traced, outcome, data.weights):
+                return  # each single fit gives its own warning
         efficient = outcome.efficient_variances
         efficient = None if efficient is None else np.diagonal(efficient, axis1=1, axis2=2)
         record = equation_record(traced, outcome.theta, solved.variances, efficient, outcome.status)
-        record = with_cautions(record, solved, examined_in(traced), data, np.arange(len(members)))
-        with np.errstate(all="ignore"):
-            is_doubtful = may_lack_variance(outcome, np.eye(traced.layout.size))
-        has_failed = outcome.status != Status.CONVERGED
-        for values in (record.theta, record.se, record.se_influence):
-            values[has_failed] = np.nan
-        stands = np.where(has_failed, not self._options.fallback, ~is_doubtful)
-        yield members[stands], chosen_replicates(record, stands)
-
-
-def _is_cautioned(solved: Solved, data: Data) -> bool:
-    """Whether single fits would warn: of a jump in the first, or of any one's data."""
-    traced, outcome = solved
-    with using_jax():
-        for at in np.flatnonzero(solved.is_sound)[: int(may_jump(traced))]:
-            columns, weights, *_ = jax.tree.map(itemgetter(at), data)
-            columns = list(map(np.asarray, columns, map(traced.table.dtype, traced.used)))
-            if jumping_names(traced, columns, weights, outcome.theta[at], outcome.vcov[at]):
-                return True
-        return bool(batch_cautions(traced, outcome, data.weights))
+        is_final = (outcome.status == Status.CONVERGED) | (not self._options.fallback)
+        kept, record = checked(record, is_final, solved, examined_in(traced), data)
+        yield members[kept], record
 
 
 def _takes_one_argument(function: Callable[..., Any]) -> bool:

@@ -20,18 +20,18 @@ import numpy as np
 
 from jaxmest.data.large_designs import LargeDesign, RowForm, StackData
 from jaxmest.data.sampling import Sampling
-from jaxmest.engine.dispatch import chunk_size, dispatch
 from jaxmest.engine.replicates import Data, Job, Jobs, Outcome, fit_given
 from jaxmest.engine.verdict import Status
 from jaxmest.equations.base import Equation
 from jaxmest.equations.cautions import are_counted_proportions
 from jaxmest.equations.regression.families import Family
 from jaxmest.errors import JaxmestError, JaxmestWarning
-from jaxmest.inference.batch import job_of
+from jaxmest.inference.batch import fit_replicates, job_of
 from jaxmest.inference.tracing import TracedEquation, trace_equation
-from jaxmest.inference.variance.batch_support import Examined, may_lack_variance
+from jaxmest.inference.variance.batch_support import Examined
 from jaxmest.runtime import using_jax
 from jaxmest.simulation.draws import Draw
+from jaxmest.simulation.on_device import Options
 from jaxmest.simulation.overheard import every_warning
 from jaxmest.simulation.study import Record
 
@@ -57,9 +57,7 @@ class Batch(NamedTuple):
 
     spec: EquationSpec
     rows: StackData
-    arrays: Sequence[np.ndarray]
-    weights: np.ndarray | None
-    clusters: Sequence[np.ndarray]
+    data: Data
     results: Sequence[str] = ()
     slopes: np.ndarray | None = None
 
@@ -75,30 +73,28 @@ class Batch(NamedTuple):
         # Replicates that were read one at a time have a basis each, which ψ cannot close over.
         rows = StackData.of(arrays, computes=count > 1)
         is_weighted = (sampling.weight != sampling.weight[0]).any()
-        return cls(
-            spec,
-            rows,
-            [by_replicate(array, count) for array in rows.table.arrays],
-            by_replicate(sampling.weight, count) if is_weighted else None,
-            [by_replicate(codes, count) for codes in sampling.clusters],
-        )
+        data = Data(rows.table.arrays, sampling.weight if is_weighted else None, sampling.clusters)
+        return cls(spec, rows, jax.tree.map(partial(by_replicate, count=count), data))
 
     @property
     def n(self) -> int:
-        return self.arrays[0].shape[1]
-
-    def result_slopes(self, traced: TracedEquation) -> np.ndarray:
-        if self.slopes is not None:
-            return self.slopes
-        return np.eye(len(traced.names))[list(map(traced.names.index, self.results))]
+        return self.data.columns[0].shape[1]
 
     def examined(self, traced: TracedEquation) -> Examined:
-        return Examined.of(self.results, range(len(self.results)), self.result_slopes(traced))
+        slopes = self.slopes
+        if slopes is None:
+            slopes = np.eye(len(traced.names))[list(map(traced.names.index, self.results))]
+        return Examined.of(self.results, range(len(self.results)), slopes)
+
+    def read_by(self, traced: TracedEquation) -> Data:
+        columns = [self.data.columns[at] for at in traced.used]
+        estimates = self.examined(traced).for_each(len(columns[0])) if self.results else None
+        return self.data._replace(columns=columns, estimates=estimates)
 
     @property
     def call(self) -> Hashable:
         """Equal for batches that can be solved as one."""
-        shapes = self.rows.form, self.n, self.weights is None, len(self.clusters)
+        shapes = self.rows.form, self.n, self.data.weights is None, len(self.data.clusters)
         return self.spec, shapes, tuple(self.results), self.rows.weights.tobytes()
 
 
@@ -129,13 +125,13 @@ class Reading(NamedTuple):
 
     Attributes:
         batches: The estimator's stack, and then any models that need only have a root.
-        is_served: Which replicates the reader would have read in just this way by themselves.
+        is_batchable: Which replicates the reader would have read in just this way by themselves.
         report: Takes the positions of those with a root, and each batch's solutions for them.
             It returns their results and warnings, and which of those are surely the single fit's.
     """
 
     batches: Sequence[Batch]
-    is_served: np.ndarray
+    is_batchable: np.ndarray
     report: Callable[[np.ndarray, Sequence[Solved]], tuple[Record, np.ndarray]]
 
 
@@ -148,9 +144,7 @@ class Engine(NamedTuple):
 
     executor: Executor
     cores: Semaphore
-    devices: Sequence[Any]
-    chunk: int | None
-    replicates: int
+    options: Options
 
 
 Reader = Callable[[Sequence[Draw]], Reading]
@@ -184,9 +178,7 @@ def _gathered(parts: Sequence[Data], places: np.ndarray) -> Data:
     """The data sets at some `places`, each a part's number and a position among its replicates."""
     numbers, positions = places.T
     if not np.ptp(numbers):
-        is_run = (np.diff(positions) == 1).all()
-        chosen = slice(positions[0], positions[-1] + 1) if is_run else positions
-        return jax.tree.map(lambda array: array[chosen], parts[numbers[0]])
+        return parts[numbers[0]].take(positions)
     own = [parts[number] for number in numbers]
     return jax.tree.map(lambda *x: np.array(list(map(getitem, x, positions))), *own)
 
@@ -199,21 +191,21 @@ def solve_together(
     engine: Engine,
 ) -> Solved:
     """Newton's method on the `chosen` replicates of each part, which holds what `traced` uses."""
-    jobs = jobs.over(engine.replicates * traced.table.n)
+    options = engine.options
+    jobs = jobs.over(options.replicates * traced.table.n)
     places = np.array([(number, at) for number, own in enumerate(chosen) for at in own])
 
-    def program(chunk: np.ndarray, mesh: Any) -> Any:
-        data = _gathered(parts, places[chunk])
-        columns = list(map(np.asarray, data.columns, dtypes))
+    def program(chunk: np.ndarray, mesh: Any, fallback: bool) -> Any:
+        data = _gathered(parts, places[chunk]).typed(dtypes)
         with engine.cores:
-            found = fit_given(jobs, data._replace(columns=columns), mesh=mesh, fallback=False)
-            return jax.block_until_ready(found)
+            return jax.block_until_ready(fit_given(jobs, data, mesh=mesh, fallback=fallback))
 
-    n, width, devices = traced.table.n, traced.model.structure.row_width, engine.devices
+    shape = len(places), traced.table.n, traced.model.structure.row_width
     with using_jax():
-        dtypes = [traced.table.dtype(at) for at in traced.used]
-        size = chunk_size(len(places), n, width, devices=devices, chunk=engine.chunk)
-        return Solved(traced, dispatch(program, np.arange(len(places)), size, devices).results[0])
+        dtypes = list(map(traced.table.dtype, traced.used))
+        return Solved(
+            traced, *fit_replicates(program, shape, False, options.chunk, options.devices)
+        )
 
 
 @lru_cache(maxsize=64)
@@ -231,15 +223,7 @@ def _submit(
     traced, job = _job(spec, rows.form, first.n)
     jobs = Jobs.of([job])
     jobs = replace(jobs, pool=rows.with_weights(jobs.pool))
-    parts = [
-        Data(
-            [x.arrays[at] for at in traced.used],
-            x.weights,
-            x.clusters,
-            x.examined(traced).for_each(len(x.arrays[0])) if x.results else None,
-        )
-        for x in batches
-    ]
+    parts = [batch.read_by(traced) for batch in batches]
     return engine.executor.submit(solve_together, traced, jobs, parts, chosen, engine)
 
 
@@ -259,29 +243,35 @@ def _readings(
     """Readings of all the `members` together if that works, and else of each."""
     while is_joint and len(members) > 1:
         reading = _quietly(read, [draws[at] for at in members])
-        if reading is None or not reading.is_served.any():
+        if reading is None or not reading.is_batchable.any():
             break
         yield members, reading
-        if reading.is_served.mean() > 0.5:
+        if reading.is_batchable.mean() > 0.5:
             return
         # A few replicates have a level, or a kind of outcome, that most lack.
-        members = members[~reading.is_served]
+        members = members[~reading.is_batchable]
     for at in members:
         if (reading := _quietly(read, [draws[at]])) is not None:
             yield np.array([at]), reading
 
 
-def with_cautions(
-    record: Record, solved: Solved, examined: Examined, data: Batch | Data, chosen: np.ndarray
-) -> Record:
-    """The `chosen` replicates' record, with their warnings for resting on few units."""
-    rows = np.full(len(chosen), solved.traced.table.n)
-    if data.weights is not None:
-        rows = np.count_nonzero(data.weights, axis=1)[chosen]
-    warned = dict(record.warnings)
-    for at, messages in examined.messages(solved.outcome, rows, [x[chosen] for x in data.clusters]):
-        warned[at] = [*warned.get(at, ()), *((JaxmestWarning.__name__, x) for x in messages)]
-    return record._replace(warnings=warned)
+def checked(
+    record: Record, is_kept: np.ndarray, solved: Solved, examined: Examined, data: Data
+) -> tuple[np.ndarray, Record]:
+    """The positions and results of the kept replicates whose variances a batch can judge.
+
+    Those that rest on few units get the single fit's warnings.
+    """
+    (traced, outcome), warned = solved, dict(record.warnings)
+    rows = np.full(len(is_kept), traced.table.n)
+    rows = rows if data.weights is None else np.count_nonzero(data.weights, axis=1)
+    with np.errstate(all="ignore"):
+        kept = np.flatnonzero(is_kept & ~examined.needs_single_fit(outcome, data.clusters))
+        for at, messages in examined.messages(outcome, rows, data.clusters):
+            warned[at] = [*warned.get(at, ()), *((JaxmestWarning.__name__, x) for x in messages)]
+    taken = Record._make(x[kept] if isinstance(x, np.ndarray) else x for x in record)
+    warned = {new: warned[old] for new, old in enumerate(kept.tolist()) if old in warned}
+    return kept, taken._replace(warnings=warned)
 
 
 def _served(
@@ -290,17 +280,15 @@ def _served(
     solutions, first = [future.result() for future in futures], 0
     is_sound = np.all([solved.is_sound for solved in solutions], axis=0)
     for members, reading in group:
-        positions = np.flatnonzero(reading.is_served)
+        positions = np.flatnonzero(reading.is_batchable)
         own = np.flatnonzero(is_sound[first : first + len(positions)])
         if len(own):
             with np.errstate(all="ignore"):
                 found = [solved.take(first + own) for solved in solutions]
-                record, stands = reading.report(positions[own], found)
-                batch, (traced, outcome) = reading.batches[0], found[0]
-                stands &= ~may_lack_variance(outcome, batch.result_slopes(traced))
-                examined = batch.examined(traced)
-                record = with_cautions(record, found[0], examined, batch, positions[own])
-            yield members[positions[own]][stands], chosen_replicates(record, stands)
+                report, batch = reading.report(positions[own], found), reading.batches[0]
+            data = batch.data._replace(columns=()).take(positions[own])
+            kept, record = checked(*report, found[0], batch.examined(found[0].traced), data)
+            yield members[positions[own][kept]], record
         first += len(positions)
 
 
@@ -318,10 +306,10 @@ def fit_in_batches(
         alike[draw.types].append(at)
     for of_a_type in alike.values():
         for members, reading in _readings(read, draws, np.array(of_a_type), is_joint):
-            if reading.is_served.any():
+            if reading.is_batchable.any():
                 by_call[tuple(x.call for x in reading.batches)].append((members, reading))
     for group in by_call.values():
-        chosen = [np.flatnonzero(reading.is_served) for _, reading in group]
+        chosen = [np.flatnonzero(reading.is_batchable) for _, reading in group]
         # A program for a few odd replicates would take longer to compile than they take alone.
         if 4 * sum(map(len, chosen)) >= len(draws):
             stacks = zip(*(reading.batches for _, reading in group), strict=True)
@@ -329,10 +317,3 @@ def fit_in_batches(
                 served = _served(group, [_submit(x, chosen, engine) for x in stacks])
                 started.append(engine.executor.submit(partial(list, served)))
     return chain.from_iterable(future.result() for future in started)
-
-
-def chosen_replicates(record: Record, chosen: np.ndarray) -> Record:
-    arrays = {name: x[chosen] for name, x in record._asdict().items() if isinstance(x, np.ndarray)}
-    kept = enumerate(np.flatnonzero(chosen).tolist())
-    warned = {new: record.warnings[old] for new, old in kept if old in record.warnings}
-    return record._replace(**arrays)._replace(warnings=warned)

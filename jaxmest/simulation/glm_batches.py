@@ -36,9 +36,9 @@ def _read(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Reading:
     batch = Batch.of(read.spec, read.arrays, read.sampling, count)
     matrix, width = read.arrays["design"], len(read.columns.names)
     design, rows = by_replicate(matrix, count), by_replicate(read.sampling.weight > 0, count)
-    is_served = has_full_rank(cross_products(Columns.of(matrix), rows), rows, read.columns)
+    is_batchable = has_full_rank(cross_products(Columns.of(matrix), rows), rows, read.columns)
     if spec.family == "binomial":
-        is_served &= ~may_count_trials(read.arrays["response"], read.sampling, count)
+        is_batchable &= ~may_count_trials(read.arrays["response"], read.sampling, count)
     to_terms = np.eye(len(read.names))
     to_terms[:width, :width] = read.columns.transform
 
@@ -46,11 +46,11 @@ def _read(frame: pd.DataFrame, count: int, options: dict[str, Any]) -> Reading:
         outcome = solutions[0].outcome
         estimate, se = outcome.theta @ to_terms.T, np.sqrt(delta_variances(to_terms, outcome.vcov))
         predictor = design[positions] @ outcome.theta[:, :width, None]
-        stands = (se > 0).all(axis=1) & is_far_from_separation(read.spec.distribution, predictor)
+        is_far = is_far_from_separation(read.spec.distribution, predictor)
         record = table_record(read.names, estimate, se, se * np.nan, wald(estimate, se))
-        return with_codings(record, designs), stands
+        return with_codings(record, designs), is_far & (se > 0).all(axis=1)
 
-    return Reading([batch._replace(results=read.names, slopes=to_terms)], is_served, report)
+    return Reading([batch._replace(results=read.names, slopes=to_terms)], is_batchable, report)
 
 
 GLM_BATCHING = Batching(_read, {"formula", "family", "link", "offset", "power", "dispersion"})

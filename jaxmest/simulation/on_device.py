@@ -1,7 +1,7 @@
 """Equations fitted to data that are generated on the device, and never leave it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -10,12 +10,12 @@ import numpy as np
 
 from jaxmest.data.sampling import cluster_options
 from jaxmest.data.table import Table
-from jaxmest.engine.dispatch import Finished, chunk_size, dispatch
+from jaxmest.engine.devices import default_devices
 from jaxmest.engine.graph import trace
 from jaxmest.engine.replicates import Jobs, Outcome, fit_generated
 from jaxmest.errors import DataError, suggestion
-from jaxmest.inference.batch import job_of, run_with_fallback
-from jaxmest.inference.jumping import may_jump, warn_of_jumps
+from jaxmest.inference.batch import fit_replicates, job_of
+from jaxmest.inference.jumping import jumping_names, may_jump, warn_of_jumps
 from jaxmest.inference.tracing import TracedEquation, trace_equation
 from jaxmest.runtime import using_jax
 from jaxmest.simulation.draws import Source
@@ -26,12 +26,12 @@ from jaxmest.simulation.study import Record
 class Options:
     """The options of `simulate` that say how every estimator is fitted."""
 
-    weights: str | None
-    cluster: str | tuple[str, str] | None
-    fallback: bool
-    chunk: int | None
-    devices: Sequence[Any]
     replicates: int
+    weights: str | None = None
+    cluster: str | tuple[str, str] | None = None
+    fallback: bool = True
+    chunk: int | None = None
+    devices: Sequence[Any] = field(default_factory=default_devices)
 
     @property
     def sampling(self) -> dict[str, Any]:
@@ -107,44 +107,22 @@ class DeviceStudy:
                 drawn = self._draw([jax.random.fold_in(self._key, at)], effects=False)
                 arrays, vcov = drawn[self._ways :], np.diag(outcome.vcov[at])
                 weights = None if self._options.weights is None else arrays.pop(0)
-                warn_of_jumps(traced, arrays, weights, outcome.theta[at], vcov)
+                warn_of_jumps(jumping_names(traced, arrays, weights, outcome.theta[at], vcov))
 
     def fit(self, first: int, count: int, on_progress: Callable[[int], Any]) -> list[Record]:
         """Each estimator's results from replicate `first` on. Ctrl-C leaves fewer than `count`."""
-        options = self._options
+        options, has_weights = self._options, self._options.weights is not None
         width = max(t.model.structure.row_width for t in self._traces)
+        jobs = self._jobs.over(options.replicates * self._n)
 
-        def run(numbers: np.ndarray, fallback: bool) -> Finished:
-            def program(part: np.ndarray, mesh: Any) -> Any:
-                return fit_generated(
-                    self._jobs.over(options.replicates * self._n),
-                    self._draw,
-                    self._key,
-                    first + part,
-                    mesh=mesh,
-                    has_weights=options.weights is not None,
-                    ways=self._ways,
-                    fallback=fallback,
-                )
-
-            size = chunk_size(
-                len(numbers),
-                self._n,
-                width,
-                is_slow=fallback,
-                devices=options.devices,
-                chunk=options.chunk,
-            )
-            return dispatch(
-                program,
-                numbers,
-                size,
-                options.devices,
-                on_progress=lambda done: on_progress(0 if fallback else done),
-                keep_on_interrupt=True,
+        def program(part: np.ndarray, mesh: Any, fallback: bool) -> Any:
+            drawn = self._draw, self._key, first + part
+            return fit_generated(
+                jobs, *drawn, mesh=mesh, has_weights=has_weights, ways=self._ways, fallback=fallback
             )
 
-        outcomes = run_with_fallback(run, count, options.fallback).results
+        how = options.fallback, options.chunk, options.devices
+        outcomes = fit_replicates(program, (count, self._n, width), *how, on_progress)
         if first == 0:
             for traced, outcome in zip(self._traces, outcomes, strict=True):
                 self._warn_of_jumps(traced, outcome)

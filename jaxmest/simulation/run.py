@@ -4,6 +4,7 @@ import inspect
 import os
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -18,7 +19,6 @@ from jaxmest.errors import (
     listed,
     warn,
 )
-from jaxmest.inference.problem import chosen_devices
 from jaxmest.progress import progress_bar
 from jaxmest.runtime import check_process
 from jaxmest.simulation.analyses import Analysis
@@ -162,20 +162,6 @@ def _warn_of_fits(records: Sequence[tuple[Any, Record]]) -> None:
         )
 
 
-def study_options(
-    replicates: int,
-    weights: str | None = None,
-    cluster: str | tuple[str, str] | None = None,
-    fallback: bool = True,
-    chunk: int | None = None,
-    devices: Sequence[Any] | None = None,
-) -> Options:
-    check_replicates(replicates)
-    check_count("chunk", 1 if chunk is None else chunk)
-    check_process()
-    return Options(weights, cluster, fallback, chunk, chosen_devices(devices), int(replicates))
-
-
 def run_study(
     generate: Generator,
     analyses: Mapping[Any, Analysis],
@@ -188,7 +174,9 @@ def run_study(
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Study:
     """`simulate`, once its estimators have been read as analyses."""
-    sizes = _sizes(n)
+    sizes, replicates = _sizes(n), options.replicates
+    check_replicates(replicates)
+    check_count("chunk", 1 if options.chunk is None else options.chunk)
     check_count("seed", seed, least=0)
     check_choice("random", random, ("jax", "numpy"))
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
@@ -199,7 +187,9 @@ def run_study(
         for name, arguments in named.items()
         for size in sizes
     ]
-    check_replicates(total := options.replicates * len(sources))
+    check_replicates(total := int(replicates) * len(sources))
+    check_process()
+    options = replace(options, replicates=int(replicates))
     runner, is_interrupted = Runner(sources, analyses, options), False
     if checkpoint is not None:
         runner.resume(checkpoint)

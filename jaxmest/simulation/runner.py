@@ -217,10 +217,7 @@ class Runner:
         # A chunk is finished once the next has been read, unless a kill must lose the least.
         ahead = int(is_batched and self._file is None)
         begun: deque[_Chunk] = deque()
-        options, cores = self._options, Semaphore(usable_cores())
-        engine = Engine(
-            ThreadPoolExecutor(1), cores, options.devices, options.chunk, options.replicates
-        )
+        engine = Engine(ThreadPoolExecutor(1), Semaphore(usable_cores()), self._options)
         try:
             for numbers in self._chunks(source.n, is_batched):
                 if (left := pending[:, numbers]).any():

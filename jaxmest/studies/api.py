@@ -14,10 +14,12 @@ from jaxmest.causal.api.single_model import gcomp, ipw
 from jaxmest.causal.batched_calls import COHORT_BATCHING, point_batching
 from jaxmest.errors import DataError
 from jaxmest.inference.glm import glm
+from jaxmest.inference.problem import chosen_devices
 from jaxmest.simulation.analyses import Batching, as_analysis
 from jaxmest.simulation.draws import Generator
 from jaxmest.simulation.glm_batches import GLM_BATCHING
-from jaxmest.simulation.run import run_study, study_options
+from jaxmest.simulation.on_device import Options
+from jaxmest.simulation.run import run_study
 from jaxmest.simulation.study import Study
 
 BATCHINGS: Mapping[Callable[..., Any], Batching] = {
@@ -116,6 +118,6 @@ def simulate(
             'estimators must be a dict such as {"aipw": partial(jm.aipw, outcome="y ~ a + x", '
             'propensity="a ~ x")} or {"mean": (psi, 0.0)}.'
         )
-    options = study_options(replicates, weights, cluster, fallback, chunk, devices)
+    options = Options(replicates, weights, cluster, fallback, chunk, chosen_devices(devices))
     analyses = {key: as_analysis(key, x, options, BATCHINGS) for key, x in estimators.items()}
     return run_study(generate, analyses, options, n, seed, random, progress, scenarios, checkpoint)

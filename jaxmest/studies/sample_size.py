@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,13 @@ import pandas as pd
 
 from jaxmest.arguments import known_options
 from jaxmest.errors import DataError, JaxmestError, check_choice, check_count, suggestion, warn
+from jaxmest.inference.estimates import check_level
 from jaxmest.simulation.analyses import as_analysis
 from jaxmest.simulation.draws import Generator, Source
 from jaxmest.simulation.intervals import Intervals, are_ratios
+from jaxmest.simulation.on_device import Options
 from jaxmest.simulation.overheard import every_warning
-from jaxmest.simulation.run import check_replicates, run_study, study_options
+from jaxmest.simulation.run import check_replicates, run_study
 from jaxmest.simulation.runner import AlwaysFailsError
 from jaxmest.simulation.sample_size import SampleSize
 from jaxmest.simulation.study import Record, Study
@@ -42,11 +43,6 @@ def _effect(record: Record, parameter: str) -> tuple[float, float]:
     if record.intervals is not None and are_ratios(estimate, Intervals(*record.intervals[0, at])):
         return float(estimate), float(abs(np.log(estimate)) * estimate / se)
     return float(estimate), float(abs(estimate) / se)
-
-
-def _check_probability(option: str, value: float, example: float) -> None:
-    if not isinstance(value, Real) or not 0 < value < 1:
-        raise DataError(f"{option} must be between 0 and 1, such as {example}, not {value!r}.")
 
 
 def _search(
@@ -142,8 +138,8 @@ def sample_size(
     """
     from scipy.special import ndtri
 
-    _check_probability("power", power, 0.8)
-    _check_probability("alpha", alpha, 0.05)
+    check_level(power, "power", 0.8)
+    check_level(alpha, "alpha", 0.05)
     if power <= alpha:
         raise DataError(f"power={power} must be above alpha={alpha}, which no effect already has.")
     check_choice("random", random, ("jax", "numpy"))
@@ -156,7 +152,7 @@ def sample_size(
     if not (sizes := range(least, max_n + 1, multiple_of)):
         raise DataError(f"No multiple of {multiple_of} lies from min_n={min_n} to max_n={max_n}.")
 
-    options = study_options(replicates)
+    options = Options(replicates)
     analysis = as_analysis("given", estimator, options, BATCHINGS)
     (draw,) = Source(generate, random, seed, pilot, None, {}).draws([0])
     with every_warning():

@@ -310,3 +310,28 @@ def test_two_way_clusters_give_the_single_fits_variance():
     study = quiet_study(crossed, estimator, replicates=4)
     assert study.fits.loc["e", "batched"] == 4
     check_against_single_fits(study, estimator, frames_of(crossed, 4))
+
+
+def one_large_treated_cluster(rng, n):
+    cluster = np.where(np.arange(n) < n // 2, 30, np.arange(n) % 30)
+    return generate(rng, n).assign(id=cluster, a=1 * (cluster == 30))
+
+
+def many_terms_for_the_clusters(rng, n):
+    cluster = np.arange(n) % rng.choice([100, 32])
+    terms = {f"z{at}": rng.normal(size=100)[cluster] for at in range(11)}
+    return generate(rng, n).assign(id=cluster, **terms)
+
+
+@pytest.mark.parametrize(
+    ("trial", "formula", "warning"),
+    [
+        (one_large_treated_cluster, "y ~ a", "rests on one cluster"),
+        (many_terms_for_the_clusters, "y ~ " + "+".join(f"z{at}" for at in range(11)), "shrinks"),
+    ],
+)
+def test_a_batch_has_the_single_fits_warnings_about_clusters(trial, formula, warning):
+    estimator = partial(jm.glm, formula=formula, cluster="id")
+    study = quiet_study(trial, estimator, replicates=5, n=600)
+    assert study.warnings["message"].str.contains(warning).any()
+    check_against_single_fits(study, estimator, frames_of(trial, 5, n=600))

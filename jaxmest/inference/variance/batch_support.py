@@ -1,7 +1,7 @@
 """Apply a single fit's checks of its variances to each replicate of a batch."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,39 +22,48 @@ def delta_variances(slopes: np.ndarray, vcov: np.ndarray) -> np.ndarray:
     return (slopes @ vcov * slopes).sum(axis=-1)
 
 
-def may_lack_variance(outcome: Outcome, slopes: np.ndarray) -> np.ndarray:
-    """Which replicates need a single fit, to tell if the data can give some estimate's variance."""
-    variances = delta_variances(slopes, outcome.vcov)
-    # A term's variance can be empty though that of no orthonormal column is.
-    gross = np.diagonal(outcome.vcov, axis1=1, axis2=2) @ slopes.T**2
-    is_doubtful = ~(variances >= _CANCELLED * gross) | outcome.is_empty @ (slopes.T != 0)
-    if outcome.row_vcov is not None:
-        is_doubtful |= may_be_remnant(variances, delta_variances(slopes, outcome.row_vcov))
-    return is_doubtful.any(axis=1)
+def _may_have_lone_cluster(outcome: Outcome, codes: np.ndarray) -> np.ndarray:
+    """Whether some combination of the equations may be of one cluster alone.
+
+    It sums to zero in that cluster, which costs the covariance a rank that G clusters could give.
+    """
+    scale = np.diagonal(outcome.row_vcov, axis1=1, axis2=2)[:, None] ** -0.5
+    both = np.nan_to_num([outcome.vcov, outcome.row_vcov] * scale * scale.mT, posinf=0, neginf=0)
+    rank, row_rank = np.linalg.matrix_rank(both, tol=1e-10, hermitian=True)
+    return rank < np.minimum(row_rank, np.count_nonzero(np.diff(np.sort(codes)), axis=1))
 
 
 class Examined(NamedTuple):
-    """The estimates whose units are counted: their names, their places, and their slopes in θ."""
+    """The estimates whose units are counted: their names, their places, and their slopes in θ.
+
+    `reported` has the slopes of every estimate, adjustments included.
+    """
 
     names: tuple[str, ...]
     positions: np.ndarray
     slopes: np.ndarray
+    reported: np.ndarray
 
     @classmethod
-    def of(
-        cls,
-        names: Sequence[str],
-        positions: Sequence[int] | np.ndarray,
-        slopes: np.ndarray | None = None,
-    ) -> "Examined":
-        """Those at `positions` that are read. By default the estimates are θ itself."""
+    def of(cls, names: Sequence[str], positions: Any, slopes: np.ndarray) -> "Examined":
+        """Those at `positions` that are read."""
         chosen = np.array(positions, dtype=int)
         chosen = chosen[~is_adjustment([names[at] for at in chosen])]
-        slopes = np.eye(len(names)) if slopes is None else slopes
-        return cls(tuple(names[at] for at in chosen), chosen, slopes[chosen])
+        return cls(tuple(names[at] for at in chosen), chosen, slopes[chosen], slopes)
 
     def for_each(self, replicates: int) -> np.ndarray:
         return np.broadcast_to(self.slopes, (replicates, *self.slopes.shape))
+
+    def needs_single_fit(self, outcome: Outcome, clusters: Sequence[np.ndarray]) -> np.ndarray:
+        """Where it takes a look at the rows to tell if the data can give some variance."""
+        slopes, variances = self.reported, delta_variances(self.reported, outcome.vcov)
+        # A term's variance can be empty though that of no orthonormal column is.
+        gross = np.diagonal(outcome.vcov, axis1=1, axis2=2) @ slopes.T**2
+        is_doubtful = ~(variances >= _CANCELLED * gross) | outcome.is_empty @ (slopes.T != 0)
+        if clusters:
+            is_doubtful |= may_be_remnant(variances, delta_variances(slopes, outcome.row_vcov))
+            is_doubtful |= _may_have_lone_cluster(outcome, clusters[0])[:, None]
+        return is_doubtful.any(axis=1) & (outcome.status == Status.CONVERGED)
 
     def judged(self, outcome: Outcome, rows: float | np.ndarray) -> tuple[Support, Doubts]:
         """`rows` is how many have weight in each replicate, or with clusters infinity."""
@@ -78,4 +87,4 @@ class Examined(NamedTuple):
 
 def examined_in(traced: TracedEquation) -> Examined:
     """For a user's own equation."""
-    return Examined.of(traced.names, results_of(traced.model.structure))
+    return Examined.of(traced.names, results_of(traced.model.structure), np.eye(len(traced.names)))
