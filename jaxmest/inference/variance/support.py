@@ -99,13 +99,17 @@ def _by_row_scores(solved: SolvedProblem, probes: Probes, codes: np.ndarray) -> 
     return sums._replace(shares=np.where(has_rows, sums.shares, np.inf))
 
 
-def _rows_in_arms(solved: SolvedProblem, slopes: np.ndarray) -> np.ndarray:
-    """For each estimate, the rows of the smallest arm whose mean it reads."""
-    problem = solved.problem
+def _units_in_arms(
+    solved: SolvedProblem, slopes: np.ndarray, codes: np.ndarray | None
+) -> np.ndarray:
+    """For each estimate, the units of the smallest arm whose mean it reads."""
+    problem, sampling = solved.problem, solved.problem.sampling
     sizes = np.full(len(problem.names), np.inf)
     for mean, rows in solved.arms.items():
+        weight = sampling.weight * rows
+        totals = sampling.meat_weight * rows if codes is None else np.bincount(codes, weight)
         is_own = np.array([x == mean or x.startswith(f"{mean}[") for x in problem.names])
-        sizes[is_own] = np.minimum(sizes[is_own], problem.sampling.counts @ rows)
+        sizes[is_own] = np.fmin(sizes[is_own], weight.sum() ** 2 / (totals @ totals))
     reads = (slopes != 0) @ upstream(problem.model.structure).astype(float) > 0
     return np.where(reads, sizes, np.inf).min(axis=1)
 
@@ -189,17 +193,17 @@ def support_of(
     with np.errstate(all="ignore"):
         probes = probes_of(structure, slopes @ problem.basis.parameters, bread, inverse, meat)
         for codes in (sampling.clusters or [None]) if own else ():
-            if is_apart and codes is not None:
+            if is_apart and given.arms:
+                counts[0] = np.fmin(counts[0], _units_in_arms(given, slopes, codes))
+            elif is_apart and codes is not None:
                 counts = np.fmin(counts, _by_row_scores(solved, probes, codes).counts)
-            elif not (is_apart and is_of_sample(problem.model)):
+            if not is_apart or (codes is None and given.traits.is_learned):
                 counts = np.fmin(counts, _counts(solved, slopes, probes, codes, is_read))
             units = sampling.counts.sum() if codes is None else sampling.cluster_count(codes)
             if is_crowded(structure, units) and is_read.any() and not is_of_sample(problem.model):
                 summed = partial(_over, solved, problem.rows, codes=codes, jit=problem.jit)
                 read = Probes(*(x[is_read] for x in probes))
                 lost[is_read] = np.fmax(lost[is_read], shrinkage(read, inverse, meat, summed))
-    if is_apart and not sampling.clusters:
-        counts[0] = np.minimum(counts[0], _rows_in_arms(given, slopes))
     if not sampling.clusters:
         kish_size = 1 / (sampling.meat_weight @ sampling.meat_weight)
         counts[0] = discounted(counts[0], kish_size / sampling.counts.sum())
