@@ -2,7 +2,8 @@
 
 To follow one fit, read `graph`, `dependence`, `terms` and `model`, which find the structure of ψ;
 then `sums`, `newton`, `verdict` and `solution`, which solve it. The layers above come in through
-`programs` for one data set and `replicates` for many.
+`programs` for one data set and `replicates` for many. The solver reads the data only through a
+`sums.RowSource`.
 
 Some words recur:
 

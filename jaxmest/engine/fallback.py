@@ -11,7 +11,8 @@ from jax import lax
 from jaxmest.engine.backend import HOST, AnyArray, backend_of, namespace
 from jaxmest.engine.host.whole import with_callback
 from jaxmest.engine.linalg import invert
-from jaxmest.engine.newton import Linearize, newton
+from jaxmest.engine.newton import newton
+from jaxmest.engine.sums import Linearize
 
 _MAX_STEPS = 300
 

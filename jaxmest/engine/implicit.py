@@ -22,6 +22,7 @@ from jaxmest.engine.linalg import invert
 from jaxmest.engine.model import Model
 from jaxmest.engine.nested import UnsupportedError, is_inexact
 from jaxmest.engine.rows import Chunk, chunked_rows, flat_inputs, rows_from_traced, stand_in
+from jaxmest.engine.sources import source_of
 from jaxmest.engine.verdict import Status
 
 
@@ -122,6 +123,7 @@ def differentiable_root(
     rows = rows_from_traced(columns, weights, n, structure.row_width)
     theta0 = jnp.asarray(start(flat_inputs(columns, weights, n))[0])
     with_fallback = frozenset(range(len(structure.blocks)) if fallback else ())
-    found = solution.fit(*lax.stop_gradient((rows, model, theta0)), max_iterations, with_fallback)
+    rows, held, first = lax.stop_gradient((rows, model, theta0))
+    found = solution.fit(source_of(rows, held), held, first, max_iterations, with_fallback)
     root = _root_of(n, found.theta, _Inputs(model, columns, weights, theta0))
     return root * jnp.where(found.status == Status.CONVERGED, 1, jnp.nan), found.vcov

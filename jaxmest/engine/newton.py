@@ -1,15 +1,12 @@
 """Damped Newton steps for one block, judged in units of standard errors."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmest.engine.backend import AnyArray, backend_of, namespace
 from jaxmest.engine.linalg import invert, invert_diagonal, substitute, times
-from jaxmest.engine.sums import Linearization
-
-Linearize = Callable[[AnyArray], Linearization]
+from jaxmest.engine.sums import Linearize
 
 _SHORTEST_STEP = 1e-12
 _REQUIRED_PROGRESS = 1e-3

@@ -6,6 +6,7 @@ In every function, `jit` says whether to compile. With None, `choice` takes the 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,13 +20,14 @@ from jaxmest.engine.devices import compiled
 from jaxmest.engine.effective_units import Probes, UnitSums
 from jaxmest.engine.graph import Traced
 from jaxmest.engine.host import programs as host
-from jaxmest.engine.host.rows import HostRows
 from jaxmest.engine.model import Model
 from jaxmest.engine.point import Point
 from jaxmest.engine.printing import print_rows
 from jaxmest.engine.rows import Rows
-from jaxmest.engine.threaded import ThreadedRows, solving_on_host, threads_pay
-from jaxmest.engine.whole_sample import SampleStructure, is_of_sample
+from jaxmest.engine.sources import source_of
+from jaxmest.engine.sums import RowSource
+from jaxmest.engine.threaded import ThreadedSource, solving_on_host, threads_pay
+from jaxmest.engine.whole_sample import SampleStructure
 
 _PASSES_OF_A_FIT, _LOOPS_OF_A_FALLBACK = 6, 10
 
@@ -63,8 +65,16 @@ def _work_of_sums(rows: Rows, model: Model, *settings: Hashable) -> Work:
     return Work(program, structure.graph, rows, width=structure.row_width)
 
 
-def _on_host(rows: Rows, model: Model) -> HostRows:
-    return HostRows(rows, model.structure.row_width)
+def _on_host(
+    function: Callable[..., Any], rows: Rows, model: Model, theta: AnyArray, *others: Any
+) -> Any:
+    """`function(source, model, theta, *others)` by the interpreter."""
+    return function(source_of(rows, model, on_host=True), model, _vector(theta), *others)
+
+
+def _on_devices(function: Callable[..., Any], rows: Rows, model: Model, *others: Any) -> Any:
+    """The same in a trace, where each device has its share of the rows."""
+    return rows.distribute(lambda own, *x: function(source_of(own, model), *x), model, *others)
 
 
 def fit(
@@ -82,9 +92,7 @@ def fit(
     return either_way(
         work._replace(passes=_PASSES_OF_A_FIT, loops=work.loops + loops),
         jit,
-        lambda: solution.fit(
-            _on_host(rows, model), model, _vector(start), max_iterations, fallback
-        ),
+        lambda: _on_host(solution.fit, rows, model, start, max_iterations, fallback),
         lambda: _compiled_fit(rows, model, start, max_iterations, fallback),
     )
 
@@ -92,17 +100,17 @@ def fit(
 def _compiled_fit(
     rows: Rows, model: Model, start: AnyArray, max_iterations: int, fallback: frozenset[int]
 ) -> solution.Solution:
-    if fallback or is_of_sample(model) or not threads_pay(rows, model):
+    if fallback or not threads_pay(rows, model):
         return _fit(rows, model, start, max_iterations, fallback)
     with solving_on_host(model):
-        return solution.fit(ThreadedRows(rows), model, _vector(start), max_iterations)
+        return solution.fit(ThreadedSource(rows), model, _vector(start), max_iterations)
 
 
 @compiled("fallback")
 def _fit(
     rows: Rows, model: Model, start: AnyArray, max_iterations: int, fallback: frozenset[int]
 ) -> solution.Solution:
-    return rows.distribute(partial(solution.fit, fallback=fallback), model, start, max_iterations)
+    return _on_devices(partial(solution.fit, fallback=fallback), rows, model, start, max_iterations)
 
 
 def assess(
@@ -112,24 +120,21 @@ def assess(
     return either_way(
         _work_of_sums(rows, model, _assess)._replace(loops=1),
         jit,
-        lambda: solution.assess(_on_host(rows, model), model, Point.of(_vector(theta))),
+        lambda: _on_host(solution.assess, rows, model, theta),
         lambda: _compiled_assess(rows, model, theta),
     )
 
 
 def _compiled_assess(rows: Rows, model: Model, theta: AnyArray) -> solution.Solution:
-    if is_of_sample(model) or not threads_pay(rows, model):
+    if not threads_pay(rows, model):
         return _assess(rows, model, theta)
     with solving_on_host(model):
-        return solution.assess(ThreadedRows(rows), model, Point.of(_vector(theta)))
+        return solution.assess(ThreadedSource(rows), model, _vector(theta))
 
 
 @compiled()
 def _assess(rows: Rows, model: Model, theta: AnyArray) -> solution.Solution:
-    def on_device(rows: Rows, model: Model, theta: jax.Array) -> solution.Solution:
-        return solution.assess(rows, model, Point.of(theta))
-
-    return rows.distribute(on_device, model, theta)
+    return _on_devices(solution.assess, rows, model, theta)
 
 
 def unit_scores(
@@ -139,14 +144,14 @@ def unit_scores(
     return either_way(
         _work_of_sums(rows, model, _unit_scores, units),
         jit,
-        lambda: sums.unit_scores(_on_host(rows, model), model, _vector(theta), units),
+        lambda: _on_host(sums.unit_scores, rows, model, theta, units),
         lambda: _unit_scores(rows, model, theta, units),
     )
 
 
 @compiled("units")
 def _unit_scores(rows: Rows, model: Model, theta: AnyArray, units: int) -> jax.Array:
-    return rows.distribute(partial(sums.unit_scores, units=units), model, theta)
+    return _on_devices(partial(sums.unit_scores, units=units), rows, model, theta)
 
 
 def unit_sums(
@@ -162,9 +167,7 @@ def unit_sums(
     return either_way(
         _work_of_sums(rows, model, _unit_sums, len(probes.moves), units),
         jit,
-        lambda: sums.unit_sums(
-            _on_host(rows, model), model, Point.of(_vector(theta)), probes, units
-        ),
+        lambda: _on_host(_probed, rows, model, theta, probes, units),
         lambda: _unit_sums(rows, model, theta, probes, units),
     )
 
@@ -173,10 +176,13 @@ def unit_sums(
 def _unit_sums(
     rows: Rows, model: Model, theta: AnyArray, probes: Probes, units: int | None
 ) -> UnitSums:
-    def on_device(rows: Rows, model: Model, theta: jax.Array, probes: Probes) -> UnitSums:
-        return sums.unit_sums(rows, model, Point.of(theta), probes, units)
+    return _on_devices(partial(_probed, units=units), rows, model, theta, probes)
 
-    return rows.distribute(on_device, model, theta, probes)
+
+def _probed(
+    rows: RowSource, model: Model, theta: AnyArray, probes: Probes, units: int | None
+) -> UnitSums:
+    return rows.unit_sums(model, Point.of(theta), probes, units)
 
 
 def row_derivatives(
@@ -196,7 +202,7 @@ def row_derivatives(
 def _row_derivatives(
     model: Model, theta: AnyArray, columns: Sequence[AnyArray]
 ) -> tuple[jax.Array, jax.Array]:
-    return sums.row_derivatives(model, theta, columns)
+    return jax.vmap(lambda row: (model(theta, row), -jax.jacfwd(model)(theta, row)))(columns)
 
 
 def row_values(

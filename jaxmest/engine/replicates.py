@@ -21,7 +21,6 @@ from jaxmest.engine.effective_units import Probes, discounted, is_crowded, probe
 from jaxmest.engine.fingerprint import array_key
 from jaxmest.engine.flat_results import FlatResults
 from jaxmest.engine.graph import Traced
-from jaxmest.engine.host.rows import HostRows
 from jaxmest.engine.linalg import covariance
 from jaxmest.engine.model import Model
 from jaxmest.engine.point import Point
@@ -36,7 +35,8 @@ from jaxmest.engine.solution import (
     solve_block,
     system_at,
 )
-from jaxmest.engine.sums import unit_scores, unit_sums
+from jaxmest.engine.sources import source_of
+from jaxmest.engine.sums import unit_scores
 from jaxmest.engine.verdict import Verdict, judge_all
 
 Stage = Callable[[Any, Any], Any]
@@ -146,10 +146,10 @@ def _roots(
     solved: dict[int, tuple[jax.Array, Any]] = {}
     for owner, job in enumerate(jobs):
         model, point = job.model, Point.of(starts[owner])
-        keys = signatures.of_blocks(model, job.origins, owner)
+        source, keys = source_of(rows, model), signatures.of_blocks(model, job.origins, owner)
         for block, key in zip(model.structure.blocks, keys, strict=True):
             if key not in solved:
-                solved[key] = solve_block(model, block, point, rows, MAX_ITERATIONS, fallback)
+                solved[key] = solve_block(model, block, point, source, MAX_ITERATIONS, fallback)
             point = point.put(block.positions, solved[key][0])
         roots.append((point, sum(solved[key][1] for key in keys)))
     return roots
@@ -166,7 +166,8 @@ def _unit_counts(
 ) -> tuple[jax.Array, jax.Array]:
     """The counts and the shrinkage. With clusters, their numbers are the last column of `rows`."""
     size, lost = rows.weight.size, jnp.zeros(len(probes.moves))
-    summed = partial(unit_sums, rows, model, point, units=size if has_clusters else None)
+    source = source_of(rows, model)
+    summed = partial(source.unit_sums, model, point, units=size if has_clusters else None)
     counts, shrunk = summed(probes).counts, partial(shrinkage, probes, inverse, meat, summed)
     if not has_clusters:
         if not rows.is_dense:
@@ -193,7 +194,7 @@ def fit_jobs(
     ]
     roots = _roots(unpacked, starts, rows, fallback)
     systems = {
-        (at, is_efficient): system_at(rows, model, roots[at][0])
+        (at, is_efficient): system_at(source_of(rows, model), model, roots[at][0])
         for at, job in enumerate(unpacked)
         for is_efficient, model in enumerate((job.model, job.efficient))
         if model is not None
@@ -203,7 +204,9 @@ def fit_jobs(
     def variance(model: Model, theta: jax.Array, verdict: Verdict) -> jax.Array:
         if not clustered:
             return in_place(model.structure, verdict.vcov if whole_vcov else verdict.variances)
-        meat = summed_meat((sign, [unit_scores(x, model, theta, n)]) for sign, x in clustered)
+        meat = summed_meat(
+            (sign, [unit_scores(source_of(x, model), model, theta, n)]) for sign, x in clustered
+        )
         vcov = covariance(in_place(model.structure, verdict.inverse_bread), meat)
         variances = jnp.diagonal(vcov)
         # Only a two-way variance can truly be negative.
@@ -372,8 +375,7 @@ def fit_draw(
     xp = np if on_host else jnp
     weight = xp.asarray(rows.weight) * counts[xp.asarray(rows.columns[-1])]
     drawn = replace(rows, weight=weight / weight.sum(), meat_weight=None)
-    read = HostRows(drawn, model.structure.row_width) if on_host else drawn
-    solution = fit(read, model, xp.array(theta))
+    solution = fit(source_of(drawn, model, on_host=on_host), model, xp.array(theta))
     moves = None if pulls is None else solution.inverse_bread @ pulls
     return solution.theta, solution.status, moves
 

@@ -9,9 +9,9 @@ from jaxmest.engine.backend import AnyArray, backend_of, namespace
 from jaxmest.engine.fallback import newton_with_fallback
 from jaxmest.engine.linalg import Assembly, take
 from jaxmest.engine.model import Block, Model, Structure
-from jaxmest.engine.newton import Linearize, newton, one_step
+from jaxmest.engine.newton import newton, one_step
 from jaxmest.engine.point import Point
-from jaxmest.engine.sums import AnyRows, Linearization, linearizer, moments
+from jaxmest.engine.sums import Linearization, Linearize, RowSource
 from jaxmest.engine.verdict import System, Verdict, judge
 
 MAX_ITERATIONS = 200
@@ -47,12 +47,12 @@ def solve_block(
     model: Model,
     block: Block,
     point: Point,
-    rows: AnyRows,
+    rows: RowSource,
     max_iterations: int | AnyArray,
     fallback: bool,
 ) -> tuple[AnyArray, Any]:
     """The block's estimates, and how often its equations were evaluated."""
-    linearize = linearizer(model, block, point, rows)
+    linearize = rows.linearizer(model, block, point)
     start = point.take(block.positions)
     if model.ridge is None:
         return _solve(linearize, start, block, max_iterations, fallback)
@@ -97,7 +97,7 @@ def _solve(
 
 
 def find_root(
-    rows: AnyRows,
+    rows: RowSource,
     model: Model,
     start: AnyArray,
     max_iterations: int | AnyArray = MAX_ITERATIONS,
@@ -122,12 +122,12 @@ def _solving_order(structure: Structure) -> np.ndarray:
     return np.concatenate([block.positions for block in structure.blocks])
 
 
-def system_at(rows: AnyRows, model: Model, point: Point) -> System:
+def system_at(rows: RowSource, model: Model, point: Point) -> System:
     """The equations of the free parameters, in the order that they are solved."""
     structure = model.structure
     positions = _solving_order(structure)
     order = np.searchsorted(structure.whole.positions, positions)
-    residual, bread, meat = (_reorder(array, order) for array in moments(model, point, rows))
+    residual, bread, meat = (_reorder(array, order) for array in rows.moments(model, point))
     if model.ridge is not None:
         xp = namespace(residual)
         ridge = take(xp.asarray(model.ridge), positions)
@@ -169,10 +169,10 @@ def _solution(
     )
 
 
-def assess(rows: AnyRows, model: Model, point: Point) -> Solution:
-    """The sandwich and the verdict at `point`, which stays as it is."""
-    system = system_at(rows, model, point)
-    return _solution(model.structure, point.vector(), system, judge(system, rows.weight.size), 0)
+def assess(rows: RowSource, model: Model, theta: AnyArray) -> Solution:
+    """The sandwich and the verdict at `theta`, which stays as it is."""
+    system = system_at(rows, model, Point.of(theta))
+    return _solution(model.structure, theta, system, judge(system, rows.size), 0)
 
 
 def final_estimate(
@@ -183,7 +183,7 @@ def final_estimate(
 
 
 def fit(
-    rows: AnyRows,
+    rows: RowSource,
     model: Model,
     start: AnyArray,
     max_iterations: int | AnyArray = MAX_ITERATIONS,
@@ -192,6 +192,6 @@ def fit(
     """`find_root`, and the sandwich and the verdict there."""
     point, iterations = find_root(rows, model, start, max_iterations, fallback)
     system = system_at(rows, model, point)
-    verdict = judge(system, rows.weight.size)
+    verdict = judge(system, rows.size)
     theta = final_estimate(model.structure, point, system, verdict)
     return _solution(model.structure, theta, system, verdict, iterations)

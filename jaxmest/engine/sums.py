@@ -1,28 +1,22 @@
-"""Weighted sums over rows of ψ, of its derivative and of its outer product.
+"""What the engine asks of the data: weighted sums of ψ, its derivative and its outer product.
 
-This is all that the solver asks of the data. The type of the rows decides how they are summed:
-`Rows` in a trace, `HostRows` by the interpreter, and `ThreadedRows` by compiled sums on every core.
+`RowSource` declares these sums. `SumsOfTerms` derives them all from a block's terms on chunks.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 
 from jaxmest.engine.backend import AnyArray, namespace
 from jaxmest.engine.effective_units import Probes, UnitSums
-from jaxmest.engine.host.rows import HostRows
-from jaxmest.engine.host.terms import HostTerms
 from jaxmest.engine.model import Block, Model
 from jaxmest.engine.point import Point
-from jaxmest.engine.products import ChunkTerms, block_sums
-from jaxmest.engine.rows import Rows
-from jaxmest.engine.threaded import ThreadedRows, ThreadedTerms
-from jaxmest.engine.traced_terms import TracedTerms
-from jaxmest.engine.whole_sample import SampleSums, is_of_sample
+from jaxmest.engine.products import BlockSums, ChunkTerms, block_sums
 
-AnyRows = Rows | HostRows | ThreadedRows
+Summand = Callable[[ChunkTerms], Any]
+Summation = Callable[[Point, Summand], Any]
 
 
 class Linearization(NamedTuple):
@@ -33,26 +27,42 @@ class Linearization(NamedTuple):
     noise: AnyArray
 
 
-def _terms(
-    model: Model, block: Block, point: Point, rows: Rows | HostRows
-) -> HostTerms | TracedTerms:
-    sums = block_sums(model.structure, block)
-    if isinstance(rows, HostRows):
-        return HostTerms(model, sums, point, rows)
-    return TracedTerms(model, sums, point, rows)
+Linearize = Callable[[AnyArray], Linearization]
 
 
-def _summable(
-    model: Model, block: Block, point: Point, rows: AnyRows
-) -> HostTerms | TracedTerms | ThreadedTerms:
-    if isinstance(rows, ThreadedRows):
-        return ThreadedTerms(model, block_sums(model.structure, block), rows.rows)
-    return _terms(model, block, point, rows)
+class RowSource(Protocol):
+    """Rows whose weights sum to one. No answer has an axis of rows, so they may be anywhere.
+
+    A source answers in NumPy arrays if θ is one, and the solver's loop then runs on the host.
+    Units, such as clusters, are numbered from zero in the last column.
+
+    Attributes:
+        size: At least the number of rows, which bounds the rounding error of a sum.
+    """
+
+    size: int
+
+    def linearizer(self, model: Model, block: Block, point: Point) -> Linearize:
+        """The block's linearization as a function of its own parameters, the others at `point`."""
+
+    def moments(self, model: Model, point: Point) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """Mean ψ, the bread, and the meat over n, for the free parameters."""
+
+    def unit_scores(self, model: Model, point: Point, units: int) -> AnyArray:
+        """Units by free parameters: the sums of weight × ψ within each unit."""
+
+    def unit_sums(self, model: Model, point: Point, probes: Probes, units: int | None) -> UnitSums:
+        """How the probed estimates' bread and meat are spread over the units, or else the rows."""
 
 
-def _sample_sums(model: Model, rows: AnyRows) -> SampleSums:
-    assert not isinstance(rows, ThreadedRows), "its rows cannot be divided among threads"
-    return SampleSums(model, rows)
+class Terms(Protocol):
+    """The residuals and slopes of one block, on each chunk of rows."""
+
+    def summation(self) -> Summation:
+        """A function that sums something of the terms at a point over the chunks."""
+
+    def unit_totals(self, summand: Summand, size: int, units: int) -> AnyArray:
+        """Units by `size`: totals of a summand that has so many numbers for each row."""
 
 
 def _linearization_summand(terms: ChunkTerms) -> tuple[list[AnyArray], ...]:
@@ -66,78 +76,61 @@ def _moments_summand(terms: ChunkTerms) -> tuple[list[AnyArray], ...]:
     return terms.score_moments(chunk.meat_weight, ratio), terms.derivatives()
 
 
-def linearizer(
-    model: Model, block: Block, point: Point, rows: AnyRows
-) -> Callable[[AnyArray], Linearization]:
-    """The block's linearization as a function of its own parameters, the others at `point`."""
-    if is_of_sample(model):
-        sample = _sample_sums(model, rows)
-        return lambda x: Linearization(*sample.linearization(block, point.put(block.positions, x)))
-    terms, dtype = _summable(model, block, point, rows), point.dtype
-    sums, total = terms.sums, terms.summation()
+class SumsOfTerms(RowSource):
+    """A source for a ψ of one row, which has only to evaluate a block's terms."""
 
-    def linearize(values: AnyArray) -> Linearization:
-        residual, derivatives, noise = total(
-            point.put(block.positions, values), _linearization_summand
-        )
-        bread = -sums.jacobian(derivatives, dtype)
-        return Linearization(sums.vector(residual, dtype), bread, sums.vector(noise, dtype))
+    @abstractmethod
+    def terms(self, model: Model, sums: BlockSums, point: Point) -> Terms:
+        """The terms of a block, with the parameters of the others at `point`."""
 
-    return linearize
+    def summation(self, model: Model, sums: BlockSums, point: Point) -> Summation:
+        """For the solver's passes, whose summands are always the same two functions."""
+        return self.terms(model, sums, point).summation()
+
+    def linearizer(self, model: Model, block: Block, point: Point) -> Linearize:
+        sums, dtype = block_sums(model.structure, block), point.dtype
+        total = self.summation(model, sums, point)
+
+        def linearize(values: AnyArray) -> Linearization:
+            moved = point.put(block.positions, values)
+            residual, derivatives, noise = total(moved, _linearization_summand)
+            bread = -sums.jacobian(derivatives, dtype)
+            return Linearization(sums.vector(residual, dtype), bread, sums.vector(noise, dtype))
+
+        return linearize
+
+    def moments(self, model: Model, point: Point) -> tuple[AnyArray, AnyArray, AnyArray]:
+        sums = block_sums(model.structure, model.structure.whole)
+        (residual, meat), derivatives = self.summation(model, sums, point)(point, _moments_summand)
+        return residual, -sums.jacobian(derivatives, point.dtype), meat
+
+    def unit_scores(self, model: Model, point: Point, units: int) -> AnyArray:
+        whole = model.structure.whole
+        terms = self.terms(model, block_sums(model.structure, whole), point)
+        return terms.unit_totals(lambda x: x.scores(x.chunk.weight), len(whole.positions), units)
+
+    def unit_sums(self, model: Model, point: Point, probes: Probes, units: int | None) -> UnitSums:
+        count = len(probes.moves)
+        terms = self.terms(model, block_sums(model.structure, model.structure.whole), point)
+
+        def of_rows(terms: ChunkTerms) -> list[Sequence[AnyArray]]:
+            chunk = terms.chunk
+            return [UnitSums.of_rows(*terms.probed(probes), chunk.weight, chunk.meat_weight)[:-1]]
+
+        def end_to_end(terms: ChunkTerms) -> AnyArray:
+            return namespace(terms.chunk.weight).concatenate(terms.probed(probes))
+
+        if units is None:
+            return UnitSums(*terms.summation()(point, of_rows)[0])
+        totals = terms.unit_totals(end_to_end, 2 * count, units).T
+        return UnitSums.of_clusters(totals[:count], totals[count:])
 
 
-def moments(model: Model, point: Point, rows: AnyRows) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Mean ψ, the bread, and the meat over n, for the free parameters."""
-    if is_of_sample(model):
-        return _sample_sums(model, rows).moments(point)
-    terms = _summable(model, model.structure.whole, point, rows)
-    (residual, meat), derivatives = terms.summation()(point, _moments_summand)
-    return residual, -terms.sums.jacobian(derivatives, point.dtype), meat
-
-
-def unit_scores(rows: Rows | HostRows, model: Model, theta: AnyArray, units: int) -> AnyArray:
-    """Sums of weight × ψ within units, whose numbers are the last column of `rows`."""
-    structure, point = model.structure, Point.of(theta)
-    free = structure.whole.positions
-    if is_of_sample(model):
-        totals = _sample_sums(model, rows).unit_scores(point, units)
-    else:
-        terms = _terms(model, structure.whole, point, rows)
-        totals = terms.unit_totals(lambda x: x.scores(x.chunk.weight), len(free), units)
-    if len(free) == structure.size:
+def unit_scores(rows: RowSource, model: Model, theta: AnyArray, units: int) -> AnyArray:
+    """Sums of weight × ψ within units, with zeros for the fixed parameters."""
+    size, free = model.structure.size, model.structure.whole.positions
+    totals = rows.unit_scores(model, Point.of(theta), units)
+    if len(free) == size:
         return totals
-    is_free = np.isin(np.arange(structure.size), free)
+    is_free = np.isin(np.arange(size), free)
     return namespace(totals).where(is_free, totals[:, np.cumsum(is_free) - 1], 0)
-
-
-def unit_sums(
-    rows: Rows | HostRows, model: Model, point: Point, probes: Probes, units: int | None
-) -> UnitSums:
-    """Over the rows, or else over so many units, whose numbers are the last column of `rows`."""
-    count = len(probes.moves)
-    if is_of_sample(model):
-        return _sample_sums(model, rows).unit_sums(point, probes, units)
-    terms = _terms(model, model.structure.whole, point, rows)
-
-    def of_rows(terms: ChunkTerms) -> list[Sequence[AnyArray]]:
-        chunk = terms.chunk
-        return [UnitSums.of_rows(*terms.probed(probes), chunk.weight, chunk.meat_weight)[:-1]]
-
-    def end_to_end(terms: ChunkTerms) -> AnyArray:
-        return namespace(terms.chunk.weight).concatenate(terms.probed(probes))
-
-    if units is None:
-        return UnitSums(*terms.summation()(point, of_rows)[0])
-    totals = terms.unit_totals(end_to_end, 2 * count, units).T
-    return UnitSums.of_clusters(totals[:count], totals[count:])
-
-
-def row_derivatives(
-    model: Model, theta: jax.Array, columns: Sequence[jax.Array]
-) -> tuple[jax.Array, jax.Array]:
-    """ψ and minus its Jacobian for each of a few rows, by plain `jacfwd`."""
-
-    def one_row(row: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return model(theta, row), -jax.jacfwd(model)(theta, row)
-
-    return jax.vmap(one_row)(columns)

@@ -1,6 +1,6 @@
 """A block's residuals and slopes on each chunk, traced for the compiler by `vmap` and `jacfwd`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -16,9 +16,20 @@ from jaxmest.engine.printing import print_rows
 from jaxmest.engine.products import BlockSums, ChunkTerms, Prepared
 from jaxmest.engine.rows import Chunk, Rows
 from jaxmest.engine.sharing import Signatures
+from jaxmest.engine.sums import Summand, Summation, SumsOfTerms
 from jaxmest.engine.terms import Term, stacked_entries
 
 Known = dict[int, AnyArray]  # values by variable
+
+
+class TracedSource(SumsOfTerms):
+    """Rows that are summed in a trace."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows, self.size = rows, rows.weight.size
+
+    def terms(self, model: Model, sums: BlockSums, point: Point) -> "TracedTerms":
+        return TracedTerms(model, sums, point, self.rows)
 
 
 class TracedTerms:
@@ -28,22 +39,20 @@ class TracedTerms:
         self.model, self.sums, self.point, self.rows = model, sums, point, rows
         self.graph, self.dependence, self.groups = sums.graph, sums.dependence, sums.groups
 
-    def summation(self) -> Callable[[Point, Callable[[ChunkTerms], Any]], Any]:
+    def summation(self) -> Summation:
         """A function that sums something of the terms at a point over the chunks."""
         rows = self.rows
         seen = rows.signatures if len(rows.weight) == 1 else None
         over_chunks = rows.summation(partial(self._prepare, seen=seen))
 
-        def total(point: Point, summand: Callable[[ChunkTerms], Any]) -> Any:
+        def total(point: Point, summand: Summand) -> Any:
             if self.graph.effects:
                 print_rows(self.model.function, point.vector(), rows)
             return over_chunks(lambda chunk: summand(self._terms(point, chunk)))
 
         return total
 
-    def unit_totals(
-        self, summand: Callable[[ChunkTerms], AnyArray], size: int, units: int
-    ) -> jax.Array:
+    def unit_totals(self, summand: Summand, size: int, units: int) -> jax.Array:
         """Units by `size`: totals of a summand that has so many numbers for each row."""
 
         def add(total: jax.Array, chunk: Chunk) -> jax.Array:

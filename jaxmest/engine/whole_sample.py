@@ -19,12 +19,12 @@ from jaxmest.engine.backend import AnyArray
 from jaxmest.engine.choice import Work, size_of
 from jaxmest.engine.effective_units import Probes, UnitSums
 from jaxmest.engine.graph import Graph, Node, Traced
-from jaxmest.engine.host.rows import HostRows
 from jaxmest.engine.host.whole import run_whole
 from jaxmest.engine.model import Block, Model, Structure
 from jaxmest.engine.nested import Body, Scan
 from jaxmest.engine.point import Point
 from jaxmest.engine.rows import Rows
+from jaxmest.engine.sums import Linearization, Linearize, RowSource
 
 # Derivatives are taken in as many directions at once as keep one array within this size.
 _MOST_NUMBERS = 2**25
@@ -254,44 +254,34 @@ def sample_derivatives(
     return _derivatives(data, theta)
 
 
-class SampleSums:
-    """What the sums over rows give for a ψ of one row, on the host or in a trace."""
+class WholeSampleSource(RowSource):
+    """The first `n` rows, which Ψ reads all at once, on the host or in a trace."""
 
-    def __init__(self, model: Model, rows: Rows | HostRows) -> None:
-        assert isinstance(model.structure, SampleStructure)
-        n, self._is_host = model.structure.length, isinstance(rows, HostRows)
-        weight: AnyArray
-        meat_weight: AnyArray
-        self._columns: list[AnyArray]
-        if isinstance(rows, HostRows):
-            weight, meat_weight = np.zeros(n), np.zeros(n)
-            for chunk in rows.chunks:
-                weight[chunk.places], meat_weight[chunk.places] = chunk.weight, chunk.meat_weight
-            self._columns = [column[:n] for column in rows.columns]
-        else:
-            meat_weights = rows.weight if rows.meat_weight is None else rows.meat_weight
-            arrays = (
-                x.reshape(-1, *x.shape[2:])[:n] for x in (rows.weight, meat_weights, *rows.columns)
-            )
-            weight, meat_weight, *self._columns = arrays
-        self._data = _Data(model, weight, meat_weight, [self._columns[at] for at in model.columns])
+    def __init__(self, rows: Rows, n: int, on_host: bool) -> None:
+        self.size, self._is_host = rows.weight.size, on_host
+        meat_weight = rows.weight if rows.meat_weight is None else rows.meat_weight
+        self._weight, self._meat_weight, *self._columns = (
+            (np.asarray(x) if on_host else x).reshape(self.size, *x.shape[2:])[:n]
+            for x in (rows.weight, meat_weight, *rows.columns)
+        )
 
-    def _run(self, program: Callable[..., Any], *arguments: Any) -> Any:
-        if self._is_host:
-            return run_whole(program, self._data, *arguments)
-        return program(self._data, *arguments)
+    def _run(self, program: Callable[..., Any], model: Model, point: Point, *others: Any) -> Any:
+        columns = [self._columns[at] for at in model.columns]
+        arguments = _Data(model, self._weight, self._meat_weight, columns), point.vector(), *others
+        return run_whole(program, *arguments) if self._is_host else program(*arguments)
 
-    def linearization(self, block: Block, point: Point) -> tuple[AnyArray, AnyArray, AnyArray]:
-        return self._run(_linearization, point.vector(), _Static(block))
+    def linearizer(self, model: Model, block: Block, point: Point) -> Linearize:
+        return lambda values: Linearization(
+            *self._run(_linearization, model, point.put(block.positions, values), _Static(block))
+        )
 
-    def _scores(self, point: Point, weight: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        residual, slopes, by_weight = self._run(_derivatives, point.vector())
-        xp = np if self._is_host else jnp
-        return residual, -slopes, xp.where(weight != 0, by_weight * weight, 0)
+    def _weighted(self, values: AnyArray, weight: AnyArray) -> AnyArray:
+        return (np if self._is_host else jnp).where(weight != 0, values * weight, 0)
 
-    def moments(self, point: Point) -> tuple[AnyArray, AnyArray, AnyArray]:
-        residual, bread, scores = self._scores(point, self._data.meat_weight)
-        return residual, bread, scores @ scores.T
+    def moments(self, model: Model, point: Point) -> tuple[AnyArray, AnyArray, AnyArray]:
+        residual, slopes, by_weight = self._run(_derivatives, model, point)
+        scores = self._weighted(by_weight, self._meat_weight)
+        return residual, -slopes, scores @ scores.T
 
     def _by_unit(self, values: AnyArray, units: int) -> AnyArray:
         numbers = self._columns[-1]
@@ -299,14 +289,14 @@ class SampleSums:
             return np.array([np.bincount(numbers, x, units) for x in values])
         return jax.ops.segment_sum(values.T, numbers, units).T
 
-    def unit_scores(self, point: Point, units: int) -> AnyArray:
-        return self._by_unit(self._scores(point, self._data.weight)[2], units).T
+    def unit_scores(self, model: Model, point: Point, units: int) -> AnyArray:
+        by_weight = self._run(_derivatives, model, point)[2]
+        return self._by_unit(self._weighted(by_weight, self._weight), units).T
 
-    def unit_sums(self, point: Point, probes: Probes, units: int | None) -> UnitSums:
-        weight, xp = self._data.weight, np if self._is_host else jnp
-        of_bread, of_score = self._run(_probed, point.vector(), probes)
+    def unit_sums(self, model: Model, point: Point, probes: Probes, units: int | None) -> UnitSums:
+        of_bread, of_score = self._run(_probed, model, point, probes)
         # Ψ scales the weights to a sum of one, which takes the mean share off every row's.
-        shares, scores = (xp.where(weight != 0, x * weight, 0) for x in (of_bread + 1, of_score))
+        shares, scores = (self._weighted(x, self._weight) for x in (of_bread + 1, of_score))
         if units is None:
-            return UnitSums.of_rows(shares, scores, weight, self._data.meat_weight)
+            return UnitSums.of_rows(shares, scores, self._weight, self._meat_weight)
         return UnitSums.of_clusters(self._by_unit(shares, units), self._by_unit(scores, units))

@@ -13,6 +13,7 @@ from jaxmest.engine.layout import Layout, as_parameters, concatenate, written_le
 from jaxmest.engine.model import Model
 from jaxmest.engine.rows import rows_from_traced
 from jaxmest.engine.solution import find_root
+from jaxmest.engine.sources import source_of
 from jaxmest.equations.earlier import member_scope
 from jaxmest.equations.selection import Psi, Start
 
@@ -37,7 +38,8 @@ def rough_root(psi: Psi, start: Any, held: Paths, data: Any, weights: jax.Array)
     used = [jnp.asarray(columns[at]) for at in model.columns]
     model = replace(model, columns=tuple(range(len(used))))
     rows = rows_from_traced(used, weights, len(weights), model.structure.row_width)
-    found = find_root(*jax.lax.stop_gradient((rows, model, first)))[0].vector()
+    rows, model, start = jax.lax.stop_gradient((rows, model, first))
+    found = find_root(source_of(rows, model), model, start)[0].vector()
     return layout.unravel(jnp.where(jnp.isfinite(found), found, first))
 
 

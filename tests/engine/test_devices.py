@@ -17,6 +17,7 @@ import jaxmest as jm
 from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.data.table import as_table
 from jaxmest.engine import replicates, solution
+from jaxmest.engine.sources import source_of
 from jaxmest.inference.batch import job_of
 from jaxmest.inference.grouping import prepare
 from jaxmest.inference.tracing import trace_equation
@@ -82,7 +83,11 @@ def test_programs_export_for_cuda_with_no_host_callback(program, x64, accelerato
     )
     if program == "fit":
         problem = prepare(psi, None, data, SamplingOptions())
-        function, arguments = solution.fit, (problem.rows, problem.model, problem.start)
+        arguments = (problem.rows, problem.model, problem.start)
+
+        def function(rows, model, start):
+            return solution.fit(source_of(rows, model), model, start)
+
     else:
         table = as_table({name: np.stack([x] * 4) for name, x in data.items()}, batched=True)
         traced = trace_equation(psi, None, table)

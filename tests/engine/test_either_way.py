@@ -8,11 +8,10 @@ from numpy.testing import assert_allclose
 
 import jaxmest as jm
 from jaxmest.data.sampling_options import SamplingOptions
-from jaxmest.engine import choice, programs
+from jaxmest.engine import choice, programs, sources
 from jaxmest.engine.host import rows as host_rows
-from jaxmest.engine.host.rows import HostRows
+from jaxmest.engine.host.terms import HostSource
 from jaxmest.engine.point import Point
-from jaxmest.engine.sums import linearizer
 from jaxmest.inference.grouping import prepare
 from tests.support import logistic_psi, mean_psi, regression_data, slow_except
 
@@ -192,10 +191,10 @@ def test_values_of_a_solved_block_are_forgotten_if_it_moves(x64):
         return [y - theta[0], shift - jnp.sinh(theta[1]), shift * theta[1] - jnp.sinh(theta[2])]
 
     problem = prepare(psi, np.zeros(3), DATA["w"], SamplingOptions())
-    model, rows = problem.model, HostRows(problem.rows, 10)
+    model, rows = problem.model, HostSource(problem.rows, 10)
     _, second, third = model.structure.blocks
-    linearizer(model, second, Point.of(np.array([0.1, 0, 0])), rows)
-    found = linearizer(model, third, Point.of(np.array([0.5, 1, 0])), rows)(np.zeros(1))
+    rows.linearizer(model, second, Point.of(np.array([0.1, 0, 0])))
+    found = rows.linearizer(model, third, Point.of(np.array([0.5, 1, 0])))(np.zeros(1))
     assert_allclose(found.residual, np.exp(0.5 * DATA["w"]).mean())
 
 
@@ -210,7 +209,7 @@ def test_what_the_interpreter_lacks_is_compiled():
 def test_a_model_is_compiled_once_it_has_been_fitted_often_enough(compiles, monkeypatch):
     problem = jm.mestimate(lambda t, y: jnp.tanh(y - t), 0, DATA["y"])._solved("test").problem
     ways = []
-    monkeypatch.setattr(programs, "HostRows", lambda *x: ways.append("host") or HostRows(*x))
+    monkeypatch.setattr(sources, "HostSource", lambda *x: ways.append("host") or HostSource(*x))
     with jax.enable_x64():
         while not compiles and len(ways) < 2000:
             programs.fit(problem.rows, problem.model, problem.start, 200, frozenset())

@@ -37,7 +37,6 @@ class HostRows:
     """One model's view of some rows, for the length of one program."""
 
     def __init__(self, rows: Rows, width: int) -> None:
-        self.weight = rows.weight
         self.columns = [used_part(rows, column) for column in rows.columns]
         weight = used_part(rows, rows.weight)
         meat_weight = weight if rows.meat_weight is None else used_part(rows, rows.meat_weight)

@@ -5,7 +5,7 @@ own parameters do not change, and an evaluation computes the rest at each Newton
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, reduce
 from typing import Any, NamedTuple
@@ -31,6 +31,8 @@ from jaxmest.engine.host.rows import HostChunk, HostRows
 from jaxmest.engine.model import Block, Model, SourceGroup, Structure
 from jaxmest.engine.point import Point
 from jaxmest.engine.products import BlockSums, ChunkTerms, Prepared, block_sums
+from jaxmest.engine.rows import Rows
+from jaxmest.engine.sums import Summand, Summation, SumsOfTerms
 from jaxmest.engine.terms import Term
 
 _CHUNKS_IN_A_SHARE = 2
@@ -233,6 +235,16 @@ class _Evaluation(NamedTuple):
 _plans = lru_cache(maxsize=256)(_Plans)
 
 
+class HostSource(SumsOfTerms):
+    """Rows that the interpreter sums. It remembers values of one model, so serves no other."""
+
+    def __init__(self, rows: Rows, width: int) -> None:
+        self.rows, self.size = HostRows(rows, width), rows.weight.size
+
+    def terms(self, model: Model, sums: BlockSums, point: Point) -> "HostTerms":
+        return HostTerms(model, sums, point, self.rows)
+
+
 class HostTerms:
     """The terms of one block, as functions of its parameters with the others at `point`."""
 
@@ -277,7 +289,7 @@ class HostTerms:
             slopes[pair] = spread_to(move.reshape(size, *move.shape[-2:]), (size, sources, rows))
         return ChunkTerms(self.sums, chunk, residuals, slopes)
 
-    def summation(self) -> Callable[[Point, Callable[[ChunkTerms], Any]], Any]:
+    def summation(self) -> Summation:
         """A function that sums lists of arrays, made from the terms at a point, over the chunks."""
         # The whole stack is evaluated once, so its chunks can come and go.
         is_whole = self.sums.block is self.sums.structure.whole
@@ -290,7 +302,7 @@ class HostTerms:
 
         ready = [] if is_whole else on_cores(prepare_share, runs)
 
-        def total(point: Point, summand: Callable[[ChunkTerms], Any]) -> Any:
+        def total(point: Point, summand: Summand) -> Any:
             shared = self._evaluation.stage.shared(self.model, point.vector())
 
             def of_share(at: int) -> Any:
@@ -303,7 +315,7 @@ class HostTerms:
 
         return total
 
-    def unit_totals(self, summand: Callable[[ChunkTerms], Array], size: int, units: int) -> Array:
+    def unit_totals(self, summand: Summand, size: int, units: int) -> Array:
         """Units by `size`: totals of a summand that has so many numbers for each row."""
         totals = np.zeros((size, units))
         shared = self._evaluation.stage.shared(self.model, self.point.vector())
