@@ -26,6 +26,7 @@ class Family:
         score: Its derivative in η, which is (y − μ) (dμ/dη) / V(μ).
         is_canonical: Whether the score is y − μ.
         is_concave: Whether the quasi-likelihood is concave and defined for every η.
+        shape: The negative binomial's dispersion, or the power in V(μ) = μᵖ.
     """
 
     name: str
@@ -36,9 +37,14 @@ class Family:
     score: OfResponse
     is_canonical: bool
     is_concave: bool
+    shape: float
 
     def mean(self, eta: Any) -> jax.Array:
         return self.link.mean(eta)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickled by name, so that a spec is plain data, and is equal to itself on a worker."""
+        return _family, (self.name, self.link, self.shape)
 
 
 _POSITIVE_LINKS = ("log", "identity", "sqrt", "inverse", "inverse_squared")
@@ -99,7 +105,6 @@ def _negative_binomial(link: Link, dispersion: float) -> _Parts:
 
 @lru_cache(maxsize=512)
 def _family(name: str, link: Link, shape: float) -> Family:
-    """`shape` is the negative binomial's dispersion, or the power in V(μ) = μᵖ."""
     if name == "gaussian":
         domain, variance, quasi_likelihood = _gaussian(link)
     elif name == "binomial":
@@ -120,7 +125,9 @@ def _family(name: str, link: Link, shape: float) -> Family:
         # The logarithm of a negative mean has a derivative, which would lead to false roots.
         return jnp.where(jnp.isnan(value), jnp.nan, slope)
 
-    return Family(name, link, domain, variance, quasi_likelihood, score, is_canonical, is_concave)
+    return Family(
+        name, link, domain, variance, quasi_likelihood, score, is_canonical, is_concave, shape
+    )
 
 
 def glm_family(

@@ -27,6 +27,9 @@ class Link:
     log_mean: Function
     log_complement: Function
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return named_link, (self.name,)
+
 
 def _plain(name: str, predictor: Function, mean: Function) -> Link:
     return Link(
