@@ -199,7 +199,7 @@ class Sample(ABC):
         arrays = dict(stack.arrays)
         for block in blocks.values():
             # Only an equation of one row can unpack a large design row by row.
-            arrays |= block.arrays if stack.is_of_sample else block.stack_arrays
+            arrays |= block.arrays if stack.is_whole_sample else block.stack_arrays
         coefficients = {key: blocks[model].coefficients for key, model in self.regressions.items()}
         stack = replace(stack, arrays=arrays, coefficients=coefficients)
         return stack.solve(self.sampling, self.jit)

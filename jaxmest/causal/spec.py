@@ -81,7 +81,7 @@ class Stack:
         arrays: NumPy's, or for a design a `LargeDesign`.
         coefficients: For keys of θ that multiply an orthonormal design.
         start: Starting values for keys of θ, where they are not zero.
-        is_of_sample: Whether ψ reads all the rows at once.
+        is_whole_sample: Whether ψ reads all the rows at once.
         has_ridge: Whether the nuisances go straight to their limit, with no exact attempt first.
     """
 
@@ -90,7 +90,7 @@ class Stack:
     coefficients: Mapping[str, Coefficients] = field(default_factory=dict)
     start: Mapping[str, Any] = field(default_factory=dict)
     has_ridge: bool = False
-    is_of_sample: bool = False
+    is_whole_sample: bool = False
 
     def solve(self, sampling: Sampling, jit: bool | None = None) -> SolvedProblem:
         """The root, with any nuisance that runs off to infinity taken to its limit."""
@@ -98,7 +98,7 @@ class Stack:
         labels = {(key,): own.names for key, own in self.coefficients.items()}
         designs = {(key,): own.transform for key, own in self.coefficients.items()}
         with using_jax():
-            traced = _traced(self.spec, data.form, data.table.n if self.is_of_sample else None)
+            traced = _traced(self.spec, data.form, data.table.n if self.is_whole_sample else None)
             layout = traced.layout
             names = flat_names(layout, {**traced.equation.labels, **labels})
             model, efficient = data.adopt(traced.model), traced.efficient

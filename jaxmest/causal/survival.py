@@ -176,7 +176,7 @@ class SurvivalSample(TreatmentModel):
         }
         if self.sampling.frequency is not None:
             arrays["copies"] = self.sampling.frequency
-        return replace(learned, stack=replace(learned.stack, arrays=arrays, is_of_sample=True))
+        return replace(learned, stack=replace(learned.stack, arrays=arrays, is_whole_sample=True))
 
     def _hazards(self, nuisances: Nuisances) -> Hazards:
         arrays = dict(nuisances.learned.stack.arrays)

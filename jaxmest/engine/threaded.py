@@ -22,7 +22,7 @@ from jaxmest.engine.products import BlockSums, block_sums
 from jaxmest.engine.rows import Rows
 from jaxmest.engine.sums import Summand, Summation
 from jaxmest.engine.traced_terms import TracedSource, TracedTerms
-from jaxmest.engine.whole_sample import is_of_sample
+from jaxmest.engine.whole_sample import is_whole_sample
 
 # A share takes ten milliseconds or so, which hides its dispatch.
 _SHARE_NUMBERS, _FEWEST_SHARES = 2**23, 2
@@ -32,7 +32,12 @@ _WORTH_BLAS_THREADS = 1000  # parameters
 def threads_pay(rows: Rows, model: Model) -> bool:
     """Whether a fit is large enough to share among the cores, and can be shared."""
     structure = model.structure
-    if rows.mesh is not None or structure.graph.effects or on_accelerator() or is_of_sample(model):
+    if (
+        rows.mesh is not None
+        or structure.graph.effects
+        or on_accelerator()
+        or is_whole_sample(model)
+    ):
         return False
     is_large = rows.weight.size * structure.row_width >= _FEWEST_SHARES * _SHARE_NUMBERS
     return is_large and len(rows.weight) >= _FEWEST_SHARES

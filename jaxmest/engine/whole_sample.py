@@ -138,7 +138,7 @@ def sample_model(traced: Traced, fixed: frozenset[int]) -> Model:
     return Model(_structure(traced.graph, fixed), traced.constants, columns)
 
 
-def is_of_sample(model: Model) -> bool:
+def is_whole_sample(model: Model) -> bool:
     return isinstance(model.structure, SampleStructure)
 
 

@@ -14,7 +14,7 @@ from jaxmest.engine.basis import equilibrate
 from jaxmest.engine.model import Block
 from jaxmest.engine.solution import Solution
 from jaxmest.engine.verdict import Status
-from jaxmest.engine.whole_sample import SampleStructure, is_of_sample
+from jaxmest.engine.whole_sample import SampleStructure, is_whole_sample
 from jaxmest.equations.base import Requirement
 from jaxmest.errors import (
     ConvergenceError,
@@ -210,7 +210,7 @@ class Failure:
         A row that is predicted ever better never changes its pull. A curve passes through its data.
         """
         problem, own, basis = self.problem, self.block.positions, self.problem.basis
-        if is_of_sample(problem.model):
+        if is_whole_sample(problem.model):
             return False
         rows = np.flatnonzero(problem.sampling.weight)
         rows = np.random.default_rng(0).permutation(rows)[:_SAMPLED_ROWS]
@@ -233,7 +233,7 @@ class Failure:
 
     def not_finite(self) -> DataError:
         problem, own = self.problem, self.block.positions
-        if is_of_sample(problem.model):
+        if is_whole_sample(problem.model):
             names = self._names()
             for column in problem.host_columns():
                 for at in np.argwhere(~np.isfinite(column))[:1, 0]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmest.engine.jumps import jumping_equations
 from jaxmest.engine.replicates import Data, Outcome
 from jaxmest.engine.verdict import Status
-from jaxmest.engine.whole_sample import is_of_sample
+from jaxmest.engine.whole_sample import is_whole_sample
 from jaxmest.errors import listed, warn
 from jaxmest.inference.problem import Problem, SolvedProblem
 from jaxmest.inference.tracing import TracedEquation
@@ -24,7 +24,9 @@ def may_jump(traced: TracedEquation) -> bool:
     """Whether ψ needs a look at its values. One with a bare step has had its warning already."""
     structure = traced.model.structure
     has_bare_step = (structure.reads() & ~structure.reads(smooth=True)).any()
-    return bool(structure.may_jump.any() and not has_bare_step and not is_of_sample(traced.model))
+    return bool(
+        structure.may_jump.any() and not has_bare_step and not is_whole_sample(traced.model)
+    )
 
 
 def jumping_names(

@@ -20,7 +20,7 @@ from jaxmest.engine.model import Model
 from jaxmest.engine.resolution import reads_data
 from jaxmest.engine.rows import Rows, bucket, rows_from_host
 from jaxmest.engine.solution import Solution
-from jaxmest.engine.whole_sample import is_of_sample
+from jaxmest.engine.whole_sample import is_whole_sample
 from jaxmest.errors import DataError
 from jaxmest.inference.tracing import TracedEquation
 from jaxmest.inference.traits import Traits
@@ -110,7 +110,7 @@ class Problem:
         self, theta: np.ndarray, order: np.ndarray | None = None
     ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Slabs of the rows, or of those in `order`, with their unweighted internal ψ and bread."""
-        if is_of_sample(self.model):
+        if is_whole_sample(self.model):
             raise DataError(
                 "Leverages need each row's own share of the bread, and in equations of the whole "
                 "sample, such as those of risk sets, the rows share their terms. Use influence()."
@@ -161,7 +161,7 @@ def check_model(model: Model, rows: int) -> None:
     if not model.columns:
         raise DataError("ψ never reads the data. Use its second argument, obs, for one row.")
     # The points of a curve are solved side by side, but each from all the rows.
-    blocks = [x for x in model.structure.blocks if not (x.depth and is_of_sample(model))]
+    blocks = [x for x in model.structure.blocks if not (x.depth and is_whole_sample(model))]
     largest = max((len(block.positions) for block in blocks), default=1)
     if rows <= largest:
         raise DataError(
@@ -189,10 +189,10 @@ def join(
     check_model(traced.model, sampling.pooled_rows or int(sampling.counts.sum()))
     check_jit(jit, devices)
     chosen = chosen_devices(devices)
-    if devices is not None and is_of_sample(traced.model):
+    if devices is not None and is_whole_sample(traced.model):
         raise DataError("Equations of the whole sample keep all rows together. Leave out devices.")
     is_large = table.n >= _ROWS_WORTH_SHARDING and jit is not False
-    is_large = is_large and not is_of_sample(traced.model)
+    is_large = is_large and not is_whole_sample(traced.model)
     is_sharded = devices is not None or (len(chosen) > 1 and is_large)
     rows = rows_from_host(
         [table.load(at) for at in traced.used],
@@ -238,7 +238,7 @@ class SolvedProblem:
         return self._study_traits()._replace(
             free=len(model.structure.whole.positions),
             estimated=int(reads_data(model.structure).sum()),
-            is_whole_sample=is_of_sample(model),
+            is_whole_sample=is_whole_sample(model),
             has_influence=self.problem.traced.efficient is not None,
         )
 

@@ -19,7 +19,7 @@ from jaxmest.engine.flat_results import FlatResults
 from jaxmest.engine.replicates import fit_draw, fit_reweighted, work_of_draws
 from jaxmest.engine.rows import Rows, bucket, close_bucket
 from jaxmest.engine.verdict import Status
-from jaxmest.engine.whole_sample import is_of_sample
+from jaxmest.engine.whole_sample import is_whole_sample
 from jaxmest.errors import DataError
 from jaxmest.inference.limits import with_ridge
 from jaxmest.inference.problem import Problem, SolvedProblem, to_host
@@ -37,7 +37,7 @@ def _holding(problem: Problem, fixed: Mapping[int, float]) -> Problem:
     mixed = np.flatnonzero(is_changed.any(axis=0) | is_changed.any(axis=1))
     if np.isin(held, mixed).any():
         # Only in the user's own coordinates is a parameter one entry, with an equation of its own.
-        if is_of_sample(problem.model):
+        if is_whole_sample(problem.model):
             raise DataError(
                 "A formula's coefficient cannot be held in equations of the whole sample."
             )
@@ -108,7 +108,7 @@ def _roots(
     sampling, to_user = problem.sampling, problem.basis.parameters
     with using_jax():
         rows = problem.rows.with_column(sampling.units.astype(np.int32))
-    if not is_of_sample(problem.model):
+    if not is_whole_sample(problem.model):
         rows = _trimmed(rows, len(sampling.weight))
     count, whole, model = int(sampling.units.max()) + 1, _whole(rows), problem.model
 

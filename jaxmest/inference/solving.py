@@ -17,7 +17,7 @@ from jaxmest.engine.cores import on_rows
 from jaxmest.engine.model import Block
 from jaxmest.engine.solution import MAX_ITERATIONS, Solution
 from jaxmest.engine.verdict import Status
-from jaxmest.engine.whole_sample import is_of_sample
+from jaxmest.engine.whole_sample import is_whole_sample
 from jaxmest.errors import check_count
 from jaxmest.inference.diagnosis import Failure, check_equation, ending_at
 from jaxmest.inference.limits import diverging, has_ridge, may_diverge, with_ridge
@@ -47,7 +47,7 @@ def _first_attempt(problem: Problem, max_iterations: int) -> Solution:
     """Newton's method alone. With many rows, it first tries the root of a few as a start."""
     rows, no_fallback = problem.rows, frozenset[int]()
     chunks = rows.used // _WARM_UP_SHARE
-    if chunks >= _WARM_UP_CHUNKS and not is_of_sample(problem.model):
+    if chunks >= _WARM_UP_CHUNKS and not is_whole_sample(problem.model):
         sample = replace(problem, rows=replace(rows, used=np.int32(chunks)))
         rough = _run(sample, problem.start, min(max_iterations, 30), no_fallback)
         if rough.status == Status.CONVERGED:
@@ -72,7 +72,7 @@ def _whitened(problem: Problem, solution: Solution, block: Block) -> Problem | N
     own = block.positions
     if not _ILL_CONDITIONED <= solution.inflation[own].max() < _NUMERICALLY_SINGULAR:
         return None
-    if is_of_sample(problem.model):  # the cure is to transform each row before the sum
+    if is_whole_sample(problem.model):  # the cure is to transform each row before the sum
         return None
     inner = whitening(solution.bread, own)
     rebased = problem.rebased(inner, own)

@@ -19,7 +19,7 @@ from jaxmest.engine.layout import Layout, as_parameters, concatenate, written_le
 from jaxmest.engine.model import Model
 from jaxmest.engine.nested import CustomDerivative
 from jaxmest.engine.point import Point
-from jaxmest.engine.whole_sample import is_of_sample, sample_derivatives, sample_model
+from jaxmest.engine.whole_sample import is_whole_sample, sample_derivatives, sample_model
 from jaxmest.equations.base import Equation, as_equation, check_length
 from jaxmest.equations.labels import resolved
 from jaxmest.equations.sample import AllRows
@@ -172,7 +172,7 @@ def _check_derivative(model: Model, row: Sequence[jax.ShapeDtypeStruct]) -> None
     ends = [var for term in structure.terms for var in term.variables]
 
     def slopes(theta: jax.Array, row: Sequence[jax.Array]) -> Any:
-        if is_of_sample(model):
+        if is_whole_sample(model):
             return sample_derivatives(model, theta, *row)
 
         def values(moved: jax.Array) -> list[jax.Array]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmest.data.sampling import Sampling
 from jaxmest.engine.resolution import reads_data, upstream
-from jaxmest.engine.whole_sample import is_of_sample
+from jaxmest.engine.whole_sample import is_whole_sample
 from jaxmest.inference.problem import SolvedProblem
 from jaxmest.inference.variance.freedom import Domains, is_felt
 from jaxmest.runtime import using_jax
@@ -24,7 +24,7 @@ def _jostled_totals(solved: SolvedProblem, rng: np.random.Generator) -> np.ndarr
     only if the unit has no part in the equation.
     """
     problem, solution = solved.problem, solved.solution
-    if is_of_sample(problem.model):
+    if is_whole_sample(problem.model):
         # Beside the root, such equations pass their mean on to every row.
         return solved.scores(problem.sampling.units)
     weight = problem.sampling.weight * rng.uniform(1, 1.5, len(problem.sampling.weight))

@@ -18,7 +18,7 @@ from jaxmest.engine.effective_units import (
 from jaxmest.engine.model import Structure
 from jaxmest.engine.resolution import reads_data, upstream
 from jaxmest.engine.rows import Rows, bucket, rows_from_host
-from jaxmest.engine.whole_sample import is_of_sample
+from jaxmest.engine.whole_sample import is_whole_sample
 from jaxmest.inference.problem import Problem, SolvedProblem
 from jaxmest.inference.variance.few_units import Support, is_adjustment
 from jaxmest.inference.variance.leverage import NEARLY_ONE, Leverage, free_positions
@@ -62,7 +62,7 @@ def _cleared(solved: SolvedProblem, probes: Probes, codes: np.ndarray | None) ->
     """
     problem, n = solved.problem, len(solved.problem.sampling.weight)
     is_cleared = np.zeros(len(probes.moves), dtype=bool)
-    if is_of_sample(problem.model) or problem.rows.mesh is not None:
+    if is_whole_sample(problem.model) or problem.rows.mesh is not None:
         return is_cleared
     variances = (probes.loadings @ solved.solution.meat * probes.loadings).sum(axis=1)
     generator, size = np.random.default_rng(0), _SAMPLE_ROWS
@@ -84,7 +84,7 @@ def _cleared(solved: SolvedProblem, probes: Probes, codes: np.ndarray | None) ->
 def _has_terms_outside_the_bread(solved: SolvedProblem) -> bool:
     """Whether the estimates are means of what was computed apart: by learners, or in risk sets."""
     last = solved.problem.model.structure.blocks[-1]
-    is_curve = is_of_sample(solved.problem.model) and last.is_affine and last.depth > 0
+    is_curve = is_whole_sample(solved.problem.model) and last.is_affine and last.depth > 0
     return is_curve or solved.traits.is_learned
 
 
@@ -149,7 +149,7 @@ def _counts(
     if len(left := np.flatnonzero(~_cleared(solved, probes, codes))):
         sums = _over(solved, problem.rows, Probes(*(x[left] for x in probes)), codes, problem.jit)
         counts[:, left] = sums.counts
-        if codes is not None and not is_of_sample(problem.model):
+        if codes is not None and not is_whole_sample(problem.model):
             tried = is_read[left]
             own = UnitSums(*(x[tried] for x in sums))
             counts[
@@ -200,7 +200,11 @@ def support_of(
             if not is_apart or (codes is None and given.traits.is_learned):
                 counts = np.fmin(counts, _counts(solved, slopes, probes, codes, is_read))
             units = sampling.counts.sum() if codes is None else sampling.cluster_count(codes)
-            if is_crowded(structure, units) and is_read.any() and not is_of_sample(problem.model):
+            if (
+                is_crowded(structure, units)
+                and is_read.any()
+                and not is_whole_sample(problem.model)
+            ):
                 summed = partial(_over, solved, problem.rows, codes=codes, jit=problem.jit)
                 read = Probes(*(x[is_read] for x in probes))
                 lost[is_read] = np.fmax(lost[is_read], shrinkage(read, inverse, meat, summed))
