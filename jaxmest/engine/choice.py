@@ -151,7 +151,7 @@ def compiling_pays(work: Work) -> bool:
     return is_large or ledger.add(work.key, work.seconds_lost_interpreting()) >= wait
 
 
-def either_way(
+def interpret_or_compile(
     work: Work,
     jit: bool | None,
     interpreted: Callable[[], Result],

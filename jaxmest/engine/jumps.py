@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxmest.engine.backend import AnyArray
-from jaxmest.engine.choice import Work, either_way
+from jaxmest.engine.choice import Work, interpret_or_compile
 from jaxmest.engine.devices import compiled
 from jaxmest.engine.host.whole import run_whole
 from jaxmest.engine.model import Model, flat_value
@@ -111,7 +111,7 @@ def jumping_equations(
     sample = [np.asarray(column)[chosen] for column in columns]
     arguments = (model, sample, theta, moves, suspects.any(axis=1))
     work = Work((_jumping, structure), structure.graph, count, _PIECES * _ROUNDS // 2, loops=1)
-    found = either_way(
+    found = interpret_or_compile(
         work, jit, lambda: run_whole(_jumping, *arguments), lambda: _compiled_jumping(*arguments)
     )
     return np.asarray(found)

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxmest.engine import fallback
 from jaxmest.engine.backend import AnyArray
-from jaxmest.engine.choice import Work, either_way, size_of
+from jaxmest.engine.choice import Work, interpret_or_compile, size_of
 from jaxmest.engine.devices import compiled
 from jaxmest.engine.graph import Graph, Traced
 from jaxmest.engine.host.whole import run_whole
@@ -108,7 +108,9 @@ def _program(passes: int, loops: int = 0) -> Callable[[Callable[..., Any]], Call
                 own = _with_less_padding(rows) if _has_loop(graph) else rows
                 return run_whole(program, own, objective, *others)
 
-            return either_way(work, jit, interpreted, lambda: jitted(rows, objective, *others))
+            return interpret_or_compile(
+                work, jit, interpreted, lambda: jitted(rows, objective, *others)
+            )
 
         return call
 

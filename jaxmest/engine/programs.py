@@ -15,7 +15,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxmest.engine import solution, sums
 from jaxmest.engine.backend import AnyArray
-from jaxmest.engine.choice import Work, either_way, size_of
+from jaxmest.engine.choice import Work, interpret_or_compile, size_of
 from jaxmest.engine.devices import compiled
 from jaxmest.engine.effective_units import Probes, UnitSums
 from jaxmest.engine.graph import Traced
@@ -44,7 +44,7 @@ def starting_values(
     if not own.graph.nodes:
         return own([])[0]
     # The graph is of all the rows at once.
-    return either_way(
+    return interpret_or_compile(
         Work((_starting_values, own.graph), own.graph, 1),
         jit if rows.mesh is None else True,
         lambda: host.starting_values(rows, own, count),
@@ -89,7 +89,7 @@ def fit(
     """The root and its sandwich. The blocks numbered in `fallback` may turn to L-BFGS."""
     loops = len(model.structure.blocks) + _LOOPS_OF_A_FALLBACK * len(fallback)
     work = _work_of_sums(rows, model, _fit, fallback)
-    return either_way(
+    return interpret_or_compile(
         work._replace(passes=_PASSES_OF_A_FIT, loops=work.loops + loops),
         jit,
         lambda: _on_host(solution.fit, rows, model, start, max_iterations, fallback),
@@ -117,7 +117,7 @@ def assess(
     rows: Rows, model: Model, theta: AnyArray, *, jit: bool | None = None
 ) -> solution.Solution:
     """The sandwich and the verdict at `theta`."""
-    return either_way(
+    return interpret_or_compile(
         _work_of_sums(rows, model, _assess)._replace(loops=1),
         jit,
         lambda: _on_host(solution.assess, rows, model, theta),
@@ -141,7 +141,7 @@ def unit_scores(
     rows: Rows, model: Model, theta: AnyArray, units: int, *, jit: bool | None = None
 ) -> AnyArray:
     """Sums of weight × ψ within units, whose numbers are the last column of `rows`."""
-    return either_way(
+    return interpret_or_compile(
         _work_of_sums(rows, model, _unit_scores, units),
         jit,
         lambda: _on_host(sums.unit_scores, rows, model, theta, units),
@@ -164,7 +164,7 @@ def unit_sums(
     jit: bool | None = None,
 ) -> UnitSums:
     """How many rows each estimate rests on, or how many of the units in the last column."""
-    return either_way(
+    return interpret_or_compile(
         _work_of_sums(rows, model, _unit_sums, len(probes.moves), units),
         jit,
         lambda: _on_host(_probed, rows, model, theta, probes, units),
@@ -190,7 +190,7 @@ def row_derivatives(
 ) -> tuple[AnyArray, AnyArray]:
     """ψ and minus its Jacobian for each of a few rows."""
     graph, program = model.structure.graph, (_row_derivatives, model.structure.graph, model.columns)
-    return either_way(
+    return interpret_or_compile(
         Work(program, graph, len(columns[0]), width=len(theta) * size_of(graph).numbers),
         jit,
         lambda: host.row_derivatives(model, _vector(theta), columns),
@@ -209,7 +209,7 @@ def row_values(
     rows: Rows, function: Traced, theta: AnyArray, *, jit: bool | None = None
 ) -> list[AnyArray]:
     """`function(theta, *row)` for every row, in chunks."""
-    return either_way(
+    return interpret_or_compile(
         Work((_row_values, function.graph, function.used), function.graph, rows),
         jit,
         lambda: host.row_values(rows, function, _vector(theta)),
@@ -231,7 +231,7 @@ def delta(
 ) -> tuple[AnyArray, AnyArray, AnyArray | None]:
     """A function's value and Jacobian at `theta`, and its value at any bootstrap draws."""
     count = len(theta) + (0 if draws is None else len(draws))
-    return either_way(
+    return interpret_or_compile(
         Work((_delta, function.graph), function.graph, count),
         jit,
         lambda: host.delta(function, _vector(theta), draws),

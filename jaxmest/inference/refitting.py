@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from jaxmest.engine import kernel
 from jaxmest.engine.basis import Basis
-from jaxmest.engine.choice import either_way
+from jaxmest.engine.choice import interpret_or_compile
 from jaxmest.engine.devices import default_devices
 from jaxmest.engine.dispatch import chunk_size, dispatch
 from jaxmest.engine.flat_results import FlatResults
@@ -141,7 +141,7 @@ def _roots(
     jit = True if problem.jit is None and jax.process_count() > 1 else problem.jit
     with progress_bar(len(numbers), "bootstrap") as bar, using_jax():
         work = work_of_draws(rows, model, len(numbers))
-        thetas, statuses, shifts = either_way(work, jit, interpreted, compiled)
+        thetas, statuses, shifts = interpret_or_compile(work, jit, interpreted, compiled)
     thetas = np.where((statuses == Status.CONVERGED)[:, None], thetas @ to_user.T, np.nan)
     return thetas, shifts if tangents is None else to_user @ shifts
 
