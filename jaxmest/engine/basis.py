@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmest.engine.model import Model
-from jaxmest.engine.point import Point
+from jaxmest.engine.point import ParameterVector
 
 
 @dataclass(frozen=True)
@@ -71,12 +71,12 @@ def rebase(
     to_internal = np.linalg.inv(basis.equations[block])
 
     def psi(theta: jax.Array, *columns: jax.Array) -> list[jax.Array]:
-        point = Point.of(theta)
+        point = ParameterVector.of(theta)
         point = point.put(positions, basis.parameters[block] @ point.take(positions))
         known = dict(zip(graph.closed, model.constants, strict=True))
         known.update(zip(graph.arguments[1:], (columns[at] for at in model.columns), strict=True))
         known.update({var: point.take(picked) for var, picked in selections.items()})
-        values = Point.of(jnp.zeros_like(theta))
+        values = ParameterVector.of(jnp.zeros_like(theta))
         filled: set[int] = set()
         for term in structure.terms:
             value = term.residual(graph, known, theta.dtype)

@@ -10,27 +10,27 @@ from jax import lax
 from jaxmest.engine.backend import AnyArray
 
 
-class Point:
+class ParameterVector:
     """For each position, the array that holds its value and the place in that array."""
 
     def __init__(self, places: Sequence[tuple[AnyArray, int]]) -> None:
         self._places = places
 
     @classmethod
-    def of(cls, theta: AnyArray) -> "Point":
+    def of(cls, theta: AnyArray) -> "ParameterVector":
         if isinstance(theta, np.ndarray):
-            return _HostPoint(theta)
+            return _HostParameterVector(theta)
         return cls([(theta, at) for at in range(len(theta))])
 
     @property
     def dtype(self) -> np.dtype:
         return self._places[0][0].dtype
 
-    def put(self, positions: np.ndarray, values: AnyArray) -> "Point":
+    def put(self, positions: np.ndarray, values: AnyArray) -> "ParameterVector":
         places = list(self._places)
         for at, position in enumerate(positions):
             places[position] = (values, at)
-        return Point(places)
+        return ParameterVector(places)
 
     def take(self, positions: np.ndarray) -> AnyArray:
         runs: list[list[Any]] = []  # each is an array, and the start and stop of a slice of it
@@ -49,7 +49,7 @@ class Point:
         return self.take(np.arange(len(self._places)))
 
 
-class _HostPoint(Point):
+class _HostParameterVector(ParameterVector):
     """On the host a copy costs less than the pieces."""
 
     def __init__(self, theta: np.ndarray) -> None:
@@ -59,10 +59,10 @@ class _HostPoint(Point):
     def dtype(self) -> np.dtype:
         return self._theta.dtype
 
-    def put(self, positions: np.ndarray, values: AnyArray) -> Point:
+    def put(self, positions: np.ndarray, values: AnyArray) -> ParameterVector:
         theta = self._theta.copy()
         theta[positions] = values
-        return _HostPoint(theta)
+        return _HostParameterVector(theta)
 
     def take(self, positions: np.ndarray) -> AnyArray:
         return np.asarray(self._theta[positions])

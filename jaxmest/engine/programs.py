@@ -21,7 +21,7 @@ from jaxmest.engine.effective_units import Probes, UnitSums
 from jaxmest.engine.graph import Traced
 from jaxmest.engine.host import programs as host
 from jaxmest.engine.model import Model
-from jaxmest.engine.point import Point
+from jaxmest.engine.point import ParameterVector
 from jaxmest.engine.printing import print_rows
 from jaxmest.engine.rows import Rows
 from jaxmest.engine.sources import source_of
@@ -182,7 +182,7 @@ def _unit_sums(
 def _probed(
     rows: RowSource, model: Model, theta: AnyArray, probes: Probes, units: int | None
 ) -> UnitSums:
-    return rows.unit_sums(model, Point.of(theta), probes, units)
+    return rows.unit_sums(model, ParameterVector.of(theta), probes, units)
 
 
 def row_derivatives(

@@ -23,7 +23,7 @@ from jaxmest.engine.flat_results import FlatResults
 from jaxmest.engine.graph import Traced
 from jaxmest.engine.linalg import covariance
 from jaxmest.engine.model import Model
-from jaxmest.engine.point import Point
+from jaxmest.engine.point import ParameterVector
 from jaxmest.engine.resolution import lacks_meat, without
 from jaxmest.engine.rows import Rows, flat_inputs, rows_from_traced
 from jaxmest.engine.sharing import Signatures
@@ -140,12 +140,12 @@ def _starts(jobs: Jobs, data: Data) -> list[jax.Array]:
 
 def _roots(
     jobs: Sequence[Job], starts: Sequence[jax.Array], rows: Rows, fallback: bool
-) -> list[tuple[Point, Any]]:
+) -> list[tuple[ParameterVector, Any]]:
     """Each job's root and iterations. A block that several have in common is solved once."""
     signatures, roots = Signatures(), []
     solved: dict[int, tuple[jax.Array, Any]] = {}
     for owner, job in enumerate(jobs):
-        model, point = job.model, Point.of(starts[owner])
+        model, point = job.model, ParameterVector.of(starts[owner])
         source, keys = source_of(rows, model), signatures.of_blocks(model, job.origins, owner)
         for block, key in zip(model.structure.blocks, keys, strict=True):
             if key not in solved:
@@ -157,7 +157,7 @@ def _roots(
 
 def _unit_counts(
     model: Model,
-    point: Point,
+    point: ParameterVector,
     probes: Probes,
     inverse: AnyArray,
     meat: AnyArray,

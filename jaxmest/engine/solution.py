@@ -10,7 +10,7 @@ from jaxmest.engine.fallback import newton_with_fallback
 from jaxmest.engine.linalg import Assembly, take
 from jaxmest.engine.model import Block, Model, Structure
 from jaxmest.engine.newton import newton, one_step
-from jaxmest.engine.point import Point
+from jaxmest.engine.point import ParameterVector
 from jaxmest.engine.sums import Linearization, Linearize, RowSource
 from jaxmest.engine.verdict import System, Verdict, judge
 
@@ -46,7 +46,7 @@ class Solution(NamedTuple):
 def solve_block(
     model: Model,
     block: Block,
-    point: Point,
+    point: ParameterVector,
     rows: RowSource,
     max_iterations: int | AnyArray,
     fallback: bool,
@@ -102,9 +102,9 @@ def find_root(
     start: AnyArray,
     max_iterations: int | AnyArray = MAX_ITERATIONS,
     fallback: frozenset[int] = frozenset(),
-) -> tuple[Point, Any]:
+) -> tuple[ParameterVector, Any]:
     """Solve each block in turn. Those numbered in `fallback` may turn to L-BFGS."""
-    point, iterations = Point.of(start), 0
+    point, iterations = ParameterVector.of(start), 0
     for number, block in enumerate(model.structure.blocks):
         values, count = solve_block(model, block, point, rows, max_iterations, number in fallback)
         point, iterations = point.put(block.positions, values), iterations + count
@@ -122,7 +122,7 @@ def _solving_order(structure: Structure) -> np.ndarray:
     return np.concatenate([block.positions for block in structure.blocks])
 
 
-def system_at(rows: RowSource, model: Model, point: Point) -> System:
+def system_at(rows: RowSource, model: Model, point: ParameterVector) -> System:
     """The equations of the free parameters, in the order that they are solved."""
     structure = model.structure
     positions = _solving_order(structure)
@@ -171,12 +171,12 @@ def _solution(
 
 def assess(rows: RowSource, model: Model, theta: AnyArray) -> Solution:
     """The sandwich and the verdict at `theta`, which stays as it is."""
-    system = system_at(rows, model, Point.of(theta))
+    system = system_at(rows, model, ParameterVector.of(theta))
     return _solution(model.structure, theta, system, judge(system, rows.size), 0)
 
 
 def final_estimate(
-    structure: Structure, point: Point, system: System, verdict: Verdict
+    structure: Structure, point: ParameterVector, system: System, verdict: Verdict
 ) -> AnyArray:
     """θ after the last Newton step, which the verdict gives for free."""
     return point.put(_solving_order(structure), system.theta + verdict.step).vector()

@@ -12,11 +12,11 @@ import numpy as np
 from jaxmest.engine.backend import AnyArray, namespace
 from jaxmest.engine.effective_units import Probes, UnitSums
 from jaxmest.engine.model import Block, Model
-from jaxmest.engine.point import Point
+from jaxmest.engine.point import ParameterVector
 from jaxmest.engine.products import BlockSums, ChunkTerms, block_sums
 
 Summand = Callable[[ChunkTerms], Any]
-Summation = Callable[[Point, Summand], Any]
+Summation = Callable[[ParameterVector, Summand], Any]
 
 
 class Linearization(NamedTuple):
@@ -42,16 +42,18 @@ class RowSource(Protocol):
 
     size: int
 
-    def linearizer(self, model: Model, block: Block, point: Point) -> Linearize:
+    def linearizer(self, model: Model, block: Block, point: ParameterVector) -> Linearize:
         """The block's linearization as a function of its own parameters, the others at `point`."""
 
-    def moments(self, model: Model, point: Point) -> tuple[AnyArray, AnyArray, AnyArray]:
+    def moments(self, model: Model, point: ParameterVector) -> tuple[AnyArray, AnyArray, AnyArray]:
         """Mean ψ, the bread, and the meat over n, for the free parameters."""
 
-    def unit_scores(self, model: Model, point: Point, units: int) -> AnyArray:
+    def unit_scores(self, model: Model, point: ParameterVector, units: int) -> AnyArray:
         """Units by free parameters: the sums of weight × ψ within each unit."""
 
-    def unit_sums(self, model: Model, point: Point, probes: Probes, units: int | None) -> UnitSums:
+    def unit_sums(
+        self, model: Model, point: ParameterVector, probes: Probes, units: int | None
+    ) -> UnitSums:
         """How the probed estimates' bread and meat are spread over the units, or else the rows."""
 
 
@@ -80,14 +82,14 @@ class SumsOfTerms(RowSource):
     """A source for a ψ of one row, which has only to evaluate a block's terms."""
 
     @abstractmethod
-    def terms(self, model: Model, sums: BlockSums, point: Point) -> Terms:
+    def terms(self, model: Model, sums: BlockSums, point: ParameterVector) -> Terms:
         """The terms of a block, with the parameters of the others at `point`."""
 
-    def summation(self, model: Model, sums: BlockSums, point: Point) -> Summation:
+    def summation(self, model: Model, sums: BlockSums, point: ParameterVector) -> Summation:
         """For the solver's passes, whose summands are always the same two functions."""
         return self.terms(model, sums, point).summation()
 
-    def linearizer(self, model: Model, block: Block, point: Point) -> Linearize:
+    def linearizer(self, model: Model, block: Block, point: ParameterVector) -> Linearize:
         sums, dtype = block_sums(model.structure, block), point.dtype
         total = self.summation(model, sums, point)
 
@@ -99,17 +101,19 @@ class SumsOfTerms(RowSource):
 
         return linearize
 
-    def moments(self, model: Model, point: Point) -> tuple[AnyArray, AnyArray, AnyArray]:
+    def moments(self, model: Model, point: ParameterVector) -> tuple[AnyArray, AnyArray, AnyArray]:
         sums = block_sums(model.structure, model.structure.whole)
         (residual, meat), derivatives = self.summation(model, sums, point)(point, _moments_summand)
         return residual, -sums.jacobian(derivatives, point.dtype), meat
 
-    def unit_scores(self, model: Model, point: Point, units: int) -> AnyArray:
+    def unit_scores(self, model: Model, point: ParameterVector, units: int) -> AnyArray:
         whole = model.structure.whole
         terms = self.terms(model, block_sums(model.structure, whole), point)
         return terms.unit_totals(lambda x: x.scores(x.chunk.weight), len(whole.positions), units)
 
-    def unit_sums(self, model: Model, point: Point, probes: Probes, units: int | None) -> UnitSums:
+    def unit_sums(
+        self, model: Model, point: ParameterVector, probes: Probes, units: int | None
+    ) -> UnitSums:
         count = len(probes.moves)
         terms = self.terms(model, block_sums(model.structure, model.structure.whole), point)
 
@@ -129,7 +133,7 @@ class SumsOfTerms(RowSource):
 def unit_scores(rows: RowSource, model: Model, theta: AnyArray, units: int) -> AnyArray:
     """Sums of weight × ψ within units, with zeros for the fixed parameters."""
     size, free = model.structure.size, model.structure.whole.positions
-    totals = rows.unit_scores(model, Point.of(theta), units)
+    totals = rows.unit_scores(model, ParameterVector.of(theta), units)
     if len(free) == size:
         return totals
     is_free = np.isin(np.arange(size), free)

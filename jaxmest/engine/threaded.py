@@ -17,7 +17,7 @@ from jaxmest.engine.backend import AnyArray
 from jaxmest.engine.cores import on_cores, on_rows, shares, single_threaded_blas
 from jaxmest.engine.devices import compiled, on_accelerator
 from jaxmest.engine.model import Block, Model
-from jaxmest.engine.point import Point
+from jaxmest.engine.point import ParameterVector
 from jaxmest.engine.products import BlockSums, block_sums
 from jaxmest.engine.rows import Rows
 from jaxmest.engine.sums import Summand, Summation
@@ -56,7 +56,7 @@ def solving_on_host(model: Model) -> Iterator[None]:
 
 @compiled("block", "summand")
 def _sum_of_share(rows: Rows, model: Model, theta: AnyArray, block: Block, summand: Summand) -> Any:
-    point = Point.of(theta)
+    point = ParameterVector.of(theta)
     terms = TracedTerms(model, block_sums(model.structure, block), point, rows)
     return terms.summation()(point, summand)
 
@@ -64,14 +64,14 @@ def _sum_of_share(rows: Rows, model: Model, theta: AnyArray, block: Block, summa
 class ThreadedSource(TracedSource):
     """Rows whose passes for the solver are shared among threads. Sums by unit take one thread."""
 
-    def summation(self, model: Model, sums: BlockSums, point: Point) -> Summation:
+    def summation(self, model: Model, sums: BlockSums, point: ParameterVector) -> Summation:
         """A summand keys its program, so it must not be made anew each time."""
         model, rows, length = replace(model, ridge=None), self.rows, self.rows.weight.shape[1]
         assert len(rows.weight) > 1, "a lone chunk is summed whole, whatever the share"
         least = max(_SHARE_NUMBERS // (length * model.structure.row_width), 1)
         runs = shares(len(rows.weight) if rows.used is None else int(rows.used), least)
 
-        def total(point: Point, summand: Summand) -> Any:
+        def total(point: ParameterVector, summand: Summand) -> Any:
             def of_share(run: range) -> Any:
                 own = replace(rows, first=np.int32(run.start), used=np.int32(run.stop))
                 with standard_arithmetic():

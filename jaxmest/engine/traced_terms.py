@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxmest.engine.backend import AnyArray
 from jaxmest.engine.model import Model, SourceGroup
-from jaxmest.engine.point import Point
+from jaxmest.engine.point import ParameterVector
 from jaxmest.engine.printing import print_rows
 from jaxmest.engine.products import BlockSums, ChunkTerms, Prepared
 from jaxmest.engine.rows import Chunk, Rows
@@ -28,14 +28,14 @@ class TracedSource(SumsOfTerms):
     def __init__(self, rows: Rows) -> None:
         self.rows, self.size = rows, rows.weight.size
 
-    def terms(self, model: Model, sums: BlockSums, point: Point) -> "TracedTerms":
+    def terms(self, model: Model, sums: BlockSums, point: ParameterVector) -> "TracedTerms":
         return TracedTerms(model, sums, point, self.rows)
 
 
 class TracedTerms:
     """The terms of one block, as functions of its parameters with the others at `point`."""
 
-    def __init__(self, model: Model, sums: BlockSums, point: Point, rows: Rows) -> None:
+    def __init__(self, model: Model, sums: BlockSums, point: ParameterVector, rows: Rows) -> None:
         self.model, self.sums, self.point, self.rows = model, sums, point, rows
         self.graph, self.dependence, self.groups = sums.graph, sums.dependence, sums.groups
 
@@ -45,7 +45,7 @@ class TracedTerms:
         seen = rows.signatures if len(rows.weight) == 1 else None
         over_chunks = rows.summation(partial(self._prepare, seen=seen))
 
-        def total(point: Point, summand: Summand) -> Any:
+        def total(point: ParameterVector, summand: Summand) -> Any:
             if self.graph.effects:
                 print_rows(self.model.function, point.vector(), rows)
             return over_chunks(lambda chunk: summand(self._terms(point, chunk)))
@@ -61,7 +61,7 @@ class TracedTerms:
 
         return self.rows.fold(add, jnp.zeros((units, size), self.point.dtype))
 
-    def _shared(self, point: Point, wanted: Sequence[int]) -> Known:
+    def _shared(self, point: ParameterVector, wanted: Sequence[int]) -> Known:
         """The constants, and the parameters that `wanted` are computed from."""
         selections = self.dependence.selections
         path = self.graph.path(wanted, selections.__contains__)
@@ -143,7 +143,7 @@ class TracedTerms:
             for group, among in zip(self.groups, entered, strict=True)
         ]
 
-    def _terms(self, point: Point, chunk: Prepared) -> ChunkTerms:
+    def _terms(self, point: ParameterVector, chunk: Prepared) -> ChunkTerms:
         terms = self.sums.block.terms
         by_row = [term for term in terms if self.sums.structure.varies_by_row(term)]
         once = [term for term in terms if term not in by_row]

@@ -22,7 +22,7 @@ from jaxmest.engine.graph import Graph, Node, Traced
 from jaxmest.engine.host.whole import run_whole
 from jaxmest.engine.model import Block, Model, Structure
 from jaxmest.engine.nested import Body, Scan
-from jaxmest.engine.point import Point
+from jaxmest.engine.point import ParameterVector
 from jaxmest.engine.rows import Rows
 from jaxmest.engine.sums import Linearization, Linearize, RowSource
 
@@ -155,7 +155,7 @@ class _Data(NamedTuple):
         assert isinstance(self.model.structure, SampleStructure)
         return self.model.structure
 
-    def values(self, equations: np.ndarray, point: Point, weight: jax.Array) -> jax.Array:
+    def values(self, equations: np.ndarray, point: ParameterVector, weight: jax.Array) -> jax.Array:
         graph, (results, places) = self.structure.graph, self.structure.results_of(equations)
         inputs = [*self.model.constants, None, weight / weight.sum(), *self.columns]
         known = dict(zip(graph.closed + graph.arguments, inputs, strict=True))
@@ -192,7 +192,7 @@ def _linearization(data: _Data, theta: jax.Array, static: _Static) -> tuple[jax.
     Ψ's slopes along a few probes of the weights give the noise.
     """
     block: Block = static.value
-    own, point = block.positions, Point.of(theta)
+    own, point = block.positions, ParameterVector.of(theta)
 
     def moved(move: jax.Array) -> jax.Array:
         weight = data.weight
@@ -216,9 +216,9 @@ def _derivatives(data: _Data, theta: jax.Array) -> tuple[jax.Array, ...]:
     for group in structure.groups:
 
         def values(moved: jax.Array, weight: jax.Array, group: np.ndarray = group) -> jax.Array:
-            return data.values(group, Point.of(theta).put(free, moved), weight)
+            return data.values(group, ParameterVector.of(theta).put(free, moved), weight)
 
-        residual, pull = jax.vjp(values, Point.of(theta).take(free), data.weight)
+        residual, pull = jax.vjp(values, ParameterVector.of(theta).take(free), data.weight)
         at_once = structure.directions_at_once(group)
         parts.append((residual, *_in_each_direction(pull, len(group), at_once)))
     order = np.argsort(np.concatenate(structure.groups))
@@ -232,12 +232,12 @@ def _probed(data: _Data, theta: jax.Array, probes: Probes) -> tuple[jax.Array, j
 
     def of_estimate(probe: Probes) -> tuple[jax.Array, jax.Array]:
         def scores(moved: jax.Array) -> jax.Array:
-            point = Point.of(theta).put(free, moved)
+            point = ParameterVector.of(theta).put(free, moved)
             return jax.grad(lambda w: probe.loadings[free] @ data.values(free, point, w))(
                 data.weight
             )
 
-        own, change = jax.jvp(scores, [Point.of(theta).take(free)], [probe.moves[free]])
+        own, change = jax.jvp(scores, [ParameterVector.of(theta).take(free)], [probe.moves[free]])
         return -change, own
 
     at_once = max(data.structure.directions_at_once(free) // 2, 1)
@@ -265,12 +265,14 @@ class WholeSampleSource(RowSource):
             for x in (rows.weight, meat_weight, *rows.columns)
         )
 
-    def _run(self, program: Callable[..., Any], model: Model, point: Point, *others: Any) -> Any:
+    def _run(
+        self, program: Callable[..., Any], model: Model, point: ParameterVector, *others: Any
+    ) -> Any:
         columns = [self._columns[at] for at in model.columns]
         arguments = _Data(model, self._weight, self._meat_weight, columns), point.vector(), *others
         return run_whole(program, *arguments) if self._is_host else program(*arguments)
 
-    def linearizer(self, model: Model, block: Block, point: Point) -> Linearize:
+    def linearizer(self, model: Model, block: Block, point: ParameterVector) -> Linearize:
         return lambda values: Linearization(
             *self._run(_linearization, model, point.put(block.positions, values), _Static(block))
         )
@@ -278,7 +280,7 @@ class WholeSampleSource(RowSource):
     def _weighted(self, values: AnyArray, weight: AnyArray) -> AnyArray:
         return (np if self._is_host else jnp).where(weight != 0, values * weight, 0)
 
-    def moments(self, model: Model, point: Point) -> tuple[AnyArray, AnyArray, AnyArray]:
+    def moments(self, model: Model, point: ParameterVector) -> tuple[AnyArray, AnyArray, AnyArray]:
         residual, slopes, by_weight = self._run(_derivatives, model, point)
         scores = self._weighted(by_weight, self._meat_weight)
         return residual, -slopes, scores @ scores.T
@@ -289,11 +291,13 @@ class WholeSampleSource(RowSource):
             return np.array([np.bincount(numbers, x, units) for x in values])
         return jax.ops.segment_sum(values.T, numbers, units).T
 
-    def unit_scores(self, model: Model, point: Point, units: int) -> AnyArray:
+    def unit_scores(self, model: Model, point: ParameterVector, units: int) -> AnyArray:
         by_weight = self._run(_derivatives, model, point)[2]
         return self._by_unit(self._weighted(by_weight, self._weight), units).T
 
-    def unit_sums(self, model: Model, point: Point, probes: Probes, units: int | None) -> UnitSums:
+    def unit_sums(
+        self, model: Model, point: ParameterVector, probes: Probes, units: int | None
+    ) -> UnitSums:
         of_bread, of_score = self._run(_probed, model, point, probes)
         # Ψ scales the weights to a sum of one, which takes the mean share off every row's.
         shares, scores = (self._weighted(x, self._weight) for x in (of_bread + 1, of_score))

@@ -18,7 +18,7 @@ from jaxmest.engine.graph import Graph, Traced, trace, trace_several
 from jaxmest.engine.layout import Layout, as_parameters, concatenate, written_leaves
 from jaxmest.engine.model import Model
 from jaxmest.engine.nested import CustomDerivative
-from jaxmest.engine.point import Point
+from jaxmest.engine.point import ParameterVector
 from jaxmest.engine.whole_sample import is_whole_sample, sample_derivatives, sample_model
 from jaxmest.equations.base import Equation, as_equation, check_length
 from jaxmest.equations.labels import resolved
@@ -176,7 +176,10 @@ def _check_derivative(model: Model, row: Sequence[jax.ShapeDtypeStruct]) -> None
             return sample_derivatives(model, theta, *row)
 
         def values(moved: jax.Array) -> list[jax.Array]:
-            point, selections = Point.of(theta).put(free, moved), structure.dependence.selections
+            point, selections = (
+                ParameterVector.of(theta).put(free, moved),
+                structure.dependence.selections,
+            )
             picked = {var: point.take(positions) for var, positions in selections.items()}
             return graph.evaluate(model.function.inputs([theta, *row]) | picked, ends)
 

@@ -11,7 +11,7 @@ from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.engine import choice, programs, sources
 from jaxmest.engine.host import rows as host_rows
 from jaxmest.engine.host.terms import HostSource
-from jaxmest.engine.point import Point
+from jaxmest.engine.point import ParameterVector
 from jaxmest.inference.grouping import prepare
 from tests.support import logistic_psi, mean_psi, regression_data, slow_except
 
@@ -193,8 +193,8 @@ def test_values_of_a_solved_block_are_forgotten_if_it_moves(x64):
     problem = prepare(psi, np.zeros(3), DATA["w"], SamplingOptions())
     model, rows = problem.model, HostSource(problem.rows, 10)
     _, second, third = model.structure.blocks
-    rows.linearizer(model, second, Point.of(np.array([0.1, 0, 0])))
-    found = rows.linearizer(model, third, Point.of(np.array([0.5, 1, 0])))(np.zeros(1))
+    rows.linearizer(model, second, ParameterVector.of(np.array([0.1, 0, 0])))
+    found = rows.linearizer(model, third, ParameterVector.of(np.array([0.5, 1, 0])))(np.zeros(1))
     assert_allclose(found.residual, np.exp(0.5 * DATA["w"]).mean())
 
 

@@ -15,7 +15,7 @@ import jaxmest as jm
 from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.engine import kernel
 from jaxmest.engine.host.terms import HostSource
-from jaxmest.engine.point import Point
+from jaxmest.engine.point import ParameterVector
 from jaxmest.engine.traced_terms import TracedSource
 from jaxmest.inference.grouping import prepare
 from tests.engine import on_numpy, random_psi
@@ -47,11 +47,11 @@ def test_sums_and_blocks_at_any_point(seed, x64):
     )
     rows = jax.tree.map(lambda x: x[:, :40] if x.ndim else x, problem.rows)
     traced = on_numpy.call(
-        lambda model, theta, rows: TracedSource(rows).moments(model, Point.of(theta)),
+        lambda model, theta, rows: TracedSource(rows).moments(model, ParameterVector.of(theta)),
         *(problem.model, theta, rows),
     )
     with np.errstate(all="ignore"):
-        interpreted = HostSource(rows, 1).moments(problem.model, Point.of(theta))
+        interpreted = HostSource(rows, 1).moments(problem.model, ParameterVector.of(theta))
     slopes, scores = plain_rows(seed, theta, data)
     weights = counts / counts.sum()
     for mean, bread, meat in (traced, interpreted):

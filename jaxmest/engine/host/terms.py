@@ -29,7 +29,7 @@ from jaxmest.engine.host.interpreter import (
 )
 from jaxmest.engine.host.rows import HostChunk, HostRows
 from jaxmest.engine.model import Block, Model, SourceGroup, Structure
-from jaxmest.engine.point import Point
+from jaxmest.engine.point import ParameterVector
 from jaxmest.engine.products import BlockSums, ChunkTerms, Prepared, block_sums
 from jaxmest.engine.rows import Rows
 from jaxmest.engine.sums import Summand, Summation, SumsOfTerms
@@ -241,14 +241,16 @@ class HostSource(SumsOfTerms):
     def __init__(self, rows: Rows, width: int) -> None:
         self.rows, self.size = HostRows(rows, width), rows.weight.size
 
-    def terms(self, model: Model, sums: BlockSums, point: Point) -> "HostTerms":
+    def terms(self, model: Model, sums: BlockSums, point: ParameterVector) -> "HostTerms":
         return HostTerms(model, sums, point, self.rows)
 
 
 class HostTerms:
     """The terms of one block, as functions of its parameters with the others at `point`."""
 
-    def __init__(self, model: Model, sums: BlockSums, point: Point, rows: HostRows) -> None:
+    def __init__(
+        self, model: Model, sums: BlockSums, point: ParameterVector, rows: HostRows
+    ) -> None:
         self.model, self.sums, self.point, self.rows = model, sums, point, rows
         plans, theta = _plans(model.structure), point.vector()
         rows.assume(theta, [])
@@ -302,7 +304,7 @@ class HostTerms:
 
         ready = [] if is_whole else on_cores(prepare_share, runs)
 
-        def total(point: Point, summand: Summand) -> Any:
+        def total(point: ParameterVector, summand: Summand) -> Any:
             shared = self._evaluation.stage.shared(self.model, point.vector())
 
             def of_share(at: int) -> Any:
