@@ -156,7 +156,7 @@ def treatment_name(propensity: Formula | None, given: str | None) -> str:
     if name is None:
         raise DataError('Name the treatment column, as in treatment="X" or propensity="X ~ Z".')
     if propensity is not None and name in propensity.covariates:
-        raise DataError(f"{name!r} is on both sides of the propensity formula. Remove it there.")
+        raise DataError(f"{name!r} cannot be on the right of the propensity formula. Remove it.")
     return name
 
 
