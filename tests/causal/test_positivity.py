@@ -7,6 +7,7 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 
 import jaxmest as jm
+from tests.support import rests_on_few_units
 
 MODELS = {"outcome": "y ~ a + z", "propensity": "a ~ z"}
 
@@ -32,6 +33,7 @@ def seldom_seen():
         (jm.drtmle, {"reduced": "glm", "correction": "one-step"}),
     ],
 )
+@rests_on_few_units
 def test_a_small_chance_of_being_seen_warns_unless_it_is_bounded(estimator, options):
     options = MODELS | options | {"observed": "~ a + z"}
     with pytest.warns(jm.PositivityWarning, match="being seen.*observed_bounds"):
