@@ -5,7 +5,6 @@ In every function, `jit` says whether to compile. With None, `choice` takes the 
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -28,6 +27,8 @@ from jaxmest.engine.sources import source_of
 from jaxmest.engine.sums import RowSource
 from jaxmest.engine.threaded import ThreadedSource, solving_on_host, threads_pay
 from jaxmest.engine.whole_sample import SampleStructure
+
+Query = Callable[..., Any]  # of a `RowSource`, a model and θ
 
 _PASSES_OF_A_FIT, _LOOPS_OF_A_FALLBACK = 6, 10
 
@@ -65,16 +66,39 @@ def _work_of_sums(rows: Rows, model: Model, *settings: Hashable) -> Work:
     return Work(program, structure.graph, rows, width=structure.row_width)
 
 
-def _on_host(
-    function: Callable[..., Any], rows: Rows, model: Model, theta: AnyArray, *others: Any
+def _run(
+    work: Work,
+    jit: bool | None,
+    query: Query,
+    rows: Rows,
+    model: Model,
+    theta: AnyArray,
+    *arrays: Any,
+    may_use_threads: bool = False,
+    **static: Hashable,
 ) -> Any:
-    """`function(source, model, theta, *others)` by the interpreter."""
-    return function(source_of(rows, model, on_host=True), model, _vector(theta), *others)
+    """`query(source, model, theta, *arrays, **static)`, with the source that is quickest."""
+
+    def from_host(source: RowSource) -> Any:
+        return query(source, model, _vector(theta), *arrays, **static)
+
+    def by_compiler() -> Any:
+        if not (may_use_threads and threads_pay(rows, model)):
+            return _whole_program(rows, model, (theta, *arrays), query, tuple(static.items()))
+        with solving_on_host(model):
+            return from_host(ThreadedSource(rows))
+
+    return interpret_or_compile(
+        work, jit, lambda: from_host(source_of(rows, model, on_host=True)), by_compiler
+    )
 
 
-def _on_devices(function: Callable[..., Any], rows: Rows, model: Model, *others: Any) -> Any:
-    """The same in a trace, where each device has its share of the rows."""
-    return rows.distribute(lambda own, *x: function(source_of(own, model), *x), model, *others)
+@compiled("query", "static")
+def _whole_program(rows: Rows, model: Model, arrays: Any, query: Query, static: Any) -> Any:
+    def on_device(share: Rows, model: Model, arrays: Any) -> Any:
+        return query(source_of(share, model), model, *arrays, **dict(static))
+
+    return rows.distribute(on_device, model, arrays)
 
 
 def fit(
@@ -88,70 +112,26 @@ def fit(
 ) -> solution.Solution:
     """The root and its sandwich. The blocks numbered in `fallback` may turn to L-BFGS."""
     loops = len(model.structure.blocks) + _LOOPS_OF_A_FALLBACK * len(fallback)
-    work = _work_of_sums(rows, model, _fit, fallback)
-    return interpret_or_compile(
-        work._replace(passes=_PASSES_OF_A_FIT, loops=work.loops + loops),
-        jit,
-        lambda: _on_host(solution.fit, rows, model, start, max_iterations, fallback),
-        lambda: _compiled_fit(rows, model, start, max_iterations, fallback),
-    )
-
-
-def _compiled_fit(
-    rows: Rows, model: Model, start: AnyArray, max_iterations: int, fallback: frozenset[int]
-) -> solution.Solution:
-    if fallback or not threads_pay(rows, model):
-        return _fit(rows, model, start, max_iterations, fallback)
-    with solving_on_host(model):
-        return solution.fit(ThreadedSource(rows), model, _vector(start), max_iterations)
-
-
-@compiled("fallback")
-def _fit(
-    rows: Rows, model: Model, start: AnyArray, max_iterations: int, fallback: frozenset[int]
-) -> solution.Solution:
-    return _on_devices(partial(solution.fit, fallback=fallback), rows, model, start, max_iterations)
+    work = _work_of_sums(rows, model, fit, fallback)
+    work = work._replace(passes=_PASSES_OF_A_FIT, loops=work.loops + loops)
+    inputs = rows, model, start, max_iterations
+    return _run(work, jit, solution.fit, *inputs, may_use_threads=not fallback, fallback=fallback)
 
 
 def assess(
     rows: Rows, model: Model, theta: AnyArray, *, jit: bool | None = None
 ) -> solution.Solution:
     """The sandwich and the verdict at `theta`."""
-    return interpret_or_compile(
-        _work_of_sums(rows, model, _assess)._replace(loops=1),
-        jit,
-        lambda: _on_host(solution.assess, rows, model, theta),
-        lambda: _compiled_assess(rows, model, theta),
-    )
-
-
-def _compiled_assess(rows: Rows, model: Model, theta: AnyArray) -> solution.Solution:
-    if not threads_pay(rows, model):
-        return _assess(rows, model, theta)
-    with solving_on_host(model):
-        return solution.assess(ThreadedSource(rows), model, _vector(theta))
-
-
-@compiled()
-def _assess(rows: Rows, model: Model, theta: AnyArray) -> solution.Solution:
-    return _on_devices(solution.assess, rows, model, theta)
+    work = _work_of_sums(rows, model, assess)._replace(loops=1)
+    return _run(work, jit, solution.assess, rows, model, theta, may_use_threads=True)
 
 
 def unit_scores(
     rows: Rows, model: Model, theta: AnyArray, units: int, *, jit: bool | None = None
 ) -> AnyArray:
     """Sums of weight × ψ within units, whose numbers are the last column of `rows`."""
-    return interpret_or_compile(
-        _work_of_sums(rows, model, _unit_scores, units),
-        jit,
-        lambda: _on_host(sums.unit_scores, rows, model, theta, units),
-        lambda: _unit_scores(rows, model, theta, units),
-    )
-
-
-@compiled("units")
-def _unit_scores(rows: Rows, model: Model, theta: AnyArray, units: int) -> jax.Array:
-    return _on_devices(partial(sums.unit_scores, units=units), rows, model, theta)
+    work = _work_of_sums(rows, model, unit_scores, units)
+    return _run(work, jit, sums.unit_scores, rows, model, theta, units=units)
 
 
 def unit_sums(
@@ -164,19 +144,8 @@ def unit_sums(
     jit: bool | None = None,
 ) -> UnitSums:
     """How many rows each estimate rests on, or how many of the units in the last column."""
-    return interpret_or_compile(
-        _work_of_sums(rows, model, _unit_sums, len(probes.moves), units),
-        jit,
-        lambda: _on_host(_probed, rows, model, theta, probes, units),
-        lambda: _unit_sums(rows, model, theta, probes, units),
-    )
-
-
-@compiled("units")
-def _unit_sums(
-    rows: Rows, model: Model, theta: AnyArray, probes: Probes, units: int | None
-) -> UnitSums:
-    return _on_devices(partial(_probed, units=units), rows, model, theta, probes)
+    work = _work_of_sums(rows, model, unit_sums, len(probes.moves), units)
+    return _run(work, jit, _probed, rows, model, theta, probes, units=units)
 
 
 def _probed(

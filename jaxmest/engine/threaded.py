@@ -32,12 +32,8 @@ _WORTH_BLAS_THREADS = 1000  # parameters
 def threads_pay(rows: Rows, model: Model) -> bool:
     """Whether a fit is large enough to share among the cores, and can be shared."""
     structure = model.structure
-    if (
-        rows.mesh is not None
-        or structure.graph.effects
-        or on_accelerator()
-        or is_whole_sample(model)
-    ):
+    is_divisible = not (structure.graph.effects or is_whole_sample(model))
+    if rows.mesh is not None or on_accelerator() or not is_divisible:
         return False
     is_large = rows.weight.size * structure.row_width >= _FEWEST_SHARES * _SHARE_NUMBERS
     return is_large and len(rows.weight) >= _FEWEST_SHARES
