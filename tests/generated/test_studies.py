@@ -29,7 +29,9 @@ def check(case):
     if "fpc" in case.sampling and "weights" not in case.sampling:
         messages = [text for text in messages if "Give weights=" not in text]
     # A small study may truly rest on a few rows or clusters.
-    alarms = [text for text in messages if not (fit.n < 100 and re.match(FEW_UNITS, text))]
+    alarms = [
+        text for text in messages if not (len(case.frame) < 100 and re.match(FEW_UNITS, text))
+    ]
     assert expected.troubles or not alarms, f"a false alarm: {messages}"
     assert messages or not expected.troubles & SERIOUS, f"silent on {expected.troubles}"
     assert (np.diag(fit.vcov) >= 0).all()

@@ -23,6 +23,7 @@ def with_rare_level(study):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", [jm.aipw, jm.tmle, "longitudinal"])
+@rests_on_few_units
 def test_a_draw_with_no_events_in_an_arm_has_a_risk_of_zero(estimator):
     frame = pd.DataFrame({"a": np.repeat([1, 0], 300), "y": 0})
     frame.loc[[0, *range(300, 320)], "y"] = 1

@@ -30,6 +30,8 @@ _SAMPLE_ROWS, _LARGE = 2048, 3
 _DUE_SHARE, _CLEARING_UNITS = 0.8, 20
 # A variance is suspect below this share of what a constant dispersion would give.
 _STILL, _SMALL_STUDY = 0.2, 100
+# A transform with more results than this, such as one for each row, is not examined.
+_MOST_FUNCTIONS = 256
 # An adjustment only ever gets a note, which is not worth more numbers than this.
 _NUMBERS_FOR_ADJUSTMENTS = 2**20
 # A cluster is left out on trial if the squared shares amount to fewer units than this.
@@ -150,11 +152,8 @@ def _counts(
         sums = _over(solved, problem.rows, Probes(*(x[left] for x in probes)), codes, problem.jit)
         counts[:, left] = sums.counts
         if codes is not None and not is_whole_sample(problem.model):
-            tried = is_read[left]
-            own = UnitSums(*(x[tried] for x in sums))
-            counts[
-                0, left[tried][_need_one_cluster(solved, estimates[left][tried], own, codes)]
-            ] = 1
+            tried, own = left[is_read[left]], UnitSums(*(x[is_read[left]] for x in sums))
+            counts[0, tried[_need_one_cluster(solved, estimates[tried], own, codes)]] = 1
     return counts
 
 
@@ -173,45 +172,55 @@ def _is_still(solved: SolvedProblem, probes: Probes) -> np.ndarray:
     return (own > 0) & (own < _STILL * (both - own))
 
 
+def _shrinkage(solved: SolvedProblem, probes: Probes, codes: np.ndarray | None) -> np.ndarray:
+    problem, solution, sampling = solved.problem, solved.solution, solved.problem.sampling
+    units = sampling.counts.sum() if codes is None else sampling.cluster_count(codes)
+    if is_whole_sample(problem.model) or not is_crowded(problem.model.structure, units):
+        return np.zeros(len(probes.moves))
+    summed = partial(_over, solved, problem.rows, codes=codes, jit=problem.jit)
+    return shrinkage(probes, solution.inverse_bread, solution.meat, summed)
+
+
+def _support(solved: SolvedProblem, names: tuple[str, ...], slopes: np.ndarray) -> list[np.ndarray]:
+    """The arrays of a `Support`. With two-way clusters, each is the worse of the two ways'."""
+    is_apart, is_learned = _has_terms_outside_the_bread(solved), solved.traits.is_learned
+    scored = solved.efficient if is_learned else solved
+    problem, solution, sampling = scored.problem, scored.solution, scored.problem.sampling
+    sandwich = solution.bread, solution.inverse_bread, solution.meat
+    probes = probes_of(problem.model.structure, slopes @ problem.basis.parameters, *sandwich)
+    counts, lost = np.full((2, len(names)), np.inf), np.zeros(len(names))
+    is_read = ~is_adjustment(names)
+    for codes in (sampling.clusters or [None]) if names else ():
+        if is_apart and solved.arms:
+            counts[0] = np.fmin(counts[0], _units_in_arms(solved, slopes, codes))
+        elif is_apart and codes is not None:
+            counts = np.fmin(counts, _by_row_scores(scored, probes, codes).counts)
+        if not is_apart or (is_learned and codes is None):
+            counts = np.fmin(counts, _counts(scored, slopes, probes, codes, is_read))
+        if is_read.any():
+            read = Probes(*(x[is_read] for x in probes))
+            lost[is_read] = np.fmax(lost[is_read], _shrinkage(scored, read, codes))
+    if not sampling.clusters:
+        kish_size = 1 / (sampling.meat_weight @ sampling.meat_weight)
+        counts[0] = discounted(counts[0], kish_size / sampling.counts.sum())
+    return [*counts, lost, _is_still(scored, probes) & is_read]
+
+
 def support_of(
     solved: SolvedProblem, estimates: np.ndarray | None = None, names: Sequence[str] = ()
 ) -> Support:
     """Of the fit's results, or else of some named functions with the slopes `estimates` in θ."""
-    is_apart = _has_terms_outside_the_bread(solved)
-    given, solved = solved, solved.efficient if solved.traits.is_learned else solved
-    problem, solution, sampling = solved.problem, solved.solution, solved.problem.sampling
-    positions = np.arange(len(names))
+    problem, positions = solved.problem, np.arange(len(names))
     if estimates is None:
         names, positions = problem.names, results_of(problem.model.structure, problem.nuisances)
-    if len(positions) * len(sampling.weight) > _NUMBERS_FOR_ADJUSTMENTS:
+    elif len(names) > max(_MOST_FUNCTIONS, len(problem.names)):
+        positions = positions[:0]
+    if len(positions) * len(problem.sampling.weight) > _NUMBERS_FOR_ADJUSTMENTS:
         positions = positions[~is_adjustment([names[at] for at in positions.tolist()])]
-    slopes = np.eye(len(names))[positions] if estimates is None else estimates[positions]
+    slopes = (np.eye(len(names)) if estimates is None else estimates)[positions]
     own = tuple(names[at] for at in positions.tolist())
-    counts, lost = np.full((2, len(own)), np.inf), np.zeros(len(own))
-    structure, is_read = problem.model.structure, ~is_adjustment(own)
-    bread, inverse, meat = solution.bread, solution.inverse_bread, solution.meat
     with np.errstate(all="ignore"):
-        probes = probes_of(structure, slopes @ problem.basis.parameters, bread, inverse, meat)
-        for codes in (sampling.clusters or [None]) if own else ():
-            if is_apart and given.arms:
-                counts[0] = np.fmin(counts[0], _units_in_arms(given, slopes, codes))
-            elif is_apart and codes is not None:
-                counts = np.fmin(counts, _by_row_scores(solved, probes, codes).counts)
-            if not is_apart or (codes is None and given.traits.is_learned):
-                counts = np.fmin(counts, _counts(solved, slopes, probes, codes, is_read))
-            units = sampling.counts.sum() if codes is None else sampling.cluster_count(codes)
-            if (
-                is_crowded(structure, units)
-                and is_read.any()
-                and not is_whole_sample(problem.model)
-            ):
-                summed = partial(_over, solved, problem.rows, codes=codes, jit=problem.jit)
-                read = Probes(*(x[is_read] for x in probes))
-                lost[is_read] = np.fmax(lost[is_read], shrinkage(read, inverse, meat, summed))
-    if not sampling.clusters:
-        kish_size = 1 / (sampling.meat_weight @ sampling.meat_weight)
-        counts[0] = discounted(counts[0], kish_size / sampling.counts.sum())
-    return Support(own, positions, counts[0], counts[1], lost, _is_still(solved, probes) & is_read)
+        return Support(own, positions, *_support(solved, own, slopes))
 
 
 @lru_cache(maxsize=256)
