@@ -74,11 +74,6 @@ class PointSample(TreatmentModel):
         return self.codes + len(self.treatment.values) * ~self.is_counted
 
     @property
-    def arms(self) -> Mapping[str, np.ndarray]:
-        cells = () if self.treatment.is_dose else self.treatment.cells
-        return {self.treatment.name("mu", cell): self.rows_of(cell) for cell in cells}
-
-    @property
     def subgroups(self) -> Mapping[str, np.ndarray]:
         cells = (cell for cell in self.treatment.cells if cell.subgroup is not None)
         return {

@@ -203,6 +203,11 @@ class TreatmentModel(Sample):
         table.iloc[self.sampling.weight == 0, 1:] = np.nan
         return table
 
+    @property
+    def arms(self) -> Mapping[str, np.ndarray]:
+        cells = () if self.treatment.is_dose else self.treatment.cells
+        return {self.treatment.name("mu", cell): self.rows_of(cell) for cell in cells}
+
     def rows_of(self, cell: Cell) -> np.ndarray:
         """Whether each row is in a cell."""
         in_arm = self.arm == cell.arm
