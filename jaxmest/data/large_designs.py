@@ -17,7 +17,7 @@ from jaxmest.data.design_columns import Columns, Numbers, over_slabs
 from jaxmest.data.orthonormal import Orthonormal
 from jaxmest.data.table import Observation, Table
 from jaxmest.engine.model import Model
-from jaxmest.engine.packed import EXTRA, unpacked_design_row
+from jaxmest.engine.packed_rows import EXTRA, unpacked_design_row
 
 # Below this many numbers, a design is simply written out.
 _LARGE = 2**19

@@ -50,3 +50,10 @@ def backend_of(array: AnyArray) -> Backend:
 
 def namespace(array: AnyArray) -> ModuleType:
     return np if isinstance(array, np.ndarray) else jnp
+
+
+def take(array: AnyArray, indices: np.ndarray) -> AnyArray:
+    """array[indices], without the code that handles negative and out-of-range indices."""
+    if isinstance(array, np.ndarray):
+        return array[indices]
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

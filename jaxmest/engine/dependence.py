@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmest.engine.graph import Graph, Node
-from jaxmest.engine.packed import PREDICTOR
+from jaxmest.engine.packed_rows import PREDICTOR
 
 
 def _slice(x: np.ndarray, params: dict[str, Any]) -> list[np.ndarray]:

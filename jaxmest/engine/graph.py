@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxmest.engine.fingerprint import array_key, has_jax_rule, open_jaxpr, operation_key
 from jaxmest.engine.nested import CUSTOM, Nesting, UnsupportedError, control_flow, custom_derivative
 from jaxmest.engine.operations import Graph, Node, Traced
-from jaxmest.engine.packed import EXTRA, PREDICTOR, UNPACK, UNPACKING
+from jaxmest.engine.packed_rows import EXTRA, PREDICTOR, UNPACK, UNPACKING
 from jaxmest.engine.switches import is_prebuilt, may_jump
 from jaxmest.engine.thresholds import pinned
 

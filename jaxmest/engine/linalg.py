@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxmest.engine import elimination, kernel
-from jaxmest.engine.backend import AnyArray, namespace
+from jaxmest.engine.backend import AnyArray, namespace, take
 
 _TINY_PIVOT = 1e-30
 
@@ -136,10 +136,3 @@ class Assembly:
         lookup[layer, ordered] = order
         padded = jnp.concatenate([values, jnp.zeros(1, dtype)])
         return take(padded, lookup).sum(axis=0).reshape(shape)
-
-
-def take(array: AnyArray, indices: np.ndarray) -> AnyArray:
-    """array[indices], without the code that handles negative and out-of-range indices."""
-    if isinstance(array, np.ndarray):
-        return array[indices]
-    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxmest.engine.backend import AnyArray
 from jaxmest.engine.dependence import Dependence, ParameterSource, analyse
 from jaxmest.engine.graph import Graph, Traced, trace
-from jaxmest.engine.packed import PREDICTOR
+from jaxmest.engine.packed_rows import PREDICTOR
 from jaxmest.engine.steps import Reach, follow, joined
 from jaxmest.engine.terms import Term, split_terms
 

@@ -18,7 +18,8 @@ from jaxmest.engine.backend import AnyArray, namespace
 from jaxmest.engine.effective_units import Probes
 from jaxmest.engine.linalg import Assembly, cross, mixed
 from jaxmest.engine.model import Block, SourceGroup, Structure
-from jaxmest.engine.packed import EXTRA, UNPACK, Indicators, Piece, cross_pieces, pieces, scale_rows
+from jaxmest.engine.packed import Indicators, Piece, cross_pieces, pieces, scale_rows
+from jaxmest.engine.packed_rows import EXTRA, UNPACK
 from jaxmest.engine.terms import Term
 
 # Operations whose result is NaN whenever an operand is.

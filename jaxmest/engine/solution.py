@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmest.engine.backend import AnyArray, backend_of, namespace
+from jaxmest.engine.backend import AnyArray, backend_of, namespace, take
 from jaxmest.engine.fallback import newton_with_fallback
-from jaxmest.engine.linalg import Assembly, take
+from jaxmest.engine.linalg import Assembly
 from jaxmest.engine.model import Block, Model, Structure
 from jaxmest.engine.newton import newton, one_step
 from jaxmest.engine.point import ParameterVector

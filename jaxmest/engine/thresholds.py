@@ -12,7 +12,7 @@ from itertools import compress
 from jaxmest.engine.arithmetic import REWRITTEN
 from jaxmest.engine.nested import CustomDerivative, Loop, Scan
 from jaxmest.engine.operations import Graph, Node
-from jaxmest.engine.packed import PREDICTOR
+from jaxmest.engine.packed_rows import PREDICTOR
 from jaxmest.engine.steps import Reach, follow
 from jaxmest.engine.switches import STEP_FUNCTIONS, is_test_of_finiteness
 

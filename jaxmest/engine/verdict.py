@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxmest.engine.backend import AnyArray, namespace
-from jaxmest.engine.linalg import covariance, inflation, invert, take, times
+from jaxmest.engine.backend import AnyArray, namespace, take
+from jaxmest.engine.linalg import covariance, inflation, invert, times
 from jaxmest.engine.newton import rounding_error
 from jaxmest.engine.resolution import gross_variances, without
 

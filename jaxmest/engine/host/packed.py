@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmest.engine.host.elementwise import Array, Rule
-from jaxmest.engine.packed import EXTRA, PREDICTOR, UNPACK
+from jaxmest.engine.packed_rows import EXTRA, PREDICTOR, UNPACK
 
 
 def _unpack(packed: Array, *, levels: int) -> Array:
