@@ -18,7 +18,7 @@ import numpy as np
 
 import jaxmest as jm
 from benchmarks import birth_weight, harness
-from jaxmest.engine.devices import usable_cores
+from jaxmest.engine.runtime.devices import usable_cores
 
 N, REPLICATES, ROUNDS, AT_ONCE = 800, 1000, 15, 25
 

@@ -40,13 +40,17 @@ Example:
     [1.92, 1.72, 2.11]
 """
 
+import sys
+
 # What a first fit needs is loaded at once. That also lets `runtime` see any fork that follows.
 from jaxmest.causal.api.doubly_robust import aipw  # noqa: F401
 from jaxmest.exports import lazy_exports
 from jaxmest.inference.api import mestimate  # noqa: F401
+from jaxmest.moved import MovedModules
 
 __version__ = "0.3.0"
 
+sys.meta_path.append(MovedModules)
 _PUBLIC, __getattr__ = lazy_exports(__name__)
 # The learners need an extra, so `import *` leaves them out.
 __all__ = [name for name in _PUBLIC if name not in ("KernelRegression", "SuperLearner")]

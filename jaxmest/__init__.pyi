@@ -6,14 +6,14 @@ from jaxmest.causal.api.corrected import drtmle as drtmle
 from jaxmest.causal.api.doubly_robust import aipw as aipw, tmle as tmle, wr_aipw as wr_aipw
 from jaxmest.causal.api.regimens import longitudinal as longitudinal
 from jaxmest.causal.api.single_model import gcomp as gcomp, ipw as ipw
-from jaxmest.causal.cox import CoxFit as CoxFit, cox as cox
+from jaxmest.causal.api.cox import CoxFit as CoxFit, cox as cox
 from jaxmest.causal.result import (
     CausalFit as CausalFit,
     DoublyRobustFit as DoublyRobustFit,
     LongitudinalFit as LongitudinalFit,
     PointFit as PointFit,
 )
-from jaxmest.causal.risks import SurvivalFit as SurvivalFit, survival as survival
+from jaxmest.causal.api.survival import SurvivalFit as SurvivalFit, survival as survival
 from jaxmest.data.design import DesignMatrix as DesignMatrix, design as design
 from jaxmest.errors import (
     ConvergenceError as ConvergenceError,
@@ -26,14 +26,14 @@ from jaxmest.errors import (
     SeparationError as SeparationError,
 )
 from jaxmest.inference.api import mestimate as mestimate, sandwich as sandwich, solve as solve
-from jaxmest.inference.batch import BatchFit as BatchFit, mestimate_batch as mestimate_batch
-from jaxmest.inference.estimates import Estimates as Estimates, WaldTest as WaldTest
-from jaxmest.inference.fit import Fit as Fit
-from jaxmest.inference.glm import glm as glm
-from jaxmest.inference.gmm import GmmFit as GmmFit, gmm as gmm
-from jaxmest.inference.minimize import minimize as minimize
-from jaxmest.inference.pooling import PooledFit as PooledFit, pool as pool
-from jaxmest.inference.prediction import GlmFit as GlmFit, Predictions as Predictions
+from jaxmest.inference.api.batch import BatchFit as BatchFit, mestimate_batch as mestimate_batch
+from jaxmest.inference.results.estimates import Estimates as Estimates, WaldTest as WaldTest
+from jaxmest.inference.results.fit import Fit as Fit
+from jaxmest.inference.api.glm import glm as glm
+from jaxmest.inference.api.gmm import GmmFit as GmmFit, gmm as gmm
+from jaxmest.inference.api.minimize import minimize as minimize
+from jaxmest.inference.results.pooling import PooledFit as PooledFit, pool as pool
+from jaxmest.inference.results.prediction import GlmFit as GlmFit, Predictions as Predictions
 from jaxmest.inference.storage import load as load
 from jaxmest.learners.kernel import KernelRegression as KernelRegression
 from jaxmest.learners.super_learner import SuperLearner as SuperLearner

@@ -5,8 +5,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from jaxmest.engine.arithmetic import standard_arithmetic
-from jaxmest.engine.nested import UnsupportedError
+from jaxmest.engine.trace.arithmetic import standard_arithmetic
+from jaxmest.engine.trace.nested import UnsupportedError
 from jaxmest.errors import DataError, JaxmestError
 
 _has_lost_threads = False

@@ -6,8 +6,9 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxmest.engine import choice, devices, program_cache
 from jaxmest.engine.host.interpreter import NotInterpretedError
+from jaxmest.engine.rows import choice
+from jaxmest.engine.runtime import devices, program_cache
 from tests import support
 
 settings.register_profile(

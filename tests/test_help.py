@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxmest as jm
-from jaxmest.causal.variances import CAUSAL_KINDS
+from jaxmest.causal.core.variances import CAUSAL_KINDS
 from jaxmest.equations import base, inputs
 from jaxmest.studies import dr_inference, dr_variance, positivity
 

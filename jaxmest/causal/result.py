@@ -7,21 +7,21 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from jaxmest.causal.cohort import Cohort, CohortSplit
-from jaxmest.causal.diagnostics import balance_table
-from jaxmest.causal.drtmle import SCORES, CorrectedSample, CorrectedSplit
-from jaxmest.causal.pipeline import SolvedEffect
-from jaxmest.causal.point import CLIPPED, PointSample
-from jaxmest.causal.ratios import RatioFunctions
-from jaxmest.causal.treatment_model import BOUNDED, BOUNDED_SEEN, TreatmentModel
-from jaxmest.causal.variances import CAUSAL_KINDS
-from jaxmest.engine.layout import Layout
+from jaxmest.causal.core.diagnostics import balance_table
+from jaxmest.causal.core.pipeline import SolvedEffect
+from jaxmest.causal.core.ratios import RatioFunctions
+from jaxmest.causal.core.treatment_model import BOUNDED, BOUNDED_SEEN, TreatmentModel
+from jaxmest.causal.core.variances import CAUSAL_KINDS
+from jaxmest.causal.longitudinal.cohort import Cohort, CohortSplit
+from jaxmest.causal.point.drtmle import SCORES, CorrectedSample, CorrectedSplit
+from jaxmest.causal.point.sample import CLIPPED, PointSample
+from jaxmest.engine.numerics.layout import Layout
 from jaxmest.equations.causal.regimen_effects import RegimenMeans
 from jaxmest.equations.causal.treatment import Cell, Ratio
 from jaxmest.errors import DataError, listed, warn
-from jaxmest.inference.bounded import LOGIT, is_binary
-from jaxmest.inference.estimates import Estimates, LogRatios
-from jaxmest.inference.fit import Fit
+from jaxmest.inference.post.bounded import LOGIT, is_binary
+from jaxmest.inference.results.estimates import Estimates, LogRatios
+from jaxmest.inference.results.fit import Fit
 
 if TYPE_CHECKING:
     from jaxmest.simulation.study import Study
@@ -321,7 +321,7 @@ class PointFit(CausalFit):
             Franklin, Schneeweiss, Polinski and Rassen (2014), Computational Statistics & Data
             Analysis. https://doi.org/10.1016/j.csda.2013.10.018
         """
-        from jaxmest.causal.plasmode import simulate_like
+        from jaxmest.causal.batched.plasmode import simulate_like
 
         sample = self._point("simulate")
         assert isinstance(sample, PointSample)

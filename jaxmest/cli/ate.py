@@ -13,11 +13,11 @@ import pandas as pd
 import jaxmest
 from jaxmest.cli.files.layout import name_key
 from jaxmest.cli.files.read import FileData, read_file
-from jaxmest.data.formula_comparisons import FILE_CODES
-from jaxmest.data.formulas import mentioned_names, subtracted_names
-from jaxmest.data.strata import LONELY
+from jaxmest.data.expressions.comparisons import FILE_CODES
+from jaxmest.data.formula.formulas import mentioned_names, subtracted_names
+from jaxmest.data.sampling.strata import LONELY
 from jaxmest.errors import DataError
-from jaxmest.inference.estimates import check_level
+from jaxmest.inference.results.estimates import check_level
 
 _LEARNERS = {"super-learner": "SuperLearner", "kernel": "KernelRegression"}
 _FLAGS: dict[str, dict[str, dict[str, Any]]] = {

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.frames import column_array
+from jaxmest.data.frames.table import Table
+from jaxmest.data.frames.types import Context
 from jaxmest.data.sampling import Sampling, cluster_options, row_name
 from jaxmest.data.sampling_options import SamplingOptions, read_sampling, read_subset
-from jaxmest.data.table import Table
-from jaxmest.data.types import Context
 from jaxmest.errors import DataError, check_choice, listed, warn
 
 

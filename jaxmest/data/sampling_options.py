@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmest.data.binary import as_indicator, with_true_zeros
-from jaxmest.data.formula_scope import Scope
-from jaxmest.data.formulas import model_frame, parse_option, response_values
+from jaxmest.data.formula.formulas import model_frame, parse_option, response_values
+from jaxmest.data.formula.scope import Scope
 from jaxmest.data.frames import as_frame, number_kind
+from jaxmest.data.frames.binary import as_indicator, with_true_zeros
+from jaxmest.data.frames.table import Table
+from jaxmest.data.frames.types import Clusters, Column, Context
 from jaxmest.data.sampling import (
     Sampling,
     check_sampling,
@@ -23,9 +25,7 @@ from jaxmest.data.sampling import (
     cluster_options,
     row_name,
 )
-from jaxmest.data.strata import Strata
-from jaxmest.data.table import Table
-from jaxmest.data.types import Clusters, Column, Context
+from jaxmest.data.sampling.strata import Strata
 from jaxmest.errors import DataError, listed
 
 _LATER_STAGES = (

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmest.arguments import known_options_of_methods
-from jaxmest.engine.layout import Layout, as_parameters, written_leaves
+from jaxmest.engine.numerics.layout import Layout, as_parameters, written_leaves
 from jaxmest.equations.cautions import Caution
 from jaxmest.equations.earlier import Visible, member_scope, takes_theta
 from jaxmest.equations.labels import with_labels_of_start

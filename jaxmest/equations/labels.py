@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxmest.engine.layout import Layout, written_leaves
+from jaxmest.engine.numerics.layout import Layout, written_leaves
 
 Labels = Mapping[tuple[Any, ...], Sequence[str]]
 

@@ -12,11 +12,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmest.engine.dependence import Dependence, analyse
-from jaxmest.engine.graph import Graph, Node, trace
-from jaxmest.engine.layout import Layout, written_leaves
-from jaxmest.engine.switches import COMPARISONS, STEP_FUNCTIONS
-from jaxmest.engine.terms import split_terms
+from jaxmest.engine.numerics.layout import Layout, written_leaves
+from jaxmest.engine.structure.dependence import Dependence, analyse
+from jaxmest.engine.structure.terms import split_terms
+from jaxmest.engine.trace.graph import Graph, Node, trace
+from jaxmest.engine.trace.switches import COMPARISONS, STEP_FUNCTIONS
 from jaxmest.equations.earlier import earlier_values, with_earlier_values
 
 

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmest.engine.graph import trace
-from jaxmest.engine.layout import Layout, as_parameters, concatenate, written_leaves
-from jaxmest.engine.model import Model
+from jaxmest.engine.numerics.layout import Layout, as_parameters, concatenate, written_leaves
 from jaxmest.engine.rows import rows_from_traced
-from jaxmest.engine.solution import find_root
+from jaxmest.engine.solve.solution import find_root
 from jaxmest.engine.sources import source_of
+from jaxmest.engine.structure.model import Model
+from jaxmest.engine.trace.graph import trace
 from jaxmest.equations.earlier import member_scope
 from jaxmest.equations.selection import Psi, Start
 

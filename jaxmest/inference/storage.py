@@ -21,23 +21,23 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.arguments import known_options, known_options_of_methods
-from jaxmest.engine.layout import Layout
+from jaxmest.engine.numerics.layout import Layout
 from jaxmest.errors import DataError
 
 FORMAT_VERSION = 1
 # The dataclasses and named tuples that a file may hold, by module. A file names only the class.
 _STORED = {
-    "jaxmest.causal.cox": ("PooledCoxFit", "CoxFit"),
+    "jaxmest.causal.api.cox": ("PooledCoxFit", "CoxFit"),
     "jaxmest.causal.result": ("CausalFit", "PointFit", "DoublyRobustFit", "LongitudinalFit"),
-    "jaxmest.causal.risks": ("PooledSurvivalFit", "SurvivalFit"),
-    "jaxmest.engine.replicates": ("Outcome",),
+    "jaxmest.causal.api.survival": ("PooledSurvivalFit", "SurvivalFit"),
+    "jaxmest.engine.programs.replicates": ("Outcome",),
     "jaxmest.equations.causal.treatment": ("Ratio",),
-    "jaxmest.inference.batch": ("BatchFit",),
-    "jaxmest.inference.estimates": ("WaldTest", "LogRatios", "Estimates"),
-    "jaxmest.inference.fit": ("Fit",),
-    "jaxmest.inference.gmm": ("GmmFit",),
-    "jaxmest.inference.pooling": ("PooledFit", "PooledGlmFit"),
-    "jaxmest.inference.prediction": ("Predictions", "GlmFit"),
+    "jaxmest.inference.api.batch": ("BatchFit",),
+    "jaxmest.inference.results.estimates": ("WaldTest", "LogRatios", "Estimates"),
+    "jaxmest.inference.results.fit": ("Fit",),
+    "jaxmest.inference.api.gmm": ("GmmFit",),
+    "jaxmest.inference.results.pooling": ("PooledFit", "PooledGlmFit"),
+    "jaxmest.inference.results.prediction": ("Predictions", "GlmFit"),
     "jaxmest.inference.variance": ("Factors", "Variance"),
     "jaxmest.inference.variance.freedom": ("Satterthwaite", "Domains", "BarnardRubin"),
     "jaxmest.simulation.checkpoint": ("Checkpoint",),

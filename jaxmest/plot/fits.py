@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxmest.arguments import known_options
 from jaxmest.errors import DataError, suggestion
-from jaxmest.inference.estimates import Estimates
-from jaxmest.inference.fit import Fit
+from jaxmest.inference.results.estimates import Estimates
+from jaxmest.inference.results.fit import Fit
 from jaxmest.plot.style import COLORS, GUIDE, axes, label_ticks, legend, offset, require, row_axes
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmest.arguments import known_options
 from jaxmest.errors import DataError
-from jaxmest.inference.estimates import critical_value
+from jaxmest.inference.results.estimates import critical_value
 from jaxmest.plot.style import COLORS, GUIDE, axes, legend, require
 from jaxmest.simulation.sample_size import SampleSize
 from jaxmest.simulation.study import UNKNOWN, Study

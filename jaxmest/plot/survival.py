@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from jaxmest.arguments import known_options
-from jaxmest.causal.risks import SurvivalFit
+from jaxmest.causal.api.survival import SurvivalFit
 from jaxmest.errors import check_choice, collected_warnings, warn
 from jaxmest.plot.style import arm_color, axes, legend, require
 

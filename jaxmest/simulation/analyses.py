@@ -13,19 +13,19 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.frames import as_numbers
+from jaxmest.data.frames.table import as_table
 from jaxmest.data.sampling_options import SamplingOptions, read_sampling
-from jaxmest.data.table import as_table
-from jaxmest.engine.replicates import Data, Jobs
-from jaxmest.engine.verdict import Status
+from jaxmest.engine.programs.replicates import Data, Jobs
+from jaxmest.engine.solve.verdict import Status
 from jaxmest.equations.base import Equation
 from jaxmest.errors import DataError, JaxmestError, OptionError, collected_warnings, listed
 from jaxmest.inference.api import mestimate
-from jaxmest.inference.batch import job_of
-from jaxmest.inference.cautions import batch_cautions
-from jaxmest.inference.fit import Fit
-from jaxmest.inference.grouping import is_of_clusters
-from jaxmest.inference.jumping import jumping_in_batch
-from jaxmest.inference.tracing import TracedEquation, trace_equation
+from jaxmest.inference.api.batch import job_of
+from jaxmest.inference.results.fit import Fit
+from jaxmest.inference.solve.cautions import batch_cautions
+from jaxmest.inference.solve.grouping import is_of_clusters
+from jaxmest.inference.solve.jumping import jumping_in_batch
+from jaxmest.inference.solve.tracing import TracedEquation, trace_equation
 from jaxmest.inference.variance.batch_support import examined_in
 from jaxmest.runtime import using_jax
 from jaxmest.simulation.batches import (

@@ -18,16 +18,16 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jaxmest.data.large_designs import LargeDesign, RowForm, StackData
+from jaxmest.data.design.large import LargeDesign, RowForm, StackData
 from jaxmest.data.sampling import Sampling
-from jaxmest.engine.replicates import Data, Job, Jobs, Outcome, fit_given
-from jaxmest.engine.verdict import Status
+from jaxmest.engine.programs.replicates import Data, Job, Jobs, Outcome, fit_given
+from jaxmest.engine.solve.verdict import Status
 from jaxmest.equations.base import Equation
 from jaxmest.equations.cautions import are_counted_proportions
 from jaxmest.equations.regression.families import Family
 from jaxmest.errors import JaxmestError, JaxmestWarning
-from jaxmest.inference.batch import fit_replicates, job_of
-from jaxmest.inference.tracing import TracedEquation, trace_equation
+from jaxmest.inference.api.batch import fit_replicates, job_of
+from jaxmest.inference.solve.tracing import TracedEquation, trace_equation
 from jaxmest.inference.variance.batch_support import Examined
 from jaxmest.runtime import using_jax
 from jaxmest.simulation.draws import Draw

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmest.data.design_columns import Key
-from jaxmest.data.formulas import FittedFormula
-from jaxmest.data.orthonormal import Orthonormal
+from jaxmest.data.design.orthonormal import Orthonormal
+from jaxmest.data.formula.design_columns import Key
+from jaxmest.data.formula.formulas import FittedFormula
 from jaxmest.simulation.study import Coding, Record
 
 # A column's share of a redundant one is rounding below this.

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.data.frames import as_frame, column_arrays, is_frame
-from jaxmest.data.table import Table, as_table
-from jaxmest.engine.devices import compiled
-from jaxmest.engine.graph import Traced, trace
+from jaxmest.data.frames.table import Table, as_table
+from jaxmest.engine.runtime.devices import compiled
+from jaxmest.engine.trace.graph import Traced, trace
 from jaxmest.errors import DataError, JaxmestError
-from jaxmest.inference.tracing import explained
+from jaxmest.inference.solve.tracing import explained
 from jaxmest.runtime import using_jax
 
 Generator = Callable[..., Any]

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.arguments import from_keywords
-from jaxmest.data.design_columns import Columns
-from jaxmest.data.noted_designs import noted_designs
-from jaxmest.data.replicated_designs import cross_products, has_full_rank
+from jaxmest.data.design.replicated import cross_products, has_full_rank
+from jaxmest.data.formula.design_columns import Columns
+from jaxmest.data.formula.noted_designs import noted_designs
 from jaxmest.data.sampling_options import SamplingOptions
-from jaxmest.inference.glm import GlmSpec, read_glm
+from jaxmest.inference.api.glm import GlmSpec, read_glm
 from jaxmest.inference.variance.batch_support import delta_variances
 from jaxmest.simulation.analyses import Batching
 from jaxmest.simulation.batches import (

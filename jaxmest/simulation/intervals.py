@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmest.inference.estimates import critical_value, wald_columns
+from jaxmest.inference.results.estimates import critical_value, wald_columns
 
 # The level of the intervals that a study keeps.
 KEPT_LEVEL = 0.95

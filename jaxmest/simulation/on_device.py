@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmest.data.frames.table import Table
 from jaxmest.data.sampling import cluster_options
-from jaxmest.data.table import Table
-from jaxmest.engine.devices import default_devices
-from jaxmest.engine.graph import trace
-from jaxmest.engine.replicates import Jobs, Outcome, fit_generated
+from jaxmest.engine.programs.replicates import Jobs, Outcome, fit_generated
+from jaxmest.engine.runtime.devices import default_devices
+from jaxmest.engine.trace.graph import trace
 from jaxmest.errors import DataError, suggestion
-from jaxmest.inference.batch import fit_replicates, job_of
-from jaxmest.inference.jumping import jumping_names, may_jump, warn_of_jumps
-from jaxmest.inference.tracing import TracedEquation, trace_equation
+from jaxmest.inference.api.batch import fit_replicates, job_of
+from jaxmest.inference.solve.jumping import jumping_names, may_jump, warn_of_jumps
+from jaxmest.inference.solve.tracing import TracedEquation, trace_equation
 from jaxmest.runtime import using_jax
 from jaxmest.simulation.draws import Source
 from jaxmest.simulation.study import Record

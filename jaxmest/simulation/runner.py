@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmest.data.noted_designs import noted_designs
-from jaxmest.engine.choice import ledger
-from jaxmest.engine.cores import single_threaded_blas
-from jaxmest.engine.devices import usable_cores
-from jaxmest.engine.dispatch import chunk_size
+from jaxmest.data.formula.noted_designs import noted_designs
+from jaxmest.engine.rows.choice import ledger
+from jaxmest.engine.rows.cores import single_threaded_blas
+from jaxmest.engine.rows.dispatch import chunk_size
+from jaxmest.engine.runtime.devices import usable_cores
 from jaxmest.errors import DataError, FitError, JaxmestError, OptionError, listed, warn
 from jaxmest.simulation.analyses import Analysis, EquationAnalysis, UnusableResultError
 from jaxmest.simulation.batches import Engine, Served

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmest.engine.layout import Layout
+from jaxmest.engine.numerics.layout import Layout
 from jaxmest.errors import DataError, listed, suggestion
-from jaxmest.inference.batch import REASONS
-from jaxmest.inference.estimates import check_level
+from jaxmest.inference.api.batch import REASONS
+from jaxmest.inference.results.estimates import check_level
 from jaxmest.inference.storage import Saveable
 from jaxmest.simulation.intervals import Intervals, are_ratios, at_level, wald
 from jaxmest.simulation.metrics import accuracy, calibration, rmse, share

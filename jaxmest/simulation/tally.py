@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmest.engine.layout import Layout
-from jaxmest.engine.verdict import Status
+from jaxmest.engine.numerics.layout import Layout
+from jaxmest.engine.solve.verdict import Status
 from jaxmest.simulation.study import Coding, Record
 
 _PENDING = -1

@@ -8,13 +8,13 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxmest.arguments import known_options
+from jaxmest.causal.api.batched_calls import COHORT_BATCHING, point_batching
 from jaxmest.causal.api.doubly_robust import aipw, tmle, wr_aipw
 from jaxmest.causal.api.regimens import longitudinal
 from jaxmest.causal.api.single_model import gcomp, ipw
-from jaxmest.causal.batched_calls import COHORT_BATCHING, point_batching
 from jaxmest.errors import DataError
-from jaxmest.inference.glm import glm
-from jaxmest.inference.problem import chosen_devices
+from jaxmest.inference.api.glm import glm
+from jaxmest.inference.solve.problem import chosen_devices
 from jaxmest.simulation.analyses import Batching, as_analysis
 from jaxmest.simulation.draws import Generator
 from jaxmest.simulation.glm_batches import GLM_BATCHING

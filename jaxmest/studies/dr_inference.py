@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.arguments import known_options
-from jaxmest.causal.drtmle import CorrectedSample, CorrectedSplit, Correction
-from jaxmest.causal.pipeline import estimate
-from jaxmest.causal.point import PointSample
-from jaxmest.causal.regressions import fit_glm
-from jaxmest.data.model_matrix import Matrix
+from jaxmest.causal.core.pipeline import estimate
+from jaxmest.causal.core.regressions import fit_glm
+from jaxmest.causal.point.drtmle import CorrectedSample, CorrectedSplit, Correction
+from jaxmest.causal.point.sample import PointSample
+from jaxmest.data.formula.model_matrix import Matrix
 from jaxmest.data.sampling import Sampling
 from jaxmest.equations.causal.point import PointSpec
 from jaxmest.equations.causal.treatment import Treatment

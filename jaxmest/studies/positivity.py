@@ -17,14 +17,14 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxmest.arguments import known_options
-from jaxmest.causal import pipeline
-from jaxmest.causal.cohort import Cohort, Decision, FollowUp, with_followers
-from jaxmest.causal.nuisance import Features
-from jaxmest.causal.variances import CAUSAL_KINDS, convex_combination, retargeted_variance
+from jaxmest.causal.core import pipeline
+from jaxmest.causal.core.nuisance import Features
+from jaxmest.causal.core.variances import CAUSAL_KINDS, convex_combination, retargeted_variance
+from jaxmest.causal.longitudinal.cohort import Cohort, Decision, FollowUp, with_followers
 from jaxmest.data.sampling import Sampling
 from jaxmest.equations.causal.regimen_effects import RegimenMeans
 from jaxmest.errors import DataError, JaxmestError, check_choice, check_count, collected_warnings
-from jaxmest.inference.estimates import critical_value
+from jaxmest.inference.results.estimates import critical_value
 from jaxmest.inference.variance.kinds import variance_of
 from jaxmest.simulation.run import check_replicates
 from jaxmest.studies.workers import in_batches

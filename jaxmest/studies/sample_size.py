@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxmest.arguments import known_options
 from jaxmest.errors import DataError, JaxmestError, check_choice, check_count, suggestion, warn
-from jaxmest.inference.estimates import check_level
+from jaxmest.inference.results.estimates import check_level
 from jaxmest.simulation.analyses import as_analysis
 from jaxmest.simulation.draws import Generator, Source
 from jaxmest.simulation.intervals import Intervals, are_ratios

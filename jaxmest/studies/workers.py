@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmest.engine.devices import usable_cores
+from jaxmest.engine.runtime.devices import usable_cores
 from jaxmest.progress import progress_bar
 
 _BATCH = 25

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxmest.data.formula_terms import read_terms
-from jaxmest.data.formulas import model_frame, parse
-from jaxmest.data.model_matrix import ModelMatrix
-from jaxmest.data.orthonormal import orthonormalize
+from jaxmest.data.design.orthonormal import orthonormalize
+from jaxmest.data.formula.formulas import model_frame, parse
+from jaxmest.data.formula.model_matrix import ModelMatrix
+from jaxmest.data.formula.terms import read_terms
 from jaxmest.errors import DataError
 
 N = 50

@@ -12,9 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxmest.data import formula_matrix
-from jaxmest.data.binary import read_treatment
-from jaxmest.data.formulas import (
+from jaxmest.data.formula import matrix as formula_matrix
+from jaxmest.data.formula.formulas import (
     fit_formula,
     mentioned_names,
     model_frame,
@@ -22,6 +21,7 @@ from jaxmest.data.formulas import (
     parse,
     response_values,
 )
+from jaxmest.data.frames.binary import read_treatment
 from jaxmest.errors import DataError, JaxmestWarning
 
 N = 60

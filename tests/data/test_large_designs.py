@@ -18,13 +18,16 @@ from scipy.special import expit
 
 import jaxmest as jm
 from jaxmest import progress
-from jaxmest.data import design_columns, large_designs, orthonormal
-from jaxmest.data.formulas import model_frame, parse
-from jaxmest.data.model_matrix import ModelMatrix
-from jaxmest.engine import rows, threaded
+from jaxmest.data.design import large as large_designs
+from jaxmest.data.design import orthonormal
+from jaxmest.data.formula import design_columns
+from jaxmest.data.formula.formulas import model_frame, parse
+from jaxmest.data.formula.model_matrix import ModelMatrix
+from jaxmest.engine import rows
 from jaxmest.engine.host import rows as host_rows
+from jaxmest.engine.sources import threaded
 from jaxmest.errors import SeparationError
-from jaxmest.inference import solving
+from jaxmest.inference.solve import solving
 from tests.support import slow_except
 
 N = 1500

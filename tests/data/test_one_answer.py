@@ -15,7 +15,7 @@ from jaxmest.cli.files import large, read
 from jaxmest.cli.files.large import HEAD_ROWS, read_large
 from jaxmest.cli.files.read import read_file
 from jaxmest.data.frames import as_frame
-from jaxmest.data.table import as_table
+from jaxmest.data.frames.table import as_table
 from tests.data.forms import FILES, FRAMES, PLAIN_FILES, study
 from tests.support import slow_except
 

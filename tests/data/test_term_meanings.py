@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
-from jaxmest.data import term_values
+from jaxmest.data.expressions import term_values
 from jaxmest.errors import collected_warnings
 
 N = 240

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxmest.engine.fingerprint import open_jaxpr
-from jaxmest.engine.nested import Branches, Loop, control_flow
+from jaxmest.engine.trace.fingerprint import open_jaxpr
+from jaxmest.engine.trace.nested import Branches, Loop, control_flow
 
 ELEMENTWISE = {
     **{name: getattr(np, name) for name in ["sin", "cos", "tanh", "exp", "log", "log1p", "abs"]},

@@ -7,8 +7,10 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
-from jaxmest.engine import devices, dispatch, program_cache, replicates
-from jaxmest.engine.flat_results import FlatResults
+from jaxmest.engine.programs import replicates
+from jaxmest.engine.rows import dispatch
+from jaxmest.engine.runtime import devices, program_cache
+from jaxmest.engine.runtime.flat_results import FlatResults
 from tests.support import logistic_psi, mean_psi, regression_data, slow_except
 
 Y = np.random.default_rng(0).normal(size=(37, 50))

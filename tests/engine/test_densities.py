@@ -10,9 +10,9 @@ from jax.scipy import stats
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
-from jaxmest.engine.graph import trace
 from jaxmest.engine.host.arrays import lifted, rows_last
 from jaxmest.engine.host.interpreter import with_jacobian
+from jaxmest.engine.trace.graph import trace
 from tests.support import slow_except
 
 THETA = np.array([1.7, 2.4, 0.35])

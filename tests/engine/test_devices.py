@@ -14,13 +14,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
+from jaxmest.data.frames.table import as_table
 from jaxmest.data.sampling_options import SamplingOptions
-from jaxmest.data.table import as_table
-from jaxmest.engine import replicates, solution
+from jaxmest.engine.programs import replicates
+from jaxmest.engine.solve import solution
 from jaxmest.engine.sources import source_of
-from jaxmest.inference.batch import job_of
-from jaxmest.inference.grouping import prepare
-from jaxmest.inference.tracing import trace_equation
+from jaxmest.inference.api.batch import job_of
+from jaxmest.inference.solve.grouping import prepare
+from jaxmest.inference.solve.tracing import trace_equation
 from jaxmest.studies import dr_variance
 from tests.engine.device_worker import results
 from tests.support import ROOT, birth_weights, logistic_psi, regression_data, slow_except

@@ -11,8 +11,8 @@ from jax.interpreters import batching, mlir
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
-from jaxmest.engine import choice
 from jaxmest.engine.host import elementwise
+from jaxmest.engine.rows import choice
 from tests.support import slow_except
 
 RNG = np.random.default_rng(0)

@@ -8,9 +8,9 @@ from jax import lax
 from jax.scipy import linalg, special, stats
 from numpy.testing import assert_allclose
 
-from jaxmest.engine.graph import trace
 from jaxmest.engine.host.arrays import lifted, rows_last
 from jaxmest.engine.host.interpreter import NotInterpretedError, interpreted, with_jacobian
+from jaxmest.engine.trace.graph import trace
 from tests.support import slow_except
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
-from jaxmest.engine import devices, kernel, linalg, program_cache
+from jaxmest.engine.numerics import linalg
+from jaxmest.engine.runtime import devices, kernel, program_cache
 from tests.support import logistic_psi, regression_data
 
 pytestmark = pytest.mark.skipif(not kernel.IS_SUPPORTED, reason="this JAX compiles no kernels")

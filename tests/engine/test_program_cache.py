@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import jaxmest as jm
-from jaxmest.engine import choice, program_cache
+from jaxmest.engine.rows import choice
+from jaxmest.engine.runtime import program_cache
 from tests.support import slow_except
 
 Y = np.random.default_rng(0).uniform(0.5, 1, 50)

@@ -13,11 +13,11 @@ from numpy.testing import assert_allclose
 
 import jaxmest as jm
 from jaxmest.data.sampling_options import SamplingOptions
-from jaxmest.engine import kernel
 from jaxmest.engine.host.terms import HostSource
-from jaxmest.engine.point import ParameterVector
-from jaxmest.engine.traced_terms import TracedSource
-from jaxmest.inference.grouping import prepare
+from jaxmest.engine.numerics.parameter_vector import ParameterVector
+from jaxmest.engine.runtime import kernel
+from jaxmest.engine.sources.traced_terms import TracedSource
+from jaxmest.inference.solve.grouping import prepare
 from tests.engine import on_numpy, random_psi
 from tests.support import slow_except
 

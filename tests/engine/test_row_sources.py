@@ -6,11 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxmest.data.sampling_options import SamplingOptions
-from jaxmest.engine import solution, sums
 from jaxmest.engine.host.terms import HostSource
-from jaxmest.engine.rows import Rows, rows_from_host
-from jaxmest.engine.threaded import ThreadedSource
-from jaxmest.inference.grouping import prepare
+from jaxmest.engine.rows import Rows, rows_from_host, sums
+from jaxmest.engine.solve import solution
+from jaxmest.engine.sources.threaded import ThreadedSource
+from jaxmest.inference.solve.grouping import prepare
 
 N, UNITS = 120, 7
 Y, CODES = np.random.default_rng(0).gamma(2.0, size=N), np.arange(N) % UNITS

@@ -10,11 +10,11 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
+from jaxmest.data.frames.table import as_table
 from jaxmest.data.sampling_options import SamplingOptions
-from jaxmest.data.table import as_table
-from jaxmest.engine.sharing import Signatures
-from jaxmest.inference.grouping import prepare
-from jaxmest.inference.tracing import trace_equation
+from jaxmest.engine.structure.sharing import Signatures
+from jaxmest.inference.solve.grouping import prepare
+from jaxmest.inference.solve.tracing import trace_equation
 from jaxmest.studies import dr_variance
 from tests.support import birth_weights, plain_sandwich, regression_data, slow_except
 

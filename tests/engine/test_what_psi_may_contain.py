@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxmest as jm
-from jaxmest.data.table import as_table
-from jaxmest.inference.tracing import trace_equation
+from jaxmest.data.frames.table import as_table
+from jaxmest.inference.solve.tracing import trace_equation
 from tests.support import slow_except
 
 Y = np.random.default_rng(0).normal(3, 1, 200)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import jaxmest as jm
-from jaxmest.engine import choice, kernel
-from jaxmest.inference import batch
+from jaxmest.engine.rows import choice
+from jaxmest.engine.runtime import kernel
+from jaxmest.inference.api import batch
 from jaxmest.studies import dr_inference, positivity
 
 

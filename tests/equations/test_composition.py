@@ -12,9 +12,9 @@ from jax.nn import sigmoid
 
 import jaxmest as jm
 from jaxmest import equations as eq
-from jaxmest.data.table import as_table
+from jaxmest.data.frames.table import as_table
 from jaxmest.equations.base import Equation
-from jaxmest.inference.tracing import trace_equation
+from jaxmest.inference.solve.tracing import trace_equation
 from tests.equations.library_cases import CASES, W, X, fitted, flat, flat_se, people
 from tests.support import observational_study, plain_sandwich, slow_except
 

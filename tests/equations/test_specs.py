@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxmest as jm
 from jaxmest.equations.regression.families import glm_family
-from jaxmest.inference.glm import GlmSpec
+from jaxmest.inference.api.glm import GlmSpec
 
 WORKER = """
 import pickle, sys

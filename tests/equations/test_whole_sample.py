@@ -82,7 +82,7 @@ def test_a_stack_mixes_the_two_kinds():
 
 
 def test_many_directions_are_taken_a_few_at_a_time(monkeypatch):
-    monkeypatch.setattr("jaxmest.engine.whole_sample._MOST_NUMBERS", 2 * 89)
+    monkeypatch.setattr("jaxmest.engine.sources.whole_sample._MOST_NUMBERS", 2 * 89)
     data = {"x": np.c_[X, DATA["z"]][:89], "y": DATA["y"][:89]}
     whole, by_row = (jm.mestimate(psi, [0, 0, 0], data) for psi in (summed_logistic, logistic))
     assert_allclose(whole.vcov, by_row.vcov, rtol=1e-9)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.generated.cases import plans
-from tests.support import FEW_UNITS, slow_except
+from tests.support import FEW_UNITS, rests_on_few_units, slow_except
 
 FATAL = {"an empty arm", "a constant outcome", "collinear terms", "a separated propensity"}
 SERIOUS = FATAL | {"a separated outcome"}
@@ -59,6 +59,7 @@ def check(case):
 
 
 @pytest.mark.parametrize("plan", slow_except(list(plans()), 0, 1, 2, 3, 5), ids=str)
+@rests_on_few_units
 def test_the_oracle_agrees(plan, both_ways):
     failures = []
     for case in [*plan.cases(), *(x.surveyed() for x in plan.cases()[::3])]:

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
-from jaxmest.inference.refitting import refit, refit_many
+from jaxmest.inference.solve.refitting import refit, refit_many
 
 RNG = np.random.default_rng(0)
 STUDY = pd.DataFrame({"x": RNG.normal(3, 1, 300), "w": RNG.uniform(0.5, 2, 300)})

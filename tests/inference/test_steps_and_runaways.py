@@ -7,12 +7,12 @@ import pytest
 from jax import lax
 
 import jaxmest as jm
+from jaxmest.data.frames.table import as_table
 from jaxmest.data.sampling_options import SamplingOptions
-from jaxmest.data.table import as_table
-from jaxmest.inference.diagnosis import check_equation
-from jaxmest.inference.grouping import read_units
-from jaxmest.inference.jumping import jumping_names
-from jaxmest.inference.tracing import trace_equation
+from jaxmest.inference.solve.diagnosis import check_equation
+from jaxmest.inference.solve.grouping import read_units
+from jaxmest.inference.solve.jumping import jumping_names
+from jaxmest.inference.solve.tracing import trace_equation
 from tests.equations.library_cases import CASES, people
 
 Y = np.random.default_rng(0).normal(size=500)

@@ -10,7 +10,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import jaxmest as jm
-from jaxmest.causal.variances import CAUSAL_KINDS
+from jaxmest.causal.core.variances import CAUSAL_KINDS
 from tests.support import slow_except
 
 OPTIONS = {

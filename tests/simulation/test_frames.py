@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import jaxmest as jm
-from jaxmest.data.row_wise import is_row_wise
+from jaxmest.data.formula.row_wise import is_row_wise
 from jaxmest.simulation import analyses
 from tests.support import slow_except
 

@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
-from jaxmest.causal import plasmode
+from jaxmest.causal.batched import plasmode
 from jaxmest.simulation.analyses import summary_record
 from tests.simulation.test_frames import BINARY, MODELS, N, generate
 from tests.support import slow_except

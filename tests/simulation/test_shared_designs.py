@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxmest as jm
-from jaxmest.data.design_columns import Columns
-from jaxmest.data.orthonormal import orthonormalize
-from jaxmest.data.replicated_designs import cross_products, has_full_rank, predictors
+from jaxmest.data.design.orthonormal import orthonormalize
+from jaxmest.data.design.replicated import cross_products, has_full_rank, predictors
+from jaxmest.data.formula.design_columns import Columns
 from tests.simulation.test_frames import (
     check_against_single_fits,
     frames_of,

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxmest as jm
-from jaxmest.engine import replicates
+from jaxmest.engine.programs import replicates
 from jaxmest.simulation import on_device, runner
 from jaxmest.studies import dr_variance
 from tests.support import mean_psi

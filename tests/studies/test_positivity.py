@@ -4,8 +4,8 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 import jaxmest as jm
-from jaxmest.causal.pipeline import estimate
-from jaxmest.causal.variances import CAUSAL_KINDS
+from jaxmest.causal.core.pipeline import estimate
+from jaxmest.causal.core.variances import CAUSAL_KINDS
 from jaxmest.inference.variance.kinds import variance_of
 from jaxmest.plot.positivity_study import figure
 from jaxmest.studies import positivity

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from jaxmest.causal.api.options import estimator_options
-from jaxmest.causal.drtmle import CorrectedSample, Correction
-from jaxmest.causal.nuisance import Learning
-from jaxmest.causal.pipeline import estimate
-from jaxmest.causal.point_reader import read_point
-from jaxmest.causal.reading import Propensity, TreatmentOptions
+from jaxmest.causal.core.nuisance import Learning
+from jaxmest.causal.core.pipeline import estimate
+from jaxmest.causal.core.reading import Propensity, TreatmentOptions
+from jaxmest.causal.point.drtmle import CorrectedSample, Correction
+from jaxmest.causal.point.reader import read_point
 from jaxmest.causal.result import DoublyRobustFit
+from jaxmest.data.frames.types import Clusters, Column, Context, Frame, Level
 from jaxmest.data.sampling_options import SamplingOptions
-from jaxmest.data.types import Clusters, Column, Context, Frame, Level
 from jaxmest.equations.causal.options import OutcomeOptions, PropensityOptions
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.learners.fitting import Learner

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from jaxmest.causal.api.options import estimator_options
-from jaxmest.causal.nuisance import Learning
-from jaxmest.causal.pipeline import estimate
-from jaxmest.causal.point_reader import read_point
-from jaxmest.causal.reading import Propensity, TreatmentOptions
+from jaxmest.causal.core.nuisance import Learning
+from jaxmest.causal.core.pipeline import estimate
+from jaxmest.causal.core.reading import Propensity, TreatmentOptions
+from jaxmest.causal.point.reader import read_point
 from jaxmest.causal.result import PointFit
+from jaxmest.data.frames.types import Clusters, Column, Context, Frame, Level
 from jaxmest.data.sampling_options import SamplingOptions
-from jaxmest.data.types import Clusters, Column, Context, Frame, Level
 from jaxmest.equations.causal.options import OutcomeOptions, PropensityOptions
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.learners.fitting import Learner

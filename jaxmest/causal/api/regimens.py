@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxmest.arguments import known_options
-from jaxmest.causal.cohort_reader import read_cohort
-from jaxmest.causal.nuisance import Learning
-from jaxmest.causal.pipeline import estimate
-from jaxmest.causal.plan import CohortOptions, Regimen, RegimenOptions
+from jaxmest.causal.core.nuisance import Learning
+from jaxmest.causal.core.pipeline import estimate
+from jaxmest.causal.longitudinal.plan import CohortOptions, Regimen, RegimenOptions
+from jaxmest.causal.longitudinal.reader import read_cohort
 from jaxmest.causal.result import LongitudinalFit
+from jaxmest.data.frames.types import Clusters, Column, Context, Frame, Level
 from jaxmest.data.sampling_options import SamplingOptions
-from jaxmest.data.types import Clusters, Column, Context, Frame, Level
 from jaxmest.equations.causal.working_models import Bounds
 from jaxmest.learners.fitting import Learner
 

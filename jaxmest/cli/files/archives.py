@@ -9,7 +9,7 @@ import tarfile
 import zipfile
 from pathlib import PurePosixPath
 
-from jaxmest.data.limits import MAX_UNPACKED_BYTES
+from jaxmest.data.frames.limits import MAX_UNPACKED_BYTES
 from jaxmest.errors import DataError, listed
 
 _STREAMS = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}

@@ -24,7 +24,7 @@ from jaxmest.cli.files.layout import (
 )
 from jaxmest.cli.files.numbers import SAMPLE_ROWS, Conventions
 from jaxmest.cli.files.text import split_fields
-from jaxmest.data.foreign_frames import EXACT_INTEGERS
+from jaxmest.data.frames.foreign import EXACT_INTEGERS
 from jaxmest.errors import DataError
 
 HEAD_ROWS = HEADER_SEARCH_ROWS + SAMPLE_ROWS

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxmest.cli.files.formats import read_apart, reading
 from jaxmest.cli.files.layout import HEADER_SEARCH_ROWS, Rows, count_matches, is_blank, tidy
-from jaxmest.data.limits import MAX_SHEET_CELLS
+from jaxmest.data.frames.limits import MAX_SHEET_CELLS
 from jaxmest.errors import DataError, import_extra, listed
 
 # Values by row and column, counted from 1.

@@ -9,9 +9,9 @@ import pandas as pd
 
 from jaxmest.cli.files.formats import read_apart, reading
 from jaxmest.cli.files.layout import Labelled, Nested, RawTable, Request, name_key, tidy
-from jaxmest.data.dates import stored_dates
-from jaxmest.data.foreign_frames import EXACT_INTEGERS, arrow_column, nested_column
 from jaxmest.data.frames import as_numbers, number_kind
+from jaxmest.data.frames.dates import stored_dates
+from jaxmest.data.frames.foreign import EXACT_INTEGERS, arrow_column, nested_column
 from jaxmest.errors import import_extra
 
 # The names of all columns, and the cells of those that were read, by position.

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxmest.cli.files.labels import LabelledColumn, as_categories, read_declared, spelling
 from jaxmest.cli.files.layout import Labelled, Nested, RawTable, tidy
 from jaxmest.cli.files.numbers import OTHER_MARK, Conventions, parse_number
-from jaxmest.data.dates import parse_dates
-from jaxmest.data.foreign_frames import EXACT_INTEGERS
+from jaxmest.data.frames.dates import parse_dates
+from jaxmest.data.frames.foreign import EXACT_INTEGERS
 from jaxmest.errors import DataError
 
 _YES_NO = {"yes", "no", "y", "n", "true", "false", "t", "f"}

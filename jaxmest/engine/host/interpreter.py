@@ -11,15 +11,15 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxmest.engine.callbacks import CALLBACKS
-from jaxmest.engine.fingerprint import open_jaxpr
-from jaxmest.engine.graph import Graph, Node, Traced, trace_values
 from jaxmest.engine.host import arrays, elementwise, indexing, loops, matrices, packed
 from jaxmest.engine.host.arrays import lifted, spread_to
 from jaxmest.engine.host.elementwise import PLAIN, SLOPES, Array, Rule
 from jaxmest.engine.host.rare import compiled_alone
-from jaxmest.engine.nested import CUSTOM, Branches, Loop, Scan
-from jaxmest.engine.switches import STEP_FUNCTIONS
+from jaxmest.engine.trace.callbacks import CALLBACKS
+from jaxmest.engine.trace.fingerprint import open_jaxpr
+from jaxmest.engine.trace.graph import Graph, Node, Traced, trace_values
+from jaxmest.engine.trace.nested import CUSTOM, Branches, Loop, Scan
+from jaxmest.engine.trace.switches import STEP_FUNCTIONS
 
 Values = dict[Hashable, Array]  # by variable, or by (label, variable) for a move
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmest.engine.host.arrays import stack
 from jaxmest.engine.host.elementwise import Array, select
-from jaxmest.engine.nested import Loop, Scan
+from jaxmest.engine.trace.nested import Loop, Scan
 
 Body = Callable[..., list[Array]]
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmest.engine.elimination import lu, triangular_solve
 from jaxmest.engine.host.elementwise import Array, Rule
+from jaxmest.engine.numerics.elimination import lu, triangular_solve
 
 
 def _stacked(function: Rule) -> Rule:

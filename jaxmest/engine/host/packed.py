@@ -1,9 +1,9 @@
-"""The interpreter's rules for packed design rows, which `engine.packed` describes."""
+"""The interpreter's rules for packed design rows, which `trace.packed_rows` describes."""
 
 import numpy as np
 
 from jaxmest.engine.host.elementwise import Array, Rule
-from jaxmest.engine.packed_rows import EXTRA, PREDICTOR, UNPACK
+from jaxmest.engine.trace.packed_rows import EXTRA, PREDICTOR, UNPACK
 
 
 def _unpack(packed: Array, *, levels: int) -> Array:

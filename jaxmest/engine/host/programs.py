@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmest.engine.graph import Traced
 from jaxmest.engine.host.arrays import lifted, rows_last, spread_to
 from jaxmest.engine.host.elementwise import Array
 from jaxmest.engine.host.interpreter import call, interpreted, with_jacobian
 from jaxmest.engine.host.rows import chunk_length, used_part
-from jaxmest.engine.model import Model
 from jaxmest.engine.rows import Rows
+from jaxmest.engine.structure.model import Model
+from jaxmest.engine.trace.graph import Traced
 
 
 def starting_values(rows: Rows, start: Traced, count: int) -> Array:

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmest.engine.arithmetic import standard_arithmetic
-from jaxmest.engine.devices import compiled
 from jaxmest.engine.host.arrays import extent, lifted, spread_to
 from jaxmest.engine.host.elementwise import Array
+from jaxmest.engine.runtime.devices import compiled
+from jaxmest.engine.trace.arithmetic import standard_arithmetic
 
 Operation = Callable[..., Sequence[Any]]  # hashable, and equal for the same work
 

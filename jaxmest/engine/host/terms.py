@@ -13,8 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend.core import Primitive, primitives
 
-from jaxmest.engine.cores import on_cores, on_rows, shares
-from jaxmest.engine.graph import Node
 from jaxmest.engine.host.arrays import lifted, rows_last, spread_to
 from jaxmest.engine.host.elementwise import Array
 from jaxmest.engine.host.interpreter import (
@@ -28,12 +26,14 @@ from jaxmest.engine.host.interpreter import (
     value_steps,
 )
 from jaxmest.engine.host.rows import HostChunk, HostRows
-from jaxmest.engine.model import Block, Model, SourceGroup, Structure
-from jaxmest.engine.point import ParameterVector
-from jaxmest.engine.products import BlockSums, ChunkTerms, Prepared, block_sums
+from jaxmest.engine.numerics.parameter_vector import ParameterVector
 from jaxmest.engine.rows import Rows
-from jaxmest.engine.sums import Summand, Summation, SumsOfTerms
-from jaxmest.engine.terms import Term
+from jaxmest.engine.rows.cores import on_cores, on_rows, shares
+from jaxmest.engine.rows.products import BlockSums, ChunkTerms, Prepared, block_sums
+from jaxmest.engine.rows.sums import Summand, Summation, SumsOfTerms
+from jaxmest.engine.structure.model import Block, Model, SourceGroup, Structure
+from jaxmest.engine.structure.terms import Term
+from jaxmest.engine.trace.graph import Node
 
 _CHUNKS_IN_A_SHARE = 2
 

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.extend.core import Primitive
 
-from jaxmest.engine.graph import Traced, trace_values
 from jaxmest.engine.host.arrays import lifted
 from jaxmest.engine.host.elementwise import PLAIN, Array
 from jaxmest.engine.host.interpreter import call
+from jaxmest.engine.trace.graph import Traced, trace_values
 
 HostObjective = Callable[[Array], tuple[Array, Array]]
 

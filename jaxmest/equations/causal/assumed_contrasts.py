@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmest.data.design_columns import Columns
+from jaxmest.data.formula.design_columns import Columns
 from jaxmest.equations.causal.treatment import Treatment
 from jaxmest.equations.cautions import Caution
 from jaxmest.errors import listed

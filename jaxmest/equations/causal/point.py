@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxmest.engine.graph import trace
+from jaxmest.engine.trace.graph import trace
 from jaxmest.equations.base import Equation, Requirement, hold
 from jaxmest.equations.causal.targeting import KINDS, OUTCOME_RANGE, Targeting
 from jaxmest.equations.causal.treatment import Cell, Effects

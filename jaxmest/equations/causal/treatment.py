@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmest.data.limits import check_effect_count
+from jaxmest.data.frames.limits import check_effect_count
 from jaxmest.equations.inputs import ZERO_OR_ONE, Domain, Variable, checked_number
 from jaxmest.errors import DataError, check_choice, listed
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxmest.engine.linalg import covariance
-from jaxmest.engine.resolution import gross_variances, without
+from jaxmest.engine.numerics.linalg import covariance
+from jaxmest.engine.structure.resolution import gross_variances, without
 from jaxmest.inference.variance.freedom import BarnardRubin, JointRule, OwnFreedom
 
 _EPSILON = float(np.finfo(float).eps)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmest.errors import warn
-from jaxmest.inference.traits import Traits
+from jaxmest.inference.solve.traits import Traits
 from jaxmest.inference.variance import Variance
 from jaxmest.inference.variance.few_units import (
     TOO_FEW,

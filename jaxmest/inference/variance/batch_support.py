@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmest.engine.replicates import Outcome
-from jaxmest.engine.verdict import Status
-from jaxmest.inference.tracing import TracedEquation
-from jaxmest.inference.traits import Traits
+from jaxmest.engine.programs.replicates import Outcome
+from jaxmest.engine.solve.verdict import Status
+from jaxmest.inference.solve.tracing import TracedEquation
+from jaxmest.inference.solve.traits import Traits
 from jaxmest.inference.variance.empty_meat import may_be_remnant
 from jaxmest.inference.variance.few_units import Doubts, Support, cautions, doubts_of, is_adjustment
 from jaxmest.inference.variance.support import results_of

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmest.engine.resolution import reads_data
-from jaxmest.inference.problem import SolvedProblem
+from jaxmest.engine.structure.resolution import reads_data
+from jaxmest.inference.solve.problem import SolvedProblem
 from jaxmest.inference.variance import Variance
 from jaxmest.inference.variance.corrections import LoneClusters
 from jaxmest.inference.variance.freedom import Satterthwaite

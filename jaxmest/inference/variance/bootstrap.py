@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxmest.errors import ConvergenceError, DataError, check_choice, check_count, listed, warn
-from jaxmest.inference.problem import SolvedProblem
-from jaxmest.inference.refitting import refit_many
+from jaxmest.inference.solve.problem import SolvedProblem
+from jaxmest.inference.solve.refitting import refit_many
 from jaxmest.inference.variance import Variance
 
 MAX_DRAWS = 1_000_000

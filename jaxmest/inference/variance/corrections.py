@@ -6,9 +6,9 @@ from numbers import Real
 
 import numpy as np
 
-from jaxmest.engine.resolution import reads_data
+from jaxmest.engine.structure.resolution import reads_data
 from jaxmest.errors import DataError, check_count, listed
-from jaxmest.inference.problem import SolvedProblem
+from jaxmest.inference.solve.problem import SolvedProblem
 from jaxmest.inference.variance import Variance
 from jaxmest.inference.variance.leverage import (
     NEARLY_ONE,

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmest.data.sampling import Sampling
-from jaxmest.engine.resolution import reads_data, upstream
-from jaxmest.engine.whole_sample import is_whole_sample
-from jaxmest.inference.problem import SolvedProblem
+from jaxmest.engine.sources.whole_sample import is_whole_sample
+from jaxmest.engine.structure.resolution import reads_data, upstream
+from jaxmest.inference.solve.problem import SolvedProblem
 from jaxmest.inference.variance.freedom import Domains, is_felt
 from jaxmest.runtime import using_jax
 

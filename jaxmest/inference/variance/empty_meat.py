@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmest.engine.resolution import lacks_meat, upstream
-from jaxmest.inference.problem import SolvedProblem
+from jaxmest.engine.structure.resolution import lacks_meat, upstream
+from jaxmest.inference.solve.problem import SolvedProblem
 from jaxmest.inference.variance import Factors, Variance
 from jaxmest.inference.variance.sandwich import sandwich_factors
 

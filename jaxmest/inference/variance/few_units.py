@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmest.errors import listed
-from jaxmest.inference.traits import Traits
+from jaxmest.inference.solve.traits import Traits
 from jaxmest.inference.variance.empty_meat import MOST_COMPARED
 from jaxmest.inference.variance.kinds import applicable
 

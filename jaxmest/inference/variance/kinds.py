@@ -11,8 +11,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from jaxmest.errors import DataError, OptionError, check_choice, listed
-from jaxmest.inference.problem import SolvedProblem
-from jaxmest.inference.traits import Traits
+from jaxmest.inference.solve.problem import SolvedProblem
+from jaxmest.inference.solve.traits import Traits
 from jaxmest.inference.variance import Variance, bias_reduced, corrections, needs
 from jaxmest.inference.variance.bootstrap import bootstrap
 from jaxmest.inference.variance.needs import CLUSTERS, LEVERAGES, NO_STRATA, ONE_WAY, ROWS, Need

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmest.engine.basis import equilibrate
-from jaxmest.inference.problem import SolvedProblem
+from jaxmest.engine.structure.basis import equilibrate
+from jaxmest.inference.solve.problem import SolvedProblem
 
 # A leverage this near one cannot be told from one, given the rounding in the inverse bread.
 NEARLY_ONE = 1 - 1e-6

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from jaxmest.inference.traits import Traits
+from jaxmest.inference.solve.traits import Traits
 
 # Units times the square of the parameters. CR2 keeps some twenty arrays of that size at once.
 _MOST_NUMBERS = 10_000_000

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmest.data.sampling import Sampling
-from jaxmest.engine.newton import rounding_error
-from jaxmest.engine.resolution import without
+from jaxmest.engine.solve.newton import rounding_error
+from jaxmest.engine.structure.resolution import without
 from jaxmest.errors import listed, warn
-from jaxmest.inference.problem import SolvedProblem
+from jaxmest.inference.solve.problem import SolvedProblem
 from jaxmest.inference.variance import SUM_ROUNDING, Factors, Variance
 from jaxmest.inference.variance.domains import domains_of
 

@@ -6,7 +6,9 @@ from functools import lru_cache, partial
 import numpy as np
 
 from jaxmest.engine import programs
-from jaxmest.engine.effective_units import (
+from jaxmest.engine.rows import Rows, bucket, rows_from_host
+from jaxmest.engine.sources.whole_sample import is_whole_sample
+from jaxmest.engine.structure.effective_units import (
     Probes,
     UnitSums,
     discounted,
@@ -15,11 +17,9 @@ from jaxmest.engine.effective_units import (
     shrinkage,
     working_meat,
 )
-from jaxmest.engine.model import Structure
-from jaxmest.engine.resolution import reads_data, upstream
-from jaxmest.engine.rows import Rows, bucket, rows_from_host
-from jaxmest.engine.whole_sample import is_whole_sample
-from jaxmest.inference.problem import Problem, SolvedProblem
+from jaxmest.engine.structure.model import Structure
+from jaxmest.engine.structure.resolution import reads_data, upstream
+from jaxmest.inference.solve.problem import Problem, SolvedProblem
 from jaxmest.inference.variance.few_units import Support, is_adjustment
 from jaxmest.inference.variance.leverage import NEARLY_ONE, Leverage, free_positions
 from jaxmest.runtime import using_jax

@@ -1,0 +1,1 @@
+"""Many replicates of a causal study at once."""

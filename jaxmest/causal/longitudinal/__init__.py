@@ -1,0 +1,1 @@
+"""Treatments that are given at several times."""

@@ -1,0 +1,1 @@
+"""Formulas: their terms, the columns they read, and their design matrices."""

@@ -1,0 +1,1 @@
+"""Linear algebra and parameter vectors, on NumPy or JAX arrays."""

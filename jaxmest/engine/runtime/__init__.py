@@ -1,0 +1,1 @@
+"""Devices, compiling, and the compiled programs that are kept."""

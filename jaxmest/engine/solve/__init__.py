@@ -1,0 +1,1 @@
+"""Newton's method, its fallbacks, and the verdict on a root."""

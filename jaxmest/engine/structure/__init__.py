@@ -1,0 +1,1 @@
+"""What a traced ψ is made of: linear predictors, terms and blocks."""

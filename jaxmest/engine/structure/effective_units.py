@@ -1,0 +1,158 @@
+"""How many units each estimate rests on, for any ψ. These functions take NumPy or JAX arrays.
+
+A sandwich learns an estimate's variance from the units' scores. A unit that settles much of the
+estimate pulls its own score to zero, so the scores cannot show that they are too few. The bread
+can: move θ the way that it moves when the estimate is in error, and see what share of the
+response each unit gives. For least squares those shares are the partial leverages.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmest.engine.backend import AnyArray, namespace
+from jaxmest.engine.structure.model import Structure
+from jaxmest.engine.structure.resolution import reads_data
+
+_SMALL_STUDY, _UNITS_FOR_EACH_PARAMETER, _DRAWS = 30, 6, 4
+
+
+class Probes(NamedTuple):
+    """A row for each estimate: its loadings on ψ, and a move of θ that raises it by one."""
+
+    loadings: AnyArray
+    moves: AnyArray
+
+
+class UnitSums(NamedTuple):
+    """For each estimate, sums over the units of their shares of its bread, and of their scores.
+
+    Attributes:
+        heaviest: With clusters, the number of the one whose share is largest.
+    """
+
+    shares: AnyArray
+    squared_shares: AnyArray
+    fourth_powers: AnyArray
+    absolute_scores: AnyArray
+    squared_scores: AnyArray
+    heaviest: AnyArray = None
+
+    @classmethod
+    def of_rows(
+        cls, shares: AnyArray, scores: AnyArray, weight: AnyArray, meat_weight: AnyArray
+    ) -> "UnitSums":
+        """From arrays of estimates by rows. A row that is counted stands for so many units."""
+        if weight is meat_weight or (
+            isinstance(weight, np.ndarray) and (weight == meat_weight).all()
+        ):
+            return cls._of(shares, scores, shares, scores)
+        part = namespace(weight).where(weight == 0, 1, (meat_weight / weight) ** 2)
+        sums = cls._of(shares, scores, shares * part, scores * part)
+        return sums._replace(fourth_powers=(shares**4 * part**3).sum(axis=1))
+
+    @classmethod
+    def of_clusters(cls, shares: AnyArray, scores: AnyArray) -> "UnitSums":
+        return cls._of(shares, scores, shares, scores)._replace(heaviest=shares.argmax(axis=1))
+
+    @classmethod
+    def _of(
+        cls, shares: AnyArray, scores: AnyArray, unit_shares: AnyArray, unit_scores: AnyArray
+    ) -> "UnitSums":
+        squares = shares * unit_shares
+        totals = shares.sum(axis=1), squares.sum(axis=1), _inner(squares, squares)
+        return cls(*totals, abs(scores).sum(axis=1), _inner(scores, unit_scores))
+
+    @property
+    def of_squares(self) -> AnyArray:
+        """How many equal units would give the squared shares. It is near 1 if one stands out."""
+        return _ratio(self.squared_shares**2, self.fourth_powers)
+
+    @property
+    def counts(self) -> AnyArray:
+        """How many equal units would give each estimate's bread, and how many its meat.
+
+        The first is k for the mean of k rows. The second is about 4k for a risk with k events.
+        """
+        xp = namespace(self.shares)
+        # Shares of both signs, as a weak instrument gives, have large squares however many.
+        in_bread = xp.maximum(_ratio(self.shares**2, self.squared_shares), self.of_squares)
+        return xp.stack([in_bread, _ratio(self.absolute_scores**2, self.squared_scores)])
+
+
+def _inner(left: AnyArray, right: AnyArray) -> AnyArray:
+    if isinstance(left, np.ndarray):
+        return np.einsum("ku,ku->k", left, right)
+    return (left * right).sum(axis=1)
+
+
+def _ratio(top: AnyArray, bottom: AnyArray) -> AnyArray:
+    """Infinite where there is nothing to count, as for an estimate that reads no data."""
+    return namespace(top).where(bottom > 0, top / bottom, np.inf)
+
+
+def working_meat(
+    structure: Structure, bread: AnyArray, inverse: AnyArray, meat: AnyArray
+) -> AnyArray:
+    """The rows' meat, plus what each model's would be with a constant dispersion.
+
+    The meat alone is empty in just the directions that are sought.
+    """
+    models = np.zeros((structure.size, structure.size))
+    for block in structure.blocks:
+        if not block.depth:
+            models[np.ix_(block.positions, block.positions)] = 1
+    xp = namespace(meat)
+    signs = xp.where(bread.diagonal() < 0, -1.0, 1.0)
+    information = signs[:, None] * bread * models
+    traces = (inverse * signs * meat * models).sum(axis=1)
+    dispersions = abs((models * traces).sum(axis=1)) / np.maximum(models.sum(axis=1), 1)
+    return meat + dispersions[:, None] * (information + information.T) / 2
+
+
+def probes_of(
+    structure: Structure, estimates: AnyArray, bread: AnyArray, inverse: AnyArray, meat: AnyArray
+) -> Probes:
+    """`estimates` has each one's slopes in θ, and `meat` is that of independent rows."""
+    is_free = np.isin(np.arange(structure.size), structure.whole.positions)
+    loadings = estimates @ inverse * is_free
+    pulls = loadings @ working_meat(structure, bread, inverse, meat)
+    variances = (pulls * loadings).sum(axis=1)
+    variances = namespace(variances).where(variances == 0, np.inf, variances)
+    return Probes(loadings, pulls @ inverse.T / variances[:, None])
+
+
+def discounted(rows: AnyArray, kish_share: AnyArray) -> AnyArray:
+    """Counts of rows, lowered for unequal weights, whose effective sample is `kish_share` of all.
+
+    A variance goes by the weights' squares, which are more unequal than their shares of the bread.
+    The power is the one at which calibration studies with lognormal weights are warned in time.
+    """
+    xp = namespace(rows)
+    return xp.minimum(rows, 2 + (rows - 2) * xp.maximum(kish_share**0.25, 0.5))
+
+
+def is_crowded(structure: Structure, units: AnyArray) -> AnyArray:
+    """Whether the parameters are so many that they may shrink every unit's score."""
+    most = _UNITS_FOR_EACH_PARAMETER * reads_data(structure).sum()
+    return (units >= _SMALL_STUDY) & (units < most)
+
+
+def shrinkage(
+    probes: Probes, inverse: AnyArray, meat: AnyArray, summed: Callable[[Probes], UnitSums]
+) -> AnyArray:
+    """The share of each variance that the scores lose by being taken at the estimate.
+
+    It is a half for matched pairs with an effect for each pair. A few draws of the error in θ
+    give it closely, since it matters only where each draw has many entries.
+    """
+    xp, (count, size) = namespace(meat), probes.loadings.shape
+    scale = xp.where(meat.diagonal() > 0, meat.diagonal(), np.inf) ** -0.5
+    root = xp.linalg.cholesky(meat * scale * scale[:, None] + 1e-6 * np.eye(size))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, size))
+    errors = signs @ root.T * abs(meat.diagonal()) ** 0.5 @ inverse.T
+    drawn = Probes(xp.tile(probes.loadings, (_DRAWS, 1)), xp.repeat(errors, count, axis=0))
+    lost = summed(drawn).squared_shares.reshape(_DRAWS, count).mean(axis=0)
+    variances = (probes.loadings @ meat * probes.loadings).sum(axis=1)
+    return xp.where(variances > 0, lost / variances, 0)

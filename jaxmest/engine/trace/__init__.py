@@ -1,0 +1,1 @@
+"""A function of one row, traced into a graph of operations."""

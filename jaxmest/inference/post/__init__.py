@@ -1,0 +1,1 @@
+"""Tests, intervals and diagnostics that follow from a solved problem or its covariance."""

@@ -1,0 +1,1 @@
+"""The results that users hold: estimates, fits, predictions and pooled fits."""
