@@ -13,8 +13,8 @@ from jaxmest.causal.core.ratios import RatioFunctions
 from jaxmest.causal.core.treatment_model import BOUNDED, BOUNDED_SEEN, TreatmentModel
 from jaxmest.causal.core.variances import CAUSAL_KINDS
 from jaxmest.causal.longitudinal.cohort import Cohort, CohortSplit
-from jaxmest.causal.point.drtmle import SCORES, CorrectedSample, CorrectedSplit
-from jaxmest.causal.point.sample import CLIPPED, PointSample
+from jaxmest.causal.point.drtmle import SCORES, CorrectedSplit, CorrectedStudy
+from jaxmest.causal.point.sample import CLIPPED, PointStudy
 from jaxmest.engine.numerics.layout import Layout
 from jaxmest.equations.causal.regimen_effects import RegimenMeans
 from jaxmest.equations.causal.treatment import Cell, Ratio
@@ -237,7 +237,7 @@ class PointFit(CausalFit):
             ]
         if sample.may_be_a_stratified_trial:
             remarks = [*remarks, _NOT_FOR_TRIALS]
-        if isinstance(sample, PointSample) and is_binary(sample.y):
+        if isinstance(sample, PointStudy) and is_binary(sample.y):
             own["_risk_rows"] = sample.spec.effects.means
         own["n_bounded"] = counts[BOUNDED] + counts[BOUNDED_SEEN]
         own["n_clipped"] = counts.get(CLIPPED, 0)
@@ -324,7 +324,7 @@ class PointFit(CausalFit):
         from jaxmest.causal.batched.plasmode import simulate_like
 
         sample = self._point("simulate")
-        assert isinstance(sample, PointSample)
+        assert isinstance(sample, PointStudy)
         return simulate_like(
             sample, PointFit._report, replicates=replicates, seed=seed, n=n, progress=progress
         )
@@ -399,7 +399,7 @@ class DoublyRobustFit(PointFit):
     def _report(
         cls, solved: SolvedEffect, title: str = "", remarks: Sequence[str] = (), **own: Any
     ) -> Self:
-        assert isinstance(solved.sample, CorrectedSample)
+        assert isinstance(solved.sample, CorrectedStudy)
         method = solved.sample.correction
         splits = [x for x in solved.splits if isinstance(x, CorrectedSplit)]
         means = np.array([split.score_means for split in splits])

@@ -17,8 +17,8 @@ import pandas as pd
 from jaxmest.arguments import known_options
 from jaxmest.causal.core.pipeline import estimate
 from jaxmest.causal.core.regressions import fit_glm
-from jaxmest.causal.point.drtmle import CorrectedSample, CorrectedSplit, Correction
-from jaxmest.causal.point.sample import PointSample
+from jaxmest.causal.point.drtmle import CorrectedSplit, CorrectedStudy, Correction
+from jaxmest.causal.point.sample import PointStudy
 from jaxmest.data.formula.model_matrix import Matrix
 from jaxmest.data.sampling import Sampling
 from jaxmest.equations.causal.point import PointSpec
@@ -80,16 +80,16 @@ def six_estimators(data: pd.DataFrame, scenario: str) -> np.ndarray:
     arrays = (a == 0).astype(int), y, sampling, models
     spec = PointSpec("aipw", _TREATED_ONLY, family=LOGISTIC, propensity_bounds=_BOUNDS)
     samples = {
-        "TMLE": PointSample.of(replace(spec, estimator="tmle", targeting="clever"), *arrays),
-        "AIPW": PointSample.of(spec, *arrays),
+        "TMLE": PointStudy.of(replace(spec, estimator="tmle", targeting="clever"), *arrays),
+        "AIPW": PointStudy.of(spec, *arrays),
     }
-    uncorrected = PointSample.of(replace(spec, estimator="drtmle"), *arrays)
+    uncorrected = PointStudy.of(replace(spec, estimator="drtmle"), *arrays)
     for reduction in ("bivariate", "univariate"):
         for name, correction in (("DR-TMLE", "targeted"), ("One-step", "one-step")):
             method = Correction(reduction, correction=correction)
-            samples[f"{name}, {reduction}"] = CorrectedSample.correcting(uncorrected, method)
+            samples[f"{name}, {reduction}"] = CorrectedStudy.correcting(uncorrected, method)
 
-    def result(sample: PointSample) -> tuple[float, float, bool]:
+    def result(sample: PointStudy) -> tuple[float, float, bool]:
         solved = estimate(sample)
         (at,), (split,) = solved.reported, solved.splits
         variance = variance_of(solved, "influence").vcov[at, at]

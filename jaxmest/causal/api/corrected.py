@@ -6,7 +6,7 @@ from jaxmest.causal.api.options import estimator_options
 from jaxmest.causal.core.nuisance import Learning
 from jaxmest.causal.core.pipeline import estimate
 from jaxmest.causal.core.reading import Propensity, TreatmentOptions
-from jaxmest.causal.point.drtmle import CorrectedSample, Correction
+from jaxmest.causal.point.drtmle import CorrectedStudy, Correction
 from jaxmest.causal.point.reader import read_point
 from jaxmest.causal.result import DoublyRobustFit
 from jaxmest.data.frames.types import Clusters, Column, Context, Frame, Level
@@ -126,4 +126,4 @@ def drtmle(
     study = read_point(
         "drtmle", data, outcomes, weighting, compared, sampled, learning, context, jit
     )
-    return DoublyRobustFit._report(estimate(CorrectedSample.correcting(study, method)))
+    return DoublyRobustFit._report(estimate(CorrectedStudy.correcting(study, method)))

@@ -14,7 +14,7 @@ from jaxmest.causal.core.pipeline import SolvedEffect, estimate
 from jaxmest.causal.core.reading import Propensity, TreatmentOptions
 from jaxmest.causal.result import PointFit
 from jaxmest.causal.survival.reader import EventOptions, read_survival
-from jaxmest.causal.survival.sample import SurvivalSample
+from jaxmest.causal.survival.sample import SurvivalStudy
 from jaxmest.data.frames.types import Clusters, Column, Context, Frame, Level
 from jaxmest.data.sampling_options import SamplingOptions
 from jaxmest.equations.causal.options import PropensityOptions
@@ -99,7 +99,7 @@ class SurvivalFit(PointFit, _Curves):
         cls, solved: SolvedEffect, title: str = "", remarks: Sequence[str] = (), **own: Any
     ) -> Self:
         sample = solved.sample
-        assert isinstance(sample, SurvivalSample)
+        assert isinstance(sample, SurvivalStudy)
         spec, remarks, competes = sample.spec, list(sample.remarks), (sample.cause > 1).any()
         weighted = "Weighted Aalen–Johansen risks" if competes else "Weighted Kaplan–Meier risks"
         if spec.restricted_mean is not None:
@@ -153,9 +153,9 @@ class SurvivalFit(PointFit, _Curves):
             "function that generates the data, and jm.survival as its estimator."
         )
 
-    def _study(self, member: str) -> SurvivalSample:
+    def _study(self, member: str) -> SurvivalStudy:
         sample = self._effect(member).given
-        assert isinstance(sample, SurvivalSample)
+        assert isinstance(sample, SurvivalStudy)
         return sample
 
     def _curve_times(self, most: int) -> tuple[np.ndarray, bool]:

@@ -13,7 +13,7 @@ from jaxmest.causal.core.ratios import RatioFunctions
 from jaxmest.causal.core.reading import read_outcome
 from jaxmest.causal.core.regressions import fit_glm
 from jaxmest.causal.point.reader import check_cells
-from jaxmest.causal.point.sample import PointSample
+from jaxmest.causal.point.sample import PointStudy
 from jaxmest.data.formula.model_matrix import Matrix
 from jaxmest.data.sampling import MAX_REPEATED_ROWS, Sampling
 from jaxmest.equations.regression.families import GAUSSIAN, LOGISTIC, POISSON
@@ -29,7 +29,7 @@ from jaxmest.simulation.study import Study
 _OWN_GENERATOR = "Write a generator of your own for jm.simulate."
 
 
-def _check(sample: PointSample) -> None:
+def _check(sample: PointStudy) -> None:
     if sample.is_learned:
         raise DataError(
             "simulate draws from parametric models fitted to all rows, and this fit has learners, "
@@ -57,7 +57,7 @@ class _Population:
         seen: Likewise, the chance that the outcome is seen.
     """
 
-    def __init__(self, sample: PointSample) -> None:
+    def __init__(self, sample: PointStudy) -> None:
         self.sample, spec, counts = sample, sample.spec, sample.sampling.counts
         self._cumulative_counts = np.cumsum(counts)
         self._weight = sample.sampling.weight / np.maximum(counts, 1)
@@ -173,7 +173,7 @@ class _Population:
                         observed[group] = own[group]
         return replace(features.take(rows), build=lambda: Designs(names, taken.__getitem__))
 
-    def study_of(self, drawn: pd.DataFrame) -> PointSample:
+    def study_of(self, drawn: pd.DataFrame) -> PointStudy:
         """The fit's own analysis, of rows that were drawn."""
         sample, spec = self.sample, self.sample.spec
         rows, arm, y = (drawn[name].to_numpy() for name in ("row", "arm", "y"))
@@ -189,7 +189,7 @@ class _Population:
         link = LOGISTIC if propensity is None else propensity.family
         subgroup = None if sample.subgroup is None else sample.subgroup[rows]
         spec = replace(spec, observed=None)  # filled in again if some outcomes are unseen
-        study = PointSample.of(spec, arm, y, sampling, models, link, subgroup)
+        study = PointStudy.of(spec, arm, y, sampling, models, link, subgroup)
         check_cells(study, "the treatment")
         return study
 
@@ -216,7 +216,7 @@ class _Refit(Analysis):
 
 
 def simulate_like(
-    sample: PointSample,
+    sample: PointStudy,
     report: Callable[[SolvedEffect], Fit],
     *,
     replicates: int,

@@ -15,10 +15,10 @@ from jaxmest.causal.core.diagnostics import RARE, TOLERATED_SHARE
 from jaxmest.causal.core.nuisance import Arm, Nuisance, StackedModel, for_arm
 from jaxmest.causal.core.ratios import RatioFunctions
 from jaxmest.causal.core.regressions import mean_of, predicted_mean
-from jaxmest.causal.core.sample import Concern, Nuisances, Sample
+from jaxmest.causal.core.sample import Concern, Nuisances, StudyData
 from jaxmest.causal.longitudinal.cohort import Cohort
 from jaxmest.causal.point.reader import FEWEST_IN_A_CELL, cell_counts
-from jaxmest.causal.point.sample import PointSample
+from jaxmest.causal.point.sample import PointStudy
 from jaxmest.data.design.large import LargeDesign
 from jaxmest.data.design.replicated import cross_products, has_full_rank, predictors
 from jaxmest.data.formula.design_columns import Columns
@@ -105,7 +105,7 @@ class _Shared(StackedModel):
 
 
 class _Own:
-    """One replicate's part of a shared model: what `Sample.inspect` reads of a `StackedModel`."""
+    """One replicate's part of a shared model: what `StudyData.inspect` reads of a `StackedModel`."""
 
     def __init__(self, shared: _Shared, at: int) -> None:
         n = shared.rows.shape[1]
@@ -147,7 +147,7 @@ def _outcome_ranges(y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.nda
 class Replicated:
     """What a batch asks of either shape of data."""
 
-    def __init__(self, sample: Sample, count: int) -> None:
+    def __init__(self, sample: StudyData, count: int) -> None:
         self.sample, self.count = sample, count
         self.n = len(sample.sampling.weight) // count
         self.blocks = {k: _Shared(x, sample.sampling, count) for k, x in sample.models.items()}
@@ -179,7 +179,7 @@ class Replicated:
         """The replicates that the diagnostics must look at, given their `linear` predictors."""
         return np.ones(len(positions), dtype=bool)
 
-    def _own_sample(self, at: int) -> Sample:
+    def _own_sample(self, at: int) -> StudyData:
         rows, whole = slice(at * self.n, (at + 1) * self.n), self.sample.sampling
         weight = whole.weight[rows]
         clusters = tuple(codes[rows] for codes in whole.clusters)
@@ -222,7 +222,7 @@ class Replicated:
 class ReplicatedPoint(Replicated):
     """Replicates of a study of one treatment."""
 
-    sample: PointSample
+    sample: PointStudy
 
     def _is_read_alike(self) -> np.ndarray:
         sample, y = self.sample, self.split(self.sample.y)

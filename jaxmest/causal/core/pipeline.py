@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmest.causal.core.nuisance import ExternalModel, StackedModel
-from jaxmest.causal.core.sample import Learned, Nuisances, Regressions, Sample, Split
+from jaxmest.causal.core.sample import Learned, Nuisances, Regressions, Split, StudyData
 from jaxmest.causal.core.spec import Stack
 from jaxmest.equations.causal.predicted import MeansSpec
 from jaxmest.errors import DataError
@@ -31,8 +31,8 @@ class SolvedEffect(SolvedProblem):
         tables: What there is to show of each held model.
     """
 
-    given: Sample
-    sample: Sample
+    given: StudyData
+    sample: StudyData
     origins: np.ndarray | None
     splits: Sequence[Split]
     folds: np.ndarray | None
@@ -65,7 +65,7 @@ class SolvedEffect(SolvedProblem):
         return [split.regressions() for split in self.splits if split.regressions]
 
 
-def _folds(sample: Sample) -> np.ndarray | None:
+def _folds(sample: StudyData) -> np.ndarray | None:
     learning, clusters = sample.learning, sample.sampling.clusters
     if learning.folds is None:
         return None
@@ -85,7 +85,7 @@ def _folds(sample: Sample) -> np.ndarray | None:
 
 
 def _solve(
-    sample: Sample,
+    sample: StudyData,
     learned: Learned,
     blocks: Mapping[str, StackedModel],
     held: Mapping[str, ExternalModel],
@@ -100,7 +100,7 @@ def _solve(
     return sample.inspect(solved, Nuisances(learned, in_theta, solved.equation_theta, limits))
 
 
-def _mean_of_splits(sample: Sample, splits: Sequence[Split]) -> SolvedProblem:
+def _mean_of_splits(sample: StudyData, splits: Sequence[Split]) -> SolvedProblem:
     """The mean of the splits' estimates, whose influence function is the mean of theirs."""
     effects = sample.spec.effects
     arrays: dict[str, np.ndarray] = {}
@@ -132,7 +132,7 @@ def _table(model: ExternalModel, folds: np.ndarray | None) -> pd.DataFrame:
     return pd.concat(model.tables, keys=keys, names=["repeat", "fold"])
 
 
-def estimate(given: Sample) -> SolvedEffect:
+def estimate(given: StudyData) -> SolvedEffect:
     """Fit a study. Concerns about the fit are kept in its splits, for the caller to report."""
     sample, origins = given, None
     if given.is_learned and given.sampling.frequency is not None:

@@ -145,7 +145,7 @@ class Split:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sample(ABC):
+class StudyData(ABC):
     """A study as a spec and arrays. Readers make one from a frame; simulations make one directly.
 
     Attributes:
@@ -214,7 +214,7 @@ class Sample(ABC):
         traits = Traits.of(self.sampling)
         return traits._replace(estimator=self.estimator, is_learned=self.is_learned)
 
-    def untargeted(self) -> "Sample | None":
+    def untargeted(self) -> "StudyData | None":
         """The study to fit for initial regressions that no targeting has touched, if not this."""
         return None
 

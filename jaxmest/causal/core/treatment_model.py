@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxmest.causal.core.diagnostics import Overlap, infinite_estimates, least_probability
 from jaxmest.causal.core.nuisance import Arm, ExternalModel, Features, Learning, Means, Nuisance
-from jaxmest.causal.core.sample import Learned, Nuisances, Sample, Split
+from jaxmest.causal.core.sample import Learned, Nuisances, Split, StudyData
 from jaxmest.causal.core.spec import Stack
 from jaxmest.data.formula.design_columns import Categories
 from jaxmest.data.sampling import Sampling
@@ -48,7 +48,7 @@ def _working_model(model: Nuisance, treatment: Treatment) -> WorkingModel:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TreatmentModel(Sample):
+class TreatmentModel(StudyData):
     """Each row's arm, the propensity model and its bounds, and the check of overlap.
 
     A subclass adds an outcome: its arrays in `learn`, and its own checks in `inspect`.

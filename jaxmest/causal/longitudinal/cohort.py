@@ -29,9 +29,9 @@ from jaxmest.causal.core.sample import (
     Nuisances,
     Period,
     Regressions,
-    Sample,
     Split,
     Step,
+    StudyData,
 )
 from jaxmest.causal.core.spec import Stack
 from jaxmest.causal.longitudinal.positivity import Positivity
@@ -102,7 +102,7 @@ class CohortSplit(Split):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cohort(Sample):
+class Cohort(StudyData):
     """The rows of a longitudinal analysis.
 
     Attributes:

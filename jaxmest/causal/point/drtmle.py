@@ -17,7 +17,7 @@ from jaxmest.causal.core.nuisance import ExternalModel, learner_sampling
 from jaxmest.causal.core.regressions import fit_glm, fluctuate
 from jaxmest.causal.core.sample import Learned, Nuisances, Split
 from jaxmest.causal.core.spec import Stack
-from jaxmest.causal.point.sample import SMALLEST_MEAN, PointSample
+from jaxmest.causal.point.sample import SMALLEST_MEAN, PointStudy
 from jaxmest.data.formula.model_matrix import Matrix
 from jaxmest.data.sampling import Sampling
 from jaxmest.equations.causal.predicted import MeansSpec
@@ -207,13 +207,13 @@ class CorrectedSplit(Split):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CorrectedSample(PointSample):
+class CorrectedStudy(PointStudy):
     """A study of one treatment whose stack holds only the corrected means."""
 
     correction: Correction
 
     @classmethod
-    def correcting(cls, sample: PointSample, correction: Correction) -> "CorrectedSample":
+    def correcting(cls, sample: PointStudy, correction: Correction) -> "CorrectedStudy":
         if (estimand := sample.treatment.estimand) != "ate":
             raise DataError(
                 f'drtmle estimates the "ate" only, not {estimand!r}. For another population, use '

@@ -20,7 +20,7 @@ from jaxmest.causal.core.reading import (
     treatment_name,
     with_known,
 )
-from jaxmest.causal.point.sample import PointSample
+from jaxmest.causal.point.sample import PointStudy
 from jaxmest.data.complete import complete_rows
 from jaxmest.data.formula.formulas import Formula, model_frame, parse, response_values
 from jaxmest.data.formula.replicated_terms import in_replicates
@@ -132,7 +132,7 @@ def _outcome(values: pd.Series, family: str | None, sampling: Sampling) -> tuple
     return y, distribution, (low, high) if is_recoded else None
 
 
-def cell_counts(sample: PointSample, replicates: int = 1) -> np.ndarray:
+def cell_counts(sample: PointStudy, replicates: int = 1) -> np.ndarray:
     """Cells × replicates: the observations with weight and a seen outcome. Doses share theirs."""
     counts, cells = sample.sampling.counts * sample.is_counted, sample.treatment.cells
     rows: Iterable[Any] = map(sample.rows_of, cells)
@@ -141,7 +141,7 @@ def cell_counts(sample: PointSample, replicates: int = 1) -> np.ndarray:
     return np.array([(counts * x).reshape(replicates, -1).sum(axis=1) for x in rows], dtype=int)
 
 
-def check_cells(sample: PointSample, name: str) -> None:
+def check_cells(sample: PointStudy, name: str) -> None:
     treatment = sample.treatment
     is_plain = treatment.labels is None and treatment.by is None
     for cell, (count,) in zip(treatment.cells, cell_counts(sample), strict=True):
@@ -168,7 +168,7 @@ def read_point(
     context: Context | None,
     jit: bool | None,
     replicates: int = 1,
-) -> PointSample:
+) -> PointStudy:
     """Check and code everything that an estimator reads.
 
     `data` may hold several `replicates` end to end, each of which gets its own knots and centres.
@@ -251,7 +251,7 @@ def read_point(
         targeting=outcomes.targeting,
         normalize=weighting.normalize,
     )
-    sample = PointSample.of(spec, arms.arm, y, sampling, models, link, subgroup, learning)
+    sample = PointStudy.of(spec, arms.arm, y, sampling, models, link, subgroup, learning)
     check_cells(sample, name)
     subject = {"outcome": str(values.name), "estimand": compared.estimand}
     subject["treatment"] = compared.described(name)

@@ -39,7 +39,7 @@ SMALLEST_MEAN = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
-class PointSample(TreatmentModel):
+class PointStudy(TreatmentModel):
     """A treatment that is given once, and an outcome `y`, which is NaN where it was not seen."""
 
     spec: PointSpec

@@ -20,7 +20,7 @@ from jaxmest.causal.core.reading import (
 )
 from jaxmest.causal.survival.event_codes import EventCoding
 from jaxmest.causal.survival.event_times import EventColumns
-from jaxmest.causal.survival.sample import SurvivalSample
+from jaxmest.causal.survival.sample import SurvivalStudy
 from jaxmest.data.complete import complete_rows
 from jaxmest.data.formula.formulas import Formula, model_frame
 from jaxmest.data.formula.scope import Scope
@@ -104,7 +104,7 @@ def read_survival(
     sampled: SamplingOptions,
     context: Context | None,
     jit: bool | None,
-) -> SurvivalSample:
+) -> SurvivalStudy:
     """Check and code everything that `survival` reads."""
     check_choice("estimator", estimator, _MODELS)
     frame, propensity = as_frame(data), weighting.propensity
@@ -140,7 +140,7 @@ def read_survival(
     if known:
         model = known_propensities(frame, known, arms, sampling)
     spec = TreatmentSpec(estimator, arms.treatment, propensity_bounds=weighting.propensity_bounds)
-    sample = SurvivalSample.of(spec, arms.arm, follow_up, sampling, model, features)
+    sample = SurvivalStudy.of(spec, arms.arm, follow_up, sampling, model, features)
     for arm in sample.treatment.arms:
         if not np.any(follow_up.cause[arms.arm == arm] == 1):
             count = int(sampling.counts @ (arms.arm == arm))

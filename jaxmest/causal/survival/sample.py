@@ -34,7 +34,7 @@ _THIN_ENDING = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
-class SurvivalSample(TreatmentModel):
+class SurvivalStudy(TreatmentModel):
     """A treatment that is given once, and each row's follow-up.
 
     Attributes:

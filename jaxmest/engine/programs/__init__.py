@@ -23,7 +23,7 @@ from jaxmest.engine.runtime.devices import compiled
 from jaxmest.engine.solve import solution
 from jaxmest.engine.sources import source_of
 from jaxmest.engine.sources.threaded import ThreadedSource, solving_on_host, threads_pay
-from jaxmest.engine.sources.whole_sample import SampleStructure
+from jaxmest.engine.sources.whole_sample import WholeSampleStructure
 from jaxmest.engine.structure.effective_units import Probes, UnitSums
 from jaxmest.engine.structure.model import Model
 from jaxmest.engine.trace.graph import Traced
@@ -61,7 +61,7 @@ def _starting_values(rows: Rows, start: Traced) -> jax.Array:
 def _work_of_sums(rows: Rows, model: Model, *settings: Hashable) -> Work:
     structure = model.structure
     program = (structure, model.columns, model.ridge is None, *settings)
-    if isinstance(structure, SampleStructure):
+    if isinstance(structure, WholeSampleStructure):
         return structure.work(program)
     return Work(program, structure.graph, rows, width=structure.row_width)
 

@@ -54,7 +54,7 @@ def _widest(graph: Graph) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class SampleStructure(Structure):
+class WholeSampleStructure(Structure):
     """The structure of a Ψ, whose graph takes θ, the weights, and whole columns."""
 
     @property
@@ -129,7 +129,7 @@ class SampleStructure(Structure):
         return [group for group in groups if len(group)]
 
 
-_structure = lru_cache(maxsize=128)(SampleStructure.of)
+_structure = lru_cache(maxsize=128)(WholeSampleStructure.of)
 
 
 def sample_model(traced: Traced, fixed: frozenset[int]) -> Model:
@@ -139,7 +139,7 @@ def sample_model(traced: Traced, fixed: frozenset[int]) -> Model:
 
 
 def is_whole_sample(model: Model) -> bool:
-    return isinstance(model.structure, SampleStructure)
+    return isinstance(model.structure, WholeSampleStructure)
 
 
 class _Data(NamedTuple):
@@ -151,8 +151,8 @@ class _Data(NamedTuple):
     columns: list[AnyArray]
 
     @property
-    def structure(self) -> SampleStructure:
-        assert isinstance(self.model.structure, SampleStructure)
+    def structure(self) -> WholeSampleStructure:
+        assert isinstance(self.model.structure, WholeSampleStructure)
         return self.model.structure
 
     def values(self, equations: np.ndarray, point: ParameterVector, weight: jax.Array) -> jax.Array:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmest.engine.solve.solution import Solution
 from jaxmest.engine.solve.verdict import Status
-from jaxmest.engine.sources.whole_sample import SampleStructure, is_whole_sample
+from jaxmest.engine.sources.whole_sample import WholeSampleStructure, is_whole_sample
 from jaxmest.engine.structure.basis import equilibrate
 from jaxmest.engine.structure.model import Block
 from jaxmest.equations.base import Requirement
@@ -41,7 +41,7 @@ def check_equation(traced: TracedEquation) -> None:
     """Refuse a ψ whose bread is singular whatever the data."""
     structure, names = traced.model.structure, np.array(traced.names, dtype=object)
     is_free = np.bincount(structure.whole.positions, minlength=structure.size) > 0
-    if isinstance(structure, SampleStructure) and (unweighted := structure.unweighted):
+    if isinstance(structure, WholeSampleStructure) and (unweighted := structure.unweighted):
         raise DataError(
             f"The equation of {listed(names[unweighted])} never reads its weights, from which its "
             "variance comes. Take every sum or mean over rows with them, as in weights @ values."
