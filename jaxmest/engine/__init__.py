@@ -9,7 +9,7 @@ Some words recur:
 
 - A *variable*, or `var`, is the number of a value in a traced `Graph`.
 - A *position* is an index into the flat θ, and so also into the equations.
-- A *move* is a small change in a value, which JAX calls a tangent. A *slope* is a derivative.
+- A *tangent* is the derivative of a value in one direction, as in JAX. A *slope* is a derivative.
 - A *program* is a function that is compiled, or interpreted, as a whole.
 - The *host* is Python and NumPy, as opposed to a compiled program.
 - The *width* is about how many numbers one row needs while it is summed.

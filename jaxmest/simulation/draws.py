@@ -132,7 +132,7 @@ class Source:
         return f"{scenario}n = {self.n:,}"
 
     @contextmanager
-    def _blaming(self, where: str) -> Iterator[None]:
+    def _explaining_errors(self, where: str) -> Iterator[None]:
         try:
             yield
         except MemoryError:
@@ -158,7 +158,7 @@ class Source:
             tables.append(as_table(self.generate(key, self.n, **self.options)))
             return [jnp.asarray(array) for array in tables[0].arrays]
 
-        with using_jax(), self._blaming("when it was traced, before replicate 0"):
+        with using_jax(), self._explaining_errors("when it was traced, before replicate 0"):
             with explained("generate"):
                 traced = trace(draw, [jax.random.key(self.seed)])
             if not traced.used:
@@ -179,7 +179,7 @@ class Source:
 
     def _with_numpy(self, replicate: int) -> Draw:
         rng = np.random.default_rng([self.seed, replicate])
-        with self._blaming(f"in replicate {replicate}"):
+        with self._explaining_errors(f"in replicate {replicate}"):
             draw, rows = _as_draw(self.generate(rng, self.n, **self.options))
             self._check_rows(rows)
             if replicate == 0 and _is_unused(rng, np.random.default_rng([self.seed, 0])):

@@ -57,7 +57,7 @@ class AlwaysFailsError(DataError):
     """An estimator has failed in the same way on every replicate so far."""
 
 
-class _Alone(NamedTuple):
+class _SingleFit(NamedTuple):
     """One replicate's results or what it raised, its warnings, and the designs that it fitted."""
 
     found: Record | Exception
@@ -65,7 +65,7 @@ class _Alone(NamedTuple):
     designs: list[object]
 
 
-def _fit_alone(analysis: Analysis, draw: Draw) -> _Alone:
+def _fit_alone(analysis: Analysis, draw: Draw) -> _SingleFit:
     # Whether a fit is compiled moves its last digits, so it must not depend on earlier fits.
     ledger.clear()
     found: Record | Exception
@@ -76,7 +76,9 @@ def _fit_alone(analysis: Analysis, draw: Draw) -> _Alone:
             raise
         except Exception as error:
             found = error
-    return _Alone(found, list(dict.fromkeys((type(x).__name__, str(x)) for x in caught)), designs)
+    return _SingleFit(
+        found, list(dict.fromkeys((type(x).__name__, str(x)) for x in caught)), designs
+    )
 
 
 def _begin(

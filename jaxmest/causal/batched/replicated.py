@@ -62,7 +62,7 @@ def _effects_record(effects: Effects, solved: Solved) -> Record:
     return table_record(effects.labels, estimate, se, se_influence, wald(estimate, se, is_ratio))
 
 
-class _Shared(StackedModel):
+class _SharedModel(StackedModel):
     """A model of all the replicates, on columns that are orthonormal over them all.
 
     Attributes:
@@ -104,10 +104,10 @@ class _Shared(StackedModel):
         return predictors(self.designs[arm], slopes)[positions]
 
 
-class _Own:
-    """One replicate's part of a shared model: what `StudyData.inspect` reads of a `StackedModel`."""
+class _ReplicateModel:
+    """One replicate's part of a shared model, with what `StudyData.inspect` reads of it."""
 
-    def __init__(self, shared: _Shared, at: int) -> None:
+    def __init__(self, shared: _SharedModel, at: int) -> None:
         n = shared.rows.shape[1]
         self._shared, self._at, self._rows = shared, at, slice(at * n, (at + 1) * n)
 
@@ -150,7 +150,7 @@ class Replicated:
     def __init__(self, sample: StudyData, count: int) -> None:
         self.sample, self.count = sample, count
         self.n = len(sample.sampling.weight) // count
-        self.blocks = {k: _Shared(x, sample.sampling, count) for k, x in sample.models.items()}
+        self.blocks = {k: _SharedModel(x, sample.sampling, count) for k, x in sample.models.items()}
         self.learned = sample.learn({}, None)
 
     def split(self, array: np.ndarray) -> np.ndarray:
@@ -175,11 +175,13 @@ class Replicated:
     def _other_batches(self) -> list[Batch]:
         return []
 
-    def _may_concern(self, positions: np.ndarray, linear: Mapping[str, np.ndarray]) -> np.ndarray:
+    def _needs_diagnostics(
+        self, positions: np.ndarray, linear: Mapping[str, np.ndarray]
+    ) -> np.ndarray:
         """The replicates that the diagnostics must look at, given their `linear` predictors."""
         return np.ones(len(positions), dtype=bool)
 
-    def _own_sample(self, at: int) -> StudyData:
+    def _replicate_study(self, at: int) -> StudyData:
         rows, whole = slice(at * self.n, (at + 1) * self.n), self.sample.sampling
         weight = whole.weight[rows]
         clusters = tuple(codes[rows] for codes in whole.clusters)
@@ -189,8 +191,8 @@ class Replicated:
 
     def _concerns(self, at: int, theta: Mapping[str, Any]) -> Sequence[Concern] | None:
         """What one replicate's fit warns of, or None if it would be refused."""
-        sample = self._own_sample(at)
-        blocks = {key: _Own(self.blocks[x], at) for key, x in sample.regressions.items()}
+        sample = self._replicate_study(at)
+        blocks = {key: _ReplicateModel(self.blocks[x], at) for key, x in sample.regressions.items()}
         nuisances = Nuisances(sample.learn({}, None), cast(Any, blocks), theta, {})
         try:
             # A split needs its solved problem only for tables, which are not asked for.
@@ -210,7 +212,7 @@ class Replicated:
                     matches_single_fit &= is_far_from_separation(family, linear[key])
         warned = {}
         for at in np.flatnonzero(
-            matches_single_fit & self._may_concern(positions, linear)
+            matches_single_fit & self._needs_diagnostics(positions, linear)
         ).tolist():
             own = {key: values[at] for key, values in theta.items()}
             if concerns := self._concerns(positions[at], own):
@@ -240,7 +242,9 @@ class ReplicatedPoint(Replicated):
         low, high, _ = _outcome_ranges(given, has_weight)
         return (low <= min(doses)) & (max(doses) <= high)
 
-    def _may_concern(self, positions: np.ndarray, linear: Mapping[str, np.ndarray]) -> np.ndarray:
+    def _needs_diagnostics(
+        self, positions: np.ndarray, linear: Mapping[str, np.ndarray]
+    ) -> np.ndarray:
         sample, spec = self.sample, self.sample.spec
         needs_look = np.ones(len(positions), dtype=bool)
         if spec.estimator == "wr_aipw" or spec.observed is not None:
@@ -313,11 +317,13 @@ class ReplicatedCohort(Replicated):
             batches.append(Batch.of(RegressionSpec(LOGISTIC), arrays, sampling, self.count))
         return batches
 
-    def _may_concern(self, positions: np.ndarray, linear: Mapping[str, np.ndarray]) -> np.ndarray:
+    def _needs_diagnostics(
+        self, positions: np.ndarray, linear: Mapping[str, np.ndarray]
+    ) -> np.ndarray:
         return np.full(len(positions), self.sample.estimator != "gcomp")
 
-    def _own_sample(self, at: int) -> Cohort:
-        own = cast(Cohort, super()._own_sample(at))
+    def _replicate_study(self, at: int) -> Cohort:
+        own = cast(Cohort, super()._replicate_study(at))
         if own.outcome_range is None:
             return own
         low, high = float(self._low[at]), float(self._high[at])

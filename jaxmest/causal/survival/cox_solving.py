@@ -60,7 +60,7 @@ def _flat_directions(design: np.ndarray, rows: np.ndarray, strata: np.ndarray) -
     return directions[np.count_nonzero(sizes > 1e-9 * np.sqrt(len(design))) :].T
 
 
-def _vanishing(
+def _zero_hazard_rows(
     design: np.ndarray, is_event: np.ndarray, is_at_risk: np.ndarray, strata: np.ndarray
 ) -> np.ndarray:
     """The rows whose hazard the model can take to zero, while leaving that of every event alone."""
@@ -149,7 +149,7 @@ class CoxModel:
     def _take_limit(self) -> bool:
         """Take categories with no events out of the risk sets, if there are any."""
         design, is_at_risk = self.arrays["design"], self._is_at_risk
-        vanishes = _vanishing(design, self._is_event, is_at_risk, self.strata)
+        vanishes = _zero_hazard_rows(design, self._is_event, is_at_risk, self.strata)
         if not vanishes.any():
             return False
         *_, to_user = self.designs.values()

@@ -158,7 +158,7 @@ class EventCoding:
         if set(found) == {1, 2}:
             warn(
                 f"The event {name!r} has no 0, so it is read as two causes and no censoring. To "
-                f"confirm that, give censored=[]. {_either_way(name)}"
+                f"confirm that, give censored=[]. {_coding_advice(name)}"
             )
         elif _names_censoring(name) and name.isidentifier():
             spelt = "0" if as_indicator(values) is None else repr(_shown(found.get(0, 0)))
@@ -172,7 +172,7 @@ class EventCoding:
     def _remedy(self, name: str, found: Mapping[Any, Any]) -> str:
         """It never proposes a value as the event, since a wrong guess would go unnoticed."""
         if set(found) == {1, 2}:
-            return f"It must be 0 for censoring and 1 for the event. {_either_way(name)}"
+            return f"It must be 0 for censoring and 1 for the event. {_coding_advice(name)}"
         if self.cause is not None:
             both = "cause= and censored= take its values as they are written"
             return f"Say which value means censoring, with censored=, or mend the value; {both}."
@@ -182,7 +182,7 @@ class EventCoding:
         )
 
 
-def _either_way(name: str) -> str:
+def _coding_advice(name: str) -> str:
     return (
         f'If 1 means censored and 2 the event, as in R, write event="{name} == 2"; if the '
         f'reverse, event="{name} == 1".'

@@ -134,7 +134,7 @@ class SurvivalStudy(TreatmentModel):
         """The arms whose last rows all had an event before the horizon, and when."""
         return self._ended(self.time, self.horizon)
 
-    def _thin_endings(self) -> Iterator[Concern]:
+    def _sparse_tail_concerns(self) -> Iterator[Concern]:
         """After much censoring, that the last few had an event says little of the whole arm."""
         for arm, end in self.exhausted().items():
             counts = self.sampling.counts * (self.arm == arm)
@@ -214,7 +214,11 @@ class SurvivalStudy(TreatmentModel):
 
     def inspect(self, solved: SolvedProblem, nuisances: Nuisances) -> Split:
         split, counts = super().inspect(solved, nuisances), self.sampling.counts
-        concerns, found, columns = [*split.concerns, *self._thin_endings()], dict(split.counts), {}
+        concerns, found, columns = (
+            [*split.concerns, *self._sparse_tail_concerns()],
+            dict(split.counts),
+            {},
+        )
         if self.estimator == "aipw" or len(self.spec.causes) > 1:
             hazards = self._hazards(nuisances)
             if len(self.spec.causes) > 1:

@@ -15,9 +15,9 @@ SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 # Subtraction may cost half the digits of a double, which is what R's survival allows.
 _HALF_THE_DIGITS = float(np.finfo(float).eps) ** 0.5
 # How many times larger the next gap must be. Single precision leaves little room.
-_DOUBLE_GULF, _SINGLE_GULF = 1000, 4
+_DOUBLE_GAP_RATIO, _SINGLE_GAP_RATIO = 1000, 4
 # Binary fractions as coarse as this, such as quarters, were meant as they stand.
-_MEANT = 2.0**-11
+_EXACT_FRACTION = 2.0**-11
 
 
 class Precision(NamedTuple):
@@ -43,7 +43,7 @@ def is_rounded_to_single(values: np.ndarray) -> bool:
         for part in (values[:16], values):
             if not (part.astype(np.float32) == part).all():
                 return False
-    return bool((_last_digits(values) < _MEANT).any())
+    return bool((_last_digits(values) < _EXACT_FRACTION).any())
 
 
 def single_precision(times: np.ndarray) -> Precision:
@@ -52,7 +52,7 @@ def single_precision(times: np.ndarray) -> Precision:
         return Precision()
     # Times that were only stored have all their digits, and short differences have lost some.
     distinct = np.unique(times[times > 0])
-    rounded = distinct[_last_digits(distinct) < _MEANT]
+    rounded = distinct[_last_digits(distinct) < _EXACT_FRACTION]
     shortest = rounded[: len(rounded) // 4 + 1]
     digits = _last_digits(shortest)
     is_difference = np.median(digits / shortest) > 2 * SINGLE_EPSILON
@@ -82,10 +82,13 @@ def tied(
     gaps, later = np.diff(distinct), distinct[1:]
     absolute, relative = np.max(single, axis=0)
     if absolute or relative:
-        error, gulf = np.maximum(absolute, relative * later), _SINGLE_GULF
+        error, gulf = np.maximum(absolute, relative * later), _SINGLE_GAP_RATIO
         error = np.minimum(error, later / 4)
     else:
-        error, gulf = np.minimum(_HALF_THE_DIGITS * distinct.mean(), 1e-5 * later), _DOUBLE_GULF
+        error, gulf = (
+            np.minimum(_HALF_THE_DIGITS * distinct.mean(), 1e-5 * later),
+            _DOUBLE_GAP_RATIO,
+        )
         relative = _HALF_THE_DIGITS
         if len(columns) > 1:  # an entry just before the exit was put there on purpose
             lengths = columns[0] - columns[1]

@@ -185,36 +185,39 @@ def _share(x: Array, result: Array, other: Array) -> Array:
     return np.where(x == result, np.where(other == result, 0.5, 1.0), 0.0).astype(result.dtype)
 
 
-def _power_slope(move: Array, result: Array, x: Array, *, y: int) -> Array:
-    return move * (y * _integer_power(x, y=y - 1)) if y else np.zeros_like(move)
+def _power_slope(tangent: Array, result: Array, x: Array, *, y: int) -> Array:
+    return tangent * (y * _integer_power(x, y=y - 1)) if y else np.zeros_like(tangent)
 
 
-def _passed(move: Array, *_: Array) -> Array:
-    return move
+def _passed(tangent: Array, *_: Array) -> Array:
+    return tangent
 
 
 _EXTREME_SLOPES = (
-    lambda move, result, x, y: move * _share(x, result, y),
-    lambda move, result, x, y: move * _share(y, result, x),
+    lambda tangent, result, x, y: tangent * _share(x, result, y),
+    lambda tangent, result, x, y: tangent * _share(y, result, x),
 )
 
-# For each operand, what its move adds to the result's: a function of the move, the result and
+# For each operand, what its tangent adds to the result's: a function of the tangent, the result and
 # the operands.
 SLOPES: dict[str, tuple[Rule, ...]] = {
     "add": (_passed, _passed),
     "add_any": (_passed, _passed),
-    "sub": (_passed, lambda move, result, x, y: -move),
-    "mul": (lambda move, result, x, y: move * y, lambda move, result, x, y: x * move),
-    "div": (lambda move, result, x, y: move / y, lambda move, result, x, y: -move * x / (y * y)),
+    "sub": (_passed, lambda tangent, result, x, y: -tangent),
+    "mul": (lambda tangent, result, x, y: tangent * y, lambda tangent, result, x, y: x * tangent),
+    "div": (
+        lambda tangent, result, x, y: tangent / y,
+        lambda tangent, result, x, y: -tangent * x / (y * y),
+    ),
     "max": _EXTREME_SLOPES,
     "min": _EXTREME_SLOPES,
-    "abs": (lambda move, result, x: np.where(x >= 0, move, -move),),
-    "exp": (lambda move, result, x: move * result,),
-    "expm1": (lambda move, result, x: move * (result + 1),),
-    "log": (lambda move, result, x: move / x,),
-    "log1p": (lambda move, result, x: move / (x + 1),),
-    "logistic": (lambda move, result, x: move * (result * (1 - result)),),
-    "sqrt": (lambda move, result, x: move * (0.5 / result),),
-    "square": (lambda move, result, x: move * (2 * x),),
+    "abs": (lambda tangent, result, x: np.where(x >= 0, tangent, -tangent),),
+    "exp": (lambda tangent, result, x: tangent * result,),
+    "expm1": (lambda tangent, result, x: tangent * (result + 1),),
+    "log": (lambda tangent, result, x: tangent / x,),
+    "log1p": (lambda tangent, result, x: tangent / (x + 1),),
+    "logistic": (lambda tangent, result, x: tangent * (result * (1 - result)),),
+    "sqrt": (lambda tangent, result, x: tangent * (0.5 / result),),
+    "square": (lambda tangent, result, x: tangent * (2 * x),),
     "integer_pow": (_power_slope,),
 }

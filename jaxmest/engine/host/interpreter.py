@@ -21,13 +21,13 @@ from jaxmest.engine.trace.graph import Graph, Node, Traced, trace_values
 from jaxmest.engine.trace.nested import CUSTOM, Branches, Loop, Scan
 from jaxmest.engine.trace.switches import STEP_FUNCTIONS
 
-Values = dict[Hashable, Array]  # by variable, or by (label, variable) for a move
+Values = dict[Hashable, Array]  # by variable, or by (label, variable) for a tangent
 
 VALUES = elementwise.VALUES | arrays.VALUES | indexing.VALUES | matrices.VALUES | packed.VALUES
 # Settings that no rule follows.
 _UNKNOWN_SETTINGS = ("out_dtype", "pivoting", "subset_by_index")
-_FLAT = {"stop_gradient", *STEP_FUNCTIONS}  # no move goes through these
-# A move goes through these as a value does.
+_FLAT = {"stop_gradient", *STEP_FUNCTIONS}  # no tangent goes through these
+# A tangent goes through these as a value does.
 _LINEAR = {
     *("neg", "copy", "name", "device_put", "convert_element_type", "select_n", "reduce_sum"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split", "unstack"),
@@ -229,12 +229,12 @@ def _of_jaxpr(jaxpr: Any, types: Sequence[jax.ShapeDtypeStruct]) -> Rule:
     return interpreted(trace_values(jaxpr_as_fun(ClosedJaxpr(*open_jaxpr(jaxpr))), types))
 
 
-def move_steps(
+def tangent_steps(
     graph: Graph, nodes: Iterable[Node], moving: Collection[int], label: Hashable
 ) -> tuple[list[HostStep], set[int]]:
-    """The steps of a forward derivative, and the variables that move. The rest are skipped.
+    """The steps of a forward derivative, and the variables that vary. The rest are skipped.
 
-    The move of variable v is named (label, v). Those of `moving` must be given.
+    The tangent of variable v is named (label, v). Those of `moving` must be given.
     """
     steps, moved = [], set(moving)
     for node in nodes:
@@ -243,16 +243,16 @@ def move_steps(
         outputs = [var for var in node.outputs if graph.dtypes[var].kind == "f"]
         if outputs:
             places = tuple(at for at, var in enumerate(node.inputs) if var in moved)
-            steps.append(_move_step(graph, node, places, outputs, label))
+            steps.append(_tangent_step(graph, node, places, outputs, label))
             moved.update(outputs)
     return steps, moved
 
 
-def _move_step(
+def _tangent_step(
     graph: Graph, node: Node, places: tuple[int, ...], outputs: Sequence[int], label: Hashable
 ) -> HostStep:
     name, names = node.primitive.name, [(label, var) for var in outputs]
-    moves = [(label, node.inputs[at]) for at in places]
+    tangents = [(label, node.inputs[at]) for at in places]
     if name in SLOPES:
         rules = [SLOPES[name][at] for at in places]
         if name not in PLAIN:
@@ -260,43 +260,47 @@ def _move_step(
         shape = graph.shapes[outputs[0]]
         is_full = any(graph.shapes[node.inputs[at]] == shape for at in places)
         function = rules[0] if len(rules) == 1 else partial(_sum_of_slopes, rules[0], rules[1])
-        inputs = (*moves, *outputs, *node.inputs)
+        inputs = (*tangents, *outputs, *node.inputs)
         return HostStep(
-            function if is_full else partial(_broadcast_move, shape, function), inputs, names
+            function if is_full else partial(_broadcast_tangent, shape, function), inputs, names
         )
     if name == "dot_general":
         product, (x, y) = _function(graph, node), node.inputs
         if len(places) == 1:
-            return HostStep(product, (x, *moves) if places[0] else (*moves, y), names)
-        return HostStep(lambda dx, dy, x, y: product(dx, y) + product(x, dy), (*moves, x, y), names)
+            return HostStep(product, (x, *tangents) if places[0] else (*tangents, y), names)
+        return HostStep(
+            lambda dx, dy, x, y: product(dx, y) + product(x, dy), (*tangents, x, y), names
+        )
     if name in _LINEAR and len(outputs) == len(node.outputs):
-        return _linear_step(graph, node, dict(zip(places, moves, strict=True)), names)
+        return _linear_step(graph, node, dict(zip(places, tangents, strict=True)), names)
     derivative = _derivative(_Operation.of(graph, node), places)
-    return HostStep(derivative, (*node.inputs, *moves), names, several=True)
+    return HostStep(derivative, (*node.inputs, *tangents), names, several=True)
 
 
-def _sum_of_slopes(first: Rule, second: Rule, move: Array, other: Array, *values: Array) -> Array:
-    return first(move, *values) + second(other, *values)
+def _sum_of_slopes(
+    first: Rule, second: Rule, tangent: Array, other: Array, *values: Array
+) -> Array:
+    return first(tangent, *values) + second(other, *values)
 
 
-def _broadcast_move(shape: tuple[int, ...], function: Rule, *values: Array) -> Array:
-    move = function(*values)
-    return spread_to(move, (*shape, *move.shape[-2:]))
+def _broadcast_tangent(shape: tuple[int, ...], function: Rule, *values: Array) -> Array:
+    tangent = function(*values)
+    return spread_to(tangent, (*shape, *tangent.shape[-2:]))
 
 
 def _linear_step(
-    graph: Graph, node: Node, moves: Mapping[int, Hashable], names: Sequence[Hashable]
+    graph: Graph, node: Node, tangents: Mapping[int, Hashable], names: Sequence[Hashable]
 ) -> HostStep:
-    """The operation itself on the moves, with zeros for the operands that stay still."""
+    """The operation itself on the tangents, with zeros for the operands that stay still."""
     if node.primitive.name == "gather":
         node = node._replace(params=node.params | {"fill_value": 0})
     function, several = _function(graph, node), node.primitive.multiple_results
     zeros = {
         at: np.zeros((*graph.shapes[var], 1, 1), graph.dtypes[var])
         for at, var in enumerate(node.inputs)
-        if at not in moves and graph.dtypes[var].kind == "f"
+        if at not in tangents and graph.dtypes[var].kind == "f"
     }
-    inputs = [moves.get(at, var) for at, var in enumerate(node.inputs) if at not in zeros]
+    inputs = [tangents.get(at, var) for at, var in enumerate(node.inputs) if at not in zeros]
 
     def with_zeros(*given: Array) -> Any:
         operands = list(given)
@@ -309,10 +313,10 @@ def _linear_step(
 
 @lru_cache(maxsize=1024)
 def _derivative(operation: _Operation, places: tuple[int, ...]) -> Rule:
-    """JAX's own rule for a rarer operation, traced once: from operands and moves to moves."""
+    """JAX's own rule for a rarer operation, traced once: from operands and tangents to tangents."""
     count = len(operation.types)
 
-    def moves(*inputs: Any) -> list[Any]:
+    def tangents(*inputs: Any) -> list[Any]:
         def results(*moved: Any) -> list[Any]:
             operands = dict(enumerate(inputs[:count])) | dict(zip(places, moved, strict=True))
             return [x for x in operation(*operands.values()) if x.dtype.kind == "f"]
@@ -320,12 +324,12 @@ def _derivative(operation: _Operation, places: tuple[int, ...]) -> Rule:
         return jax.jvp(results, [inputs[at] for at in places], list(inputs[count:]))[1]
 
     return interpreted(
-        trace_values(moves, [*operation.types, *(operation.types[at] for at in places)])
+        trace_values(tangents, [*operation.types, *(operation.types[at] for at in places)])
     )
 
 
 def directions(shapes: Sequence[tuple[int, ...]], dtype: np.dtype) -> list[Array]:
-    """The moves of some arrays, with one direction for each of their entries in turn."""
+    """The tangents of some arrays, with one direction for each of their entries in turn."""
     ends = [0, *accumulate(map(math.prod, shapes))]
     identity = np.eye(ends[-1], dtype=dtype)
     return [
@@ -337,28 +341,28 @@ def directions(shapes: Sequence[tuple[int, ...]], dtype: np.dtype) -> list[Array
 @lru_cache(maxsize=256)
 def _jacobian_steps(graph: Graph) -> tuple[list[HostStep], set[int]]:
     check_interpretable(graph)
-    moves, moved = move_steps(graph, graph.nodes, graph.arguments[:1], "move")
-    wanted = [*graph.results, *(("move", var) for var in graph.results)]
-    return scheduled([*value_steps(graph, graph.nodes), *moves], wanted), moved
+    tangents, moved = tangent_steps(graph, graph.nodes, graph.arguments[:1], "tangent")
+    wanted = [*graph.results, *(("tangent", var) for var in graph.results)]
+    return scheduled([*value_steps(graph, graph.nodes), *tangents], wanted), moved
 
 
 def with_jacobian(traced: Traced, *arguments: Array) -> tuple[list[Array], list[Array]]:
-    """The results, and their moves with a direction for each entry of the first argument."""
+    """The results, and their tangents with a direction for each entry of the first argument."""
     graph, point = traced.graph, arguments[0]
     if traced.used[:1] == (0,):
         steps, moved = _jacobian_steps(graph)
         values = _constants_of(graph, traced.constants)
         values.update(zip(graph.arguments, (arguments[at] for at in traced.used), strict=True))
-        (values["move", graph.arguments[0]],) = directions([point.shape[:-2]], point.dtype)
+        (values["tangent", graph.arguments[0]],) = directions([point.shape[:-2]], point.dtype)
         run(steps, values)
         results = [values[var] for var in graph.results]
     else:
         results, moved = interpreted(traced)(*arguments), set()
-    moves = [
-        values["move", var] if var in moved else np.zeros((1, 1), point.dtype)
+    tangents = [
+        values["tangent", var] if var in moved else np.zeros((1, 1), point.dtype)
         for var in graph.results
     ]
     return results, [
-        spread_to(move, (*x.shape[:-2], point.size, move.shape[-1]))
-        for x, move in zip(results, moves, strict=True)
+        spread_to(tangent, (*x.shape[:-2], point.size, tangent.shape[-1]))
+        for x, tangent in zip(results, tangents, strict=True)
     ]

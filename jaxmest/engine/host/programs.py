@@ -31,12 +31,12 @@ def _rows_first(values: Array, count: int) -> Array:
 
 def row_derivatives(model: Model, theta: Array, columns: Sequence[Array]) -> tuple[Array, Array]:
     size, count = len(theta), len(columns[0])
-    values, moves = with_jacobian(model.function, lifted(theta), *map(rows_last, columns))
+    values, tangents = with_jacobian(model.function, lifted(theta), *map(rows_last, columns))
     psi, bread, start = np.empty((count, size)), np.empty((count, size, size)), 0
-    for value, move in zip(values, moves, strict=True):
+    for value, tangent in zip(values, tangents, strict=True):
         length = value.size // value.shape[-1]
         psi[:, start : start + length] = value.reshape(length, value.shape[-1]).T
-        slopes = move.reshape(length, size, move.shape[-1]).transpose(2, 0, 1)
+        slopes = tangent.reshape(length, size, tangent.shape[-1]).transpose(2, 0, 1)
         np.negative(slopes, out=bread[:, start : start + length])
         start += length
     return psi, bread
@@ -56,8 +56,8 @@ def row_values(rows: Rows, function: Traced, theta: Array) -> list[Array]:
 
 
 def delta(function: Traced, theta: Array, draws: Array | None) -> tuple[Array, Array, Array | None]:
-    (value,), (move,) = with_jacobian(function, lifted(theta))
+    (value,), (tangent,) = with_jacobian(function, lifted(theta))
     if draws is not None:
         (at_draws,) = interpreted(function)(rows_last(draws))
         draws = _rows_first(at_draws[..., 0, :], len(draws)).copy()
-    return value[..., 0, 0].copy(), move[..., 0].copy(), draws
+    return value[..., 0, 0].copy(), tangent[..., 0].copy(), draws

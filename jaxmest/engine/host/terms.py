@@ -20,9 +20,9 @@ from jaxmest.engine.host.interpreter import (
     Values,
     check_interpretable,
     directions,
-    move_steps,
     run,
     scheduled,
+    tangent_steps,
     value_steps,
 )
 from jaxmest.engine.host.rows import HostChunk, HostRows
@@ -188,8 +188,8 @@ class _Plans:
         slopes: dict[tuple[SourceGroup, Term], Hashable] = {}
         for label, group in enumerate(sums.groups):
             own = [source.var for source in group.sources]
-            moves = directions([graph.shapes[var] for var in own], graph.dtypes[own[0]])
-            seeds.update(zip([(label, var) for var in own], moves, strict=True))
+            tangents = directions([graph.shapes[var] for var in own], graph.dtypes[own[0]])
+            seeds.update(zip([(label, var) for var in own], tangents, strict=True))
 
             def is_given(var: int, own: list[int] = own) -> bool:
                 return var in dependence.sources or dependence.depends_on[var].isdisjoint(own)
@@ -197,7 +197,7 @@ class _Plans:
             ends = [var for term in group.terms for var in term.variables]
             path = self.graph.path(ends, is_given)
             path += [node for term in group.terms for node in residuals.nodes[term]]
-            more, moved = move_steps(graph, path, own, label)
+            more, moved = tangent_steps(graph, path, own, label)
             steps += more
             for term in group.terms:
                 if (var := residuals.variables[term]) in moved:
@@ -286,9 +286,11 @@ class HostTerms:
         }
         slopes = {}
         for pair, name, (size, sources), is_constant in evaluation.slopes:
-            move = np.zeros((size, 1, 1), self.point.dtype) if name is None else values[name]
-            rows = move.shape[-1] if is_constant else count
-            slopes[pair] = spread_to(move.reshape(size, *move.shape[-2:]), (size, sources, rows))
+            tangent = np.zeros((size, 1, 1), self.point.dtype) if name is None else values[name]
+            rows = tangent.shape[-1] if is_constant else count
+            slopes[pair] = spread_to(
+                tangent.reshape(size, *tangent.shape[-2:]), (size, sources, rows)
+            )
         return ChunkTerms(self.sums, chunk, residuals, slopes)
 
     def summation(self) -> Summation:

@@ -144,7 +144,7 @@ def unit_sums(
     jit: bool | None = None,
 ) -> UnitSums:
     """How many rows each estimate rests on, or how many of the units in the last column."""
-    work = _work_of_sums(rows, model, unit_sums, len(probes.moves), units)
+    work = _work_of_sums(rows, model, unit_sums, len(probes.directions), units)
     return _run(work, jit, _probed, rows, model, theta, probes, units=units)
 
 

@@ -90,13 +90,13 @@ def _root_of(n: int, root: jax.Array, inputs: _Inputs) -> jax.Array:
 
 
 @partial(_root_of.defjvp, symbolic_zeros=True)
-def _move_of_root(n: int, values: Any, moves: Any) -> tuple[jax.Array, jax.Array]:
+def _tangent_of_root(n: int, values: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     root, (leaves, treedef) = _root_of(n, *values), jax.tree.flatten(values[1])
     # ψ need not have a derivative with respect to what stays still.
     moving = {
-        at: move
-        for at, move in enumerate(jax.tree.leaves(moves[1]))
-        if not isinstance(move, SymbolicZero)
+        at: tangent
+        for at, tangent in enumerate(jax.tree.leaves(tangents[1]))
+        if not isinstance(tangent, SymbolicZero)
     }
 
     def at_root(moved: dict[int, jax.Array]) -> jax.Array:

@@ -171,7 +171,7 @@ def _unit_counts(
     has_clusters: bool,
 ) -> tuple[jax.Array, jax.Array]:
     """The counts and the shrinkage. With clusters, their numbers are the last column of `rows`."""
-    size, lost = rows.weight.size, jnp.zeros(len(probes.moves))
+    size, lost = rows.weight.size, jnp.zeros(len(probes.directions))
     source = source_of(rows, model)
     summed = partial(source.unit_sums, model, point, units=size if has_clusters else None)
     counts, shrunk = summed(probes).counts, partial(shrinkage, probes, inverse, meat, summed)
@@ -369,21 +369,21 @@ def fit_draw(
     model: Model,
     theta: AnyArray,
     counts: AnyArray,
-    pulls: AnyArray | None,
+    tangents: AnyArray | None,
     *,
     on_host: bool = False,
 ) -> tuple[AnyArray, AnyArray, AnyArray | None]:
     """The estimate and status with each unit's weight multiplied by its count.
 
-    The last column of `rows` numbers the units. With `pulls`, columns of changes in the mean of
+    The last column of `rows` numbers the units. With `tangents`, columns of changes in the mean of
     ψ, it also gives the changes that they would make in θ.
     """
     xp = np if on_host else jnp
     weight = xp.asarray(rows.weight) * counts[xp.asarray(rows.columns[-1])]
     drawn = replace(rows, weight=weight / weight.sum(), meat_weight=None)
     solution = fit(source_of(drawn, model, on_host=on_host), model, xp.array(theta))
-    moves = None if pulls is None else solution.inverse_bread @ pulls
-    return solution.theta, solution.status, moves
+    shifts = None if tangents is None else solution.inverse_bread @ tangents
+    return solution.theta, solution.status, shifts
 
 
 def _draws_suit_kernel(rows: Rows, model: Model, *_: Any, is_long: bool, **__: Any) -> bool:
@@ -396,7 +396,7 @@ def fit_reweighted(
     model: Model,
     theta: AnyArray,
     counts: AnyArray,
-    pulls: AnyArray | None,
+    tangents: AnyArray | None,
     *,
     mesh: Mesh | None,
     is_long: bool,
@@ -404,7 +404,7 @@ def fit_reweighted(
     """`fit_draw` for each row of `counts`."""
 
     def one(shared: Any, drawn: jax.Array) -> tuple[Any, ...]:
-        rows, model, theta, pulls = shared
-        return fit_draw(rows, model, theta, drawn, pulls)
+        rows, model, theta, tangents = shared
+        return fit_draw(rows, model, theta, drawn, tangents)
 
-    return _map([one], (rows, model, theta, pulls), counts, mesh)
+    return _map([one], (rows, model, theta, tangents), counts, mesh)

@@ -349,23 +349,25 @@ class ChunkTerms(NamedTuple):
                 along[term] * residual if term in along else mixed(loadings[term], residual)
             )
         for group in self.sums.groups:
-            moves, pulls = probes.moves[:, group.positions], []
+            directions, contributions = probes.directions[:, group.positions], []
             for term in group.terms:
                 slopes = chunk.weigh(self.slopes[group, term], -chunk.weight)
                 if term in along:
-                    slope = mixed(moves, slopes[0]) if group.design is None else slopes[0]
-                    pulls.append(along[term] * slope)
+                    slope = mixed(directions, slopes[0]) if group.design is None else slopes[0]
+                    contributions.append(along[term] * slope)
                 elif group.design is None:
-                    pairs = (loadings[term][:, :, None] * moves[:, None]).reshape(len(moves), -1)
-                    pulls.append(mixed(pairs, slopes.reshape(pairs.shape[1], -1)))
+                    pairs = (loadings[term][:, :, None] * directions[:, None]).reshape(
+                        len(directions), -1
+                    )
+                    contributions.append(mixed(pairs, slopes.reshape(pairs.shape[1], -1)))
                 else:
-                    pulls.append(mixed(loadings[term], slopes[:, 0]))
-            share = reduce(add, pulls)
+                    contributions.append(mixed(loadings[term], slopes[:, 0]))
+            share = reduce(add, contributions)
             if group.design is not None:
                 design, levels = (
                     chunk.designs[group],
-                    self.sums.levels(group.design, moves.shape[1]),
+                    self.sums.levels(group.design, directions.shape[1]),
                 )
-                share *= _along(moves, [design] if levels is None else pieces(design, levels))
+                share *= _along(directions, [design] if levels is None else pieces(design, levels))
             shares.append(share)
         return chunk.masked(reduce(add, shares)), chunk.masked(reduce(add, scores))

@@ -114,7 +114,7 @@ class SumsOfTerms(RowSource):
     def unit_sums(
         self, model: Model, point: ParameterVector, probes: Probes, units: int | None
     ) -> UnitSums:
-        count = len(probes.moves)
+        count = len(probes.directions)
         terms = self.terms(model, block_sums(model.structure, model.structure.whole), point)
 
         def of_rows(terms: ChunkTerms) -> list[Sequence[AnyArray]]:

@@ -218,9 +218,9 @@ def _derivatives(data: _Data, theta: jax.Array) -> tuple[jax.Array, ...]:
         def values(moved: jax.Array, weight: jax.Array, group: np.ndarray = group) -> jax.Array:
             return data.values(group, ParameterVector.of(theta).put(free, moved), weight)
 
-        residual, pull = jax.vjp(values, ParameterVector.of(theta).take(free), data.weight)
+        residual, pullback = jax.vjp(values, ParameterVector.of(theta).take(free), data.weight)
         at_once = structure.directions_at_once(group)
-        parts.append((residual, *_in_each_direction(pull, len(group), at_once)))
+        parts.append((residual, *_in_each_direction(pullback, len(group), at_once)))
     order = np.argsort(np.concatenate(structure.groups))
     joined = tuple(jnp.concatenate(pieces) for pieces in zip(*parts, strict=True))
     return joined if (np.diff(order) == 1).all() else tuple(x[order] for x in joined)
@@ -237,11 +237,13 @@ def _probed(data: _Data, theta: jax.Array, probes: Probes) -> tuple[jax.Array, j
                 data.weight
             )
 
-        own, change = jax.jvp(scores, [ParameterVector.of(theta).take(free)], [probe.moves[free]])
+        own, change = jax.jvp(
+            scores, [ParameterVector.of(theta).take(free)], [probe.directions[free]]
+        )
         return -change, own
 
     at_once = max(data.structure.directions_at_once(free) // 2, 1)
-    if len(probes.moves) <= at_once:
+    if len(probes.directions) <= at_once:
         return jax.vmap(of_estimate)(probes)
     return lax.map(of_estimate, probes, batch_size=at_once)
 

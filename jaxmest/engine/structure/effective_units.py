@@ -22,7 +22,7 @@ class Probes(NamedTuple):
     """A row for each estimate: its loadings on ψ, and a move of θ that raises it by one."""
 
     loadings: AnyArray
-    moves: AnyArray
+    directions: AnyArray
 
 
 class UnitSums(NamedTuple):
@@ -117,10 +117,10 @@ def probes_of(
     """`estimates` has each one's slopes in θ, and `meat` is that of independent rows."""
     is_free = np.isin(np.arange(structure.size), structure.whole.positions)
     loadings = estimates @ inverse * is_free
-    pulls = loadings @ working_meat(structure, bread, inverse, meat)
-    variances = (pulls * loadings).sum(axis=1)
+    covariances = loadings @ working_meat(structure, bread, inverse, meat)
+    variances = (covariances * loadings).sum(axis=1)
     variances = namespace(variances).where(variances == 0, np.inf, variances)
-    return Probes(loadings, pulls @ inverse.T / variances[:, None])
+    return Probes(loadings, covariances @ inverse.T / variances[:, None])
 
 
 def discounted(rows: AnyArray, kish_share: AnyArray) -> AnyArray:

@@ -71,7 +71,7 @@ def call_back(primitive: Primitive, params: dict[str, Any], operands: Sequence[A
         ]
 
     @call.defjvp
-    def no_derivative(operands: Any, moves: Any) -> Any:
+    def no_derivative(operands: Any, tangents: Any) -> Any:
         raise UnsupportedError(
             f"needs the derivative of a {primitive.name}, which JAX cannot see into. Give it one "
             "with jax.custom_jvp, or write it with jax.numpy and jax.scipy."

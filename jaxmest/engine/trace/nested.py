@@ -115,8 +115,8 @@ class Loop(NamedTuple):
 def _reversible(function: Callable[[Sequence[Any]], Sequence[Any]]) -> Callable[..., Any]:
     """A function that has only forward mode, with tangents that reverse mode can transpose."""
 
-    def rule(operands: Sequence[Any], moves: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-        moving = {at: x for at, x in enumerate(moves) if not isinstance(x, SymbolicZero)}
+    def rule(operands: Sequence[Any], input_tangents: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        moving = {at: x for at, x in enumerate(input_tangents) if not isinstance(x, SymbolicZero)}
 
         def numbers(moved: dict[int, Any]) -> list[Any]:
             given = dict(enumerate(operands)) | moved
@@ -157,9 +157,13 @@ class CustomDerivative(NamedTuple):
     is_reverse: bool
 
     def tangents(
-        self, rules: Sequence[Body], operands: Sequence[Any], moves: Sequence[Any], results: Any
+        self,
+        rules: Sequence[Body],
+        operands: Sequence[Any],
+        input_tangents: Sequence[Any],
+        results: Any,
     ) -> list[Any]:
-        is_still = [isinstance(move, SymbolicZero) for move in moves]
+        is_still = [isinstance(tangent, SymbolicZero) for tangent in input_tangents]
         for at, reason in self.refusals:
             if not is_still[at]:
                 raise UnsupportedError(reason)
@@ -167,7 +171,7 @@ class CustomDerivative(NamedTuple):
         for group, rule in zip(self.groups, rules, strict=True):
             if all(is_still[at] for at in group):
                 continue
-            given = [zero(operands[at]) if is_still[at] else moves[at] for at in group]
+            given = [zero(operands[at]) if is_still[at] else input_tangents[at] for at in group]
             found = rule([*operands, *given])
             if self.is_reverse:
                 parts += [found[k :: len(group)] for k, at in enumerate(group) if not is_still[at]]
@@ -250,7 +254,7 @@ def _reason(error: Exception) -> str:
 def _traced_rule(equation: JaxprEqn, group: tuple[int, ...]) -> Any:
     primitive = equation.primitive
 
-    def rule(operands: list[jax.Array], moves: list[jax.Array]) -> list[jax.Array]:
+    def rule(operands: list[jax.Array], input_tangents: list[jax.Array]) -> list[jax.Array]:
         def function(*moved: jax.Array) -> list[jax.Array]:
             given = dict(enumerate(operands)) | dict(zip(group, moved, strict=True))
             results = primitive.bind(*given.values(), **primitive.get_bind_params(equation.params))
@@ -258,8 +262,8 @@ def _traced_rule(equation: JaxprEqn, group: tuple[int, ...]) -> Any:
 
         points = [operands[at] for at in group]
         if primitive.name == "custom_jvp_call":
-            return jax.jvp(function, points, moves)[1]
-        return _forward_from_reverse(function, points, moves)
+            return jax.jvp(function, points, input_tangents)[1]
+        return _forward_from_reverse(function, points, input_tangents)
 
     avals: list[Any] = [atom.aval for atom in equation.invars]
     shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
@@ -271,9 +275,11 @@ def _traced_rule(equation: JaxprEqn, group: tuple[int, ...]) -> Any:
 
 
 def _forward_from_reverse(
-    function: Callable[..., list[jax.Array]], points: list[jax.Array], moves: list[jax.Array]
+    function: Callable[..., list[jax.Array]],
+    points: list[jax.Array],
+    input_tangents: list[jax.Array],
 ) -> list[jax.Array]:
-    """What each move adds to each result, for a function that has only a reverse rule.
+    """What each tangent adds to each result, for a function that has only a reverse rule.
 
     The rule gives the Jacobian row by row.
     """
@@ -287,8 +293,8 @@ def _forward_from_reverse(
         is_small = result.size <= _ROWS_AT_ONCE
         jacobians = jax.vmap(gradients)(units) if is_small else lax.map(gradients, units)
         return [
-            jnp.tensordot(rows, move, move.ndim).reshape(result.shape).astype(result.dtype)
-            for rows, move in zip(jacobians, moves, strict=True)
+            jnp.tensordot(rows, tangent, tangent.ndim).reshape(result.shape).astype(result.dtype)
+            for rows, tangent in zip(jacobians, input_tangents, strict=True)
         ]
 
     return [tangent for at, result in enumerate(results) for tangent in tangents(at, result)]

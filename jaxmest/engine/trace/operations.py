@@ -223,9 +223,9 @@ def _apply_custom(
     def function(*given: Any) -> list[Any]:
         return _bodies(node, with_constants(given), effects)[0](given[:count])
 
-    def rule(given: Sequence[Any], moves: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    def rule(given: Sequence[Any], tangents: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         results, rules = function(*given), _bodies(node, with_constants(given))[1:]
-        return results, derivative.tangents(rules, given[:count], moves, results)
+        return results, derivative.tangents(rules, given[:count], tangents, results)
 
     function.defjvp(rule, symbolic_zeros=True)
     return function(*(inputs[at] for at in places))

@@ -51,22 +51,22 @@ def pinned(graph: Graph, of_theta: frozenset[int], results_decide: bool = False)
         decides = not deciding.isdisjoint(node.outputs) and name not in _PRODUCTS
         if decides or _is_step(graph, node):
             deciding.update(node.inputs)
-            moves = [bool(reach[var].read) for var in node.inputs]
+            reads_theta = [bool(reach[var].read) for var in node.inputs]
             if node.bodies:
-                node = _with_pinned_bodies(node, moves[: node.operands], decides)
-            elif name in REWRITTEN and not any(moves):
+                node = _with_pinned_bodies(node, reads_theta[: node.operands], decides)
+            elif name in REWRITTEN and not any(reads_theta):
                 node = node._replace(is_pinned=_is_float(graph, node.outputs[0]))
         nodes.append(node)
     return replace(graph, nodes=tuple(nodes[::-1]))
 
 
-def _with_pinned_bodies(node: Node, moves: list[bool], decides: bool) -> Node:
-    """`moves` says which operands depend on θ."""
+def _with_pinned_bodies(node: Node, reads_theta: list[bool], decides: bool) -> Node:
+    """`reads_theta` says which operands depend on θ."""
     bodies = list(node.bodies)
     for at, body in enumerate(_of_values(node)):
-        own = moves[len(moves) - len(body.arguments) :]
+        own = reads_theta[len(reads_theta) - len(body.arguments) :]
         if isinstance(node.nesting, Loop):
-            parts = node.nesting.split(moves)
+            parts = node.nesting.split(reads_theta)
             own = parts[at] + parts[2]
         of_theta = frozenset(compress(body.arguments, own))
         # What a loop carries may reach a step on its next turn.

@@ -61,7 +61,7 @@ class Descent:
                 return
             lowest = float(here.value)
             yield theta, lowest
-            theta = self._off_the_ridge(theta, here)
+            theta = self._leave_saddle(theta, here)
 
     def _downhill(self, theta: np.ndarray) -> np.ndarray:
         here = self.at(theta)
@@ -77,7 +77,7 @@ class Descent:
         found = objectives.descend(self.rows, self.objective, theta, axes, step**2, jit=self.jit)
         return np.asarray(found)
 
-    def _off_the_ridge(self, theta: np.ndarray, here: Curvature) -> np.ndarray:
+    def _leave_saddle(self, theta: np.ndarray, here: Curvature) -> np.ndarray:
         """The nearest trough along the direction that curves down most, if there is one."""
         values, directions = _principal_axes(here.hessian)
         if values[0] > _FLATTEST:

@@ -222,14 +222,14 @@ class Failure:
             along.append(np.concatenate(slabs))
         psi = np.nan_to_num(along, nan=0, posinf=0, neginf=0) @ basis.equations[self._square].T
 
-        def share_that_turn(pulls: np.ndarray) -> float:
-            least = 1e-9 * np.abs(pulls).max(axis=1, keepdims=True)
-            turns = (pulls > least).any(axis=0) & (pulls < -least).any(axis=0)
-            return turns.reshape(len(rows), -1).any(axis=1).mean()
+        def share_changing_sign(values: np.ndarray) -> float:
+            least = 1e-9 * np.abs(values).max(axis=1, keepdims=True)
+            changes = (values > least).any(axis=0) & (values < -least).any(axis=0)
+            return changes.reshape(len(rows), -1).any(axis=1).mean()
 
         # A score has one pull, along the drift. Other equations are taken one by one.
         score = psi @ (basis.parameters[self._square] @ drift)
-        return min(share_that_turn(psi), share_that_turn(score)) < 0.1
+        return min(share_changing_sign(psi), share_changing_sign(score)) < 0.1
 
     def not_finite(self) -> DataError:
         problem, own = self.problem, self.block.positions

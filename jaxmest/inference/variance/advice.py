@@ -60,9 +60,12 @@ def advised(
         told: Which estimates have had a warning already, for having no variance at all.
     """
     notes = [] if kind.for_few_clusters else _of_few_clusters(fit, variance.kind)
-    if support.is_still is not None and (is_still := support.is_still & support.is_ample).any():
+    if (
+        support.has_low_dispersion is not None
+        and (has_low_dispersion := support.has_low_dispersion & support.is_ample).any()
+    ):
         notes.append(
-            f"The rows that determine {support.named(is_still)} vary far less than the others. If "
+            f"The rows that determine {support.named(has_low_dispersion)} vary far less than the others. If "
             "that is for want of events, intervals are too narrow: use a logistic model."
         )
     if variance.undetermined is not None or not support.is_ample.all():

@@ -8,7 +8,7 @@ from jaxmest.data.sampling import Sampling
 from jaxmest.engine.sources.whole_sample import is_whole_sample
 from jaxmest.engine.structure.resolution import reads_data, upstream
 from jaxmest.inference.solve.problem import SolvedProblem
-from jaxmest.inference.variance.freedom import Domains, is_felt
+from jaxmest.inference.variance.freedom import Domains, exceeds_rounding
 from jaxmest.runtime import using_jax
 
 # Among very many units, a few have an influence that is all but zero by chance.
@@ -17,7 +17,7 @@ _NEARLY_ALL = 0.999
 _MOST_SEARCHED = 10_000
 
 
-def _jostled_totals(solved: SolvedProblem, rng: np.random.Generator) -> np.ndarray:
+def _perturbed_totals(solved: SolvedProblem, rng: np.random.Generator) -> np.ndarray:
     """The units' totals of ψ, under other weights and beside the root.
 
     At the root a total can be zero by chance, as when a unit's mean is everyone's. Here it is zero
@@ -39,7 +39,7 @@ def _totals(solved: SolvedProblem, sampling: Sampling) -> np.ndarray:
     """Units by equations, with zeros only where the unit has no part in the equation."""
     rng, names, subgroups = np.random.default_rng(0), solved.problem.names, solved.subgroups
     if subgroups is None:
-        return _jostled_totals(solved, rng)
+        return _perturbed_totals(solved, rng)
     rows = (subgroups.get(name, True) & (sampling.weight > 0) for name in names)
     is_in = np.column_stack([np.bincount(sampling.units, x) > 0 for x in rows])
     return is_in * rng.uniform(1, 2, is_in.shape)
@@ -70,9 +70,9 @@ def _separate_parts(influence: np.ndarray) -> np.ndarray:
 
     largest = np.abs(influence).max(axis=1, keepdims=True)
     triangle, order = qr(influence / np.where(largest > 0, largest, 1), mode="r", pivoting=True)
-    rank = np.count_nonzero(is_felt(np.diag(triangle)[None]))
+    rank = np.count_nonzero(exceeds_rounding(np.diag(triangle)[None]))
     # Write every unit in terms of a few, and join those of the few that any unit needs together.
-    needs = is_felt(solve_triangular(triangle[:rank, :rank], triangle[:rank]).T)
+    needs = exceeds_rounding(solve_triangular(triangle[:rank, :rank], triangle[:rank]).T)
     part = connected_components(needs.T @ needs.astype(float))[1]
     return part[needs.argmax(axis=1)][np.argsort(order)]
 
@@ -87,7 +87,7 @@ def domains_of(solved: SolvedProblem, sampling: Sampling) -> Domains | None:
     influence = _own_loadings(solved) @ _totals(solved, sampling)[is_present].T
     if not np.isfinite(influence).all() or not influence.any():
         return None
-    holds, parts = is_felt(influence), np.zeros(influence.shape[1], dtype=int)
+    holds, parts = exceeds_rounding(influence), np.zeros(influence.shape[1], dtype=int)
     if len(parts) <= _MOST_SEARCHED:
         parts = _separate_parts(influence * holds)
     holds[holds.mean(axis=1) > _NEARLY_ALL] = True

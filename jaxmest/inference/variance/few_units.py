@@ -38,7 +38,7 @@ class Support(NamedTuple):
     in_bread: np.ndarray
     in_meat: np.ndarray
     shrinkage: np.ndarray
-    is_still: np.ndarray | None = None
+    has_low_dispersion: np.ndarray | None = None
 
     @property
     def is_ample(self) -> np.ndarray:
@@ -49,7 +49,7 @@ class Support(NamedTuple):
     def without(self, is_left_out: np.ndarray) -> "Support":
         counts = (np.where(is_left_out, np.inf, x) for x in (self.in_bread, self.in_meat))
         lost = np.where(is_left_out, 0, self.shrinkage)
-        return Support._make([*self[:2], *counts, lost, self.is_still])
+        return Support._make([*self[:2], *counts, lost, self.has_low_dispersion])
 
     def of_replicate(self, at: int) -> "Support":
         return Support(

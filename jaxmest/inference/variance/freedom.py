@@ -85,7 +85,7 @@ class Satterthwaite:
         return JointRule(vcov, 1 - (len(vcov) - 1) / wishart, wishart - len(vcov) + 1)
 
 
-def is_felt(influence: np.ndarray) -> np.ndarray:
+def exceeds_rounding(influence: np.ndarray) -> np.ndarray:
     """Which entries are more than rounding error, beside the largest in their row."""
     sizes = np.abs(influence)
     return sizes > 1e-10 * sizes.max(axis=1, keepdims=True)
@@ -111,7 +111,7 @@ class Domains:
     @cached_property
     def each(self) -> np.ndarray:
         """The units less the strata. If no two units share a stratum, the units less one."""
-        held = is_felt(self.influence) @ self.counts.astype(float)
+        held = exceeds_rounding(self.influence) @ self.counts.astype(float)
         units, strata = held.sum(axis=1), np.count_nonzero(held, axis=1)
         return np.where(units > strata, units - strata, np.maximum(units - 1, 1))
 

@@ -27,18 +27,18 @@ from jaxmest.runtime import using_jax
 # Most estimates of a large study are cleared by a sample of so many rows, or else by longer ones.
 _SAMPLE_ROWS, _LARGE = 2048, 3
 # A sample clears an estimate if it has this much of its due of the bread, from so many units.
-_DUE_SHARE, _CLEARING_UNITS = 0.8, 20
+_BREAD_SHARE, _AMPLE_UNITS = 0.8, 20
 # A variance is suspect below this share of what a constant dispersion would give.
-_STILL, _SMALL_STUDY = 0.2, 100
+_LOW_DISPERSION, _SMALL_STUDY = 0.2, 100
 # A transform with more results than this, such as one for each row, is not examined.
 _MOST_FUNCTIONS = 256
 # An adjustment only ever gets a note, which is not worth more numbers than this.
 _NUMBERS_FOR_ADJUSTMENTS = 2**20
 # A cluster is left out on trial if the squared shares amount to fewer units than this.
-_STANDING_OUT, _MOST_CLUSTERS_TRIED = 8, 4
+_FEW_CLUSTERS, _MOST_CLUSTERS_TRIED = 8, 4
 
 
-def _over(
+def _unit_sums(
     solved: SolvedProblem, rows: Rows, probes: Probes, codes: np.ndarray | None, jit: bool | None
 ) -> UnitSums:
     units = None if codes is None else bucket(int(codes.max()) + 1)
@@ -49,7 +49,7 @@ def _over(
     return UnitSums(*(x if x is None else np.asarray(x) for x in sums))
 
 
-def _sample_of(problem: Problem, chosen: np.ndarray) -> Rows:
+def _subsample(problem: Problem, chosen: np.ndarray) -> Rows:
     sampling, width = problem.sampling, problem.model.structure.chunk_width
     columns = [(x[chosen], x.dtype) for x in problem.host_columns()]
     meat_weight = None if sampling.frequency is None else sampling.meat_weight[chosen]
@@ -57,30 +57,32 @@ def _sample_of(problem: Problem, chosen: np.ndarray) -> Rows:
         return rows_from_host(columns, sampling.weight[chosen], meat_weight, width, None)
 
 
-def _cleared(solved: SolvedProblem, probes: Probes, codes: np.ndarray | None) -> np.ndarray:
+def _ample_in_subsample(
+    solved: SolvedProblem, probes: Probes, codes: np.ndarray | None
+) -> np.ndarray:
     """The estimates that a sample shows to be spread over many units.
 
     It would lack the few that hold the bread or the meat, or else they would stand out in it.
     """
     problem, n = solved.problem, len(solved.problem.sampling.weight)
-    is_cleared = np.zeros(len(probes.moves), dtype=bool)
+    is_ample = np.zeros(len(probes.directions), dtype=bool)
     if is_whole_sample(problem.model) or problem.rows.mesh is not None:
-        return is_cleared
+        return is_ample
     variances = (probes.loadings @ solved.solution.meat * probes.loadings).sum(axis=1)
     generator, size = np.random.default_rng(0), _SAMPLE_ROWS
-    while _LARGE * size < n and len(left := np.flatnonzero(~is_cleared)):
+    while _LARGE * size < n and len(left := np.flatnonzero(~is_ample)):
         chosen = np.sort(generator.integers(n, size=size))
         own = None if codes is None else np.unique(codes[chosen], return_inverse=True)[1]
-        sums = _over(
-            solved, _sample_of(problem, chosen), Probes(*(x[left] for x in probes)), own, False
+        sums = _unit_sums(
+            solved, _subsample(problem, chosen), Probes(*(x[left] for x in probes)), own, False
         )
-        is_cleared[left] = (
-            (sums.shares * n / size > _DUE_SHARE)
+        is_ample[left] = (
+            (sums.shares * n / size > _BREAD_SHARE)
             & (sums.squared_scores * n / size > variances[left] / 4)
-            & (sums.counts.min(axis=0) > _CLEARING_UNITS)
+            & (sums.counts.min(axis=0) > _AMPLE_UNITS)
         )
         size *= 8
-    return is_cleared
+    return is_ample
 
 
 def _has_terms_outside_the_bread(solved: SolvedProblem) -> bool:
@@ -125,7 +127,7 @@ def _need_one_cluster(
     independent. But nothing then shows how much hospitals differ.
     """
     problem, free, is_lone = solved.problem, free_positions(solved), np.zeros(len(estimates), bool)
-    suspects = np.flatnonzero(sums.of_squares < _STANDING_OUT)
+    suspects = np.flatnonzero(sums.of_squares < _FEW_CLUSTERS)
     for cluster in list(dict.fromkeys(sums.heaviest[suspects]))[:_MOST_CLUSTERS_TRIED]:
         rows, leverage = codes == cluster, Leverage(solved)
         with using_jax():
@@ -148,8 +150,10 @@ def _counts(
     """The units in the bread and in the meat of each estimate, for one way of clustering."""
     problem = solved.problem
     counts = np.full((2, len(estimates)), np.inf)
-    if len(left := np.flatnonzero(~_cleared(solved, probes, codes))):
-        sums = _over(solved, problem.rows, Probes(*(x[left] for x in probes)), codes, problem.jit)
+    if len(left := np.flatnonzero(~_ample_in_subsample(solved, probes, codes))):
+        sums = _unit_sums(
+            solved, problem.rows, Probes(*(x[left] for x in probes)), codes, problem.jit
+        )
         counts[:, left] = sums.counts
         if codes is not None and not is_whole_sample(problem.model):
             tried, own = left[is_read[left]], UnitSums(*(x[is_read[left]] for x in sums))
@@ -157,7 +161,7 @@ def _counts(
     return counts
 
 
-def _is_still(solved: SolvedProblem, probes: Probes) -> np.ndarray:
+def _has_low_dispersion(solved: SolvedProblem, probes: Probes) -> np.ndarray:
     """Whether the rows that determine each estimate vary far less than their model's others."""
     problem, solution = solved.problem, solved.solution
     weight = problem.sampling.weight
@@ -169,15 +173,15 @@ def _is_still(solved: SolvedProblem, probes: Probes) -> np.ndarray:
         (probes.loadings @ meat * probes.loadings).sum(axis=1)
         for meat in (solution.meat, working_meat(problem.model.structure, *sandwich))
     )
-    return (own > 0) & (own < _STILL * (both - own))
+    return (own > 0) & (own < _LOW_DISPERSION * (both - own))
 
 
 def _shrinkage(solved: SolvedProblem, probes: Probes, codes: np.ndarray | None) -> np.ndarray:
     problem, solution, sampling = solved.problem, solved.solution, solved.problem.sampling
     units = sampling.counts.sum() if codes is None else sampling.cluster_count(codes)
     if is_whole_sample(problem.model) or not is_crowded(problem.model.structure, units):
-        return np.zeros(len(probes.moves))
-    summed = partial(_over, solved, problem.rows, codes=codes, jit=problem.jit)
+        return np.zeros(len(probes.directions))
+    summed = partial(_unit_sums, solved, problem.rows, codes=codes, jit=problem.jit)
     return shrinkage(probes, solution.inverse_bread, solution.meat, summed)
 
 
@@ -203,7 +207,7 @@ def _support(solved: SolvedProblem, names: tuple[str, ...], slopes: np.ndarray) 
     if not sampling.clusters:
         kish_size = 1 / (sampling.meat_weight @ sampling.meat_weight)
         counts[0] = discounted(counts[0], kish_size / sampling.counts.sum())
-    return [*counts, lost, _is_still(scored, probes) & is_read]
+    return [*counts, lost, _has_low_dispersion(scored, probes) & is_read]
 
 
 def support_of(
