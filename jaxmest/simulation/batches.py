@@ -35,7 +35,7 @@ from jaxmest.simulation.on_device import Options
 from jaxmest.simulation.overheard import every_warning
 from jaxmest.simulation.study import Record
 
-# A log or logit that is this far from the usual one is near enough to separation.
+# A linear predictor this far from its usual value is treated as near separation.
 _FAR_PREDICTOR = 14.0
 
 
@@ -228,7 +228,7 @@ def _submit(
 
 
 def _quietly(read: Reader, draws: Sequence[Draw]) -> Reading | None:
-    """A reading, unless anything was raised or warned of. A single fit will then say what."""
+    """A reading, or None if it raised or warned. A single fit will then report the cause."""
     with every_warning() as caught:
         try:
             reading = read(draws)
@@ -248,7 +248,8 @@ def _readings(
         yield members, reading
         if reading.is_batchable.mean() > 0.5:
             return
-        # A few replicates have a level, or a kind of outcome, that most lack.
+        # Most replicates differ from the combined data, because a few have a level or a kind of
+        # outcome that the rest lack. Read the rest again without those.
         members = members[~reading.is_batchable]
     for at in members:
         if (reading := _quietly(read, [draws[at]])) is not None:

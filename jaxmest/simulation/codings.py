@@ -16,7 +16,7 @@ from jaxmest.data.formula.design_columns import Key
 from jaxmest.data.formula.formulas import FittedFormula
 from jaxmest.simulation.study import Coding, Record
 
-# A column's share of a redundant one is rounding below this.
+# In the combination that gives a redundant column, smaller coefficients are rounding error.
 _NO_SHARE = 1e-6
 
 

@@ -93,7 +93,7 @@ def _finished(runner: Runner) -> list[Setting]:
 
 
 def _without_unlike(settings: Sequence[Setting]) -> list[Setting]:
-    """Drop the estimates that mean something else than in the scenario's other replicates."""
+    """Drop estimates whose coding, such as a reference level, differs from other replicates'."""
     causes: dict[Any, Counter[str]] = defaultdict(Counter)
     kept = []
     for _, group in groupby(settings, lambda setting: setting.scenario):
@@ -117,7 +117,7 @@ def _without_unlike(settings: Sequence[Setting]) -> list[Setting]:
 
 
 def _warn_of_lacking_se(records: Sequence[tuple[Any, Record]]) -> None:
-    """An estimate that never has a standard error has no measures of one, which needs no word."""
+    """Warn of estimates that lack a standard error in some replicates, but not in all."""
     counts: Counter[Any] = Counter()
     for key, record in records:
         lacks_some = np.zeros(len(record.status), dtype=bool)

@@ -30,7 +30,8 @@ from jaxmest.simulation.probes import Probe, Verdict, chosen_for_probes, judge
 from jaxmest.simulation.study import Record
 from jaxmest.simulation.tally import Tally
 
-# An estimator that fails in the same way this often, and has never worked, is a mistake.
+# An estimator that fails in the same way this often, and has never worked, is taken to be wrongly
+# specified, and stops the study.
 _FAILURES_OF_A_MISTAKE = 20
 # The host reads this many of the engine's chunks at a time, to share out the cost of a reading.
 _ENGINE_CHUNKS, _USUAL_WIDTH = 4, 64
@@ -58,7 +59,7 @@ class AlwaysFailsError(DataError):
 
 
 class _SingleFit(NamedTuple):
-    """One replicate's results or what it raised, its warnings, and the designs that it fitted."""
+    """One replicate's results or exception, with its warnings and the designs that it fitted."""
 
     found: Record | Exception
     warned: list[tuple[str, str]]
@@ -216,7 +217,8 @@ class Runner:
         if not pending.any():
             return
         is_batched = any(analysis.is_batched for _, analysis, _ in work)
-        # A chunk is finished once the next has been read, unless a kill must lose the least.
+        # Read the next chunk while the engine solves this one. With a checkpoint, finish each chunk
+        # first, so that an interruption loses as little as possible.
         ahead = int(is_batched and self._file is None)
         begun: deque[_Chunk] = deque()
         engine = Engine(ThreadPoolExecutor(1), Semaphore(usable_cores()), self._options)

@@ -124,7 +124,11 @@ class Tally:
         self.errors, self.warnings = dict(record.errors), dict(record.warnings)
 
     def forget_uncoded(self) -> None:
-        """Fit again what a file without codings cannot vouch for, and one replicate to judge by."""
+        """Refit the replicates with missing estimates, if a checkpoint has no codings.
+
+        Their other coefficients may have another reference level. One complete replicate is
+        refitted too, to compare their codings with.
+        """
         if self._coding is not None or "theta" not in self._numbers:
             return
         is_done = self.status == 0

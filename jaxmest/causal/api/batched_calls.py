@@ -21,8 +21,9 @@ from jaxmest.simulation.analyses import Batching
 from jaxmest.simulation.batches import Reading
 from jaxmest.simulation.draws import Draw
 
-# The options that leave every model in the stack. One that makes the reader look at the data in a
-# new way also needs a line in `replicated`.
+# Options under which every working model stays in the stack, so that replicates can be batched. If
+# a new option makes the reader inspect the data in a new way, `replicated` must check that for each
+# replicate too.
 _POINT_OPTIONS = {
     *("outcome", "family", "propensity", "propensity_link", "propensity_bounds"),
     *("treatment", "treated", "reference", "at", "contrasts", "by", "estimand"),

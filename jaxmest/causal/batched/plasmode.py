@@ -146,7 +146,7 @@ class _Population:
         ends = self._cumulative_counts
         rows = rng.integers(int(ends[-1]), size=n)
         if ends[-1] != len(ends) or self.sample.sampling.frequency is not None:
-            # What was drawn is observations, of which a row may stand for any number.
+            # The draws number observations, so find the row whose frequency covers each.
             rows = np.searchsorted(ends, rows, side="right")
         arm = self.sample.arm[rows]
         if self.probabilities is not None:

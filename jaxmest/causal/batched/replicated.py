@@ -133,7 +133,7 @@ class _ReplicateModel:
 
 
 def _outcome_ranges(y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each replicate's least and greatest outcome, and whether a reader would treat it as all's."""
+    """Each replicate's outcome range, and whether alone it would be read as the batch is."""
     low, high = (
         y.min(axis=1, where=rows, initial=np.inf),
         y.max(axis=1, where=rows, initial=-np.inf),
@@ -145,7 +145,7 @@ def _outcome_ranges(y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 class Replicated:
-    """What a batch asks of either shape of data."""
+    """Many replicates of one study, end to end, for a point or a longitudinal treatment."""
 
     def __init__(self, sample: StudyData, count: int) -> None:
         self.sample, self.count = sample, count
@@ -163,7 +163,8 @@ class Replicated:
             arrays |= {} if key in sample.held else block.batch_arrays
             is_batchable &= block.has_full_rank
         if stack.start:
-            # The equation's own start takes the outcome's range, and knows of no weights.
+            # The equation's starting value uses the outcome's range over all rows, so a replicate
+            # with a row of zero weight is fitted alone.
             is_batchable &= self.split(sample.sampling.weight > 0).all(axis=1)
         batch = Batch.of(stack.spec, arrays, sample.sampling, self.count)
         batch = batch._replace(results=sample.spec.effects.names)
@@ -178,7 +179,7 @@ class Replicated:
     def _needs_diagnostics(
         self, positions: np.ndarray, linear: Mapping[str, np.ndarray]
     ) -> np.ndarray:
-        """The replicates that the diagnostics must look at, given their `linear` predictors."""
+        """Which replicates may warn, judged from their `linear` predictors."""
         return np.ones(len(positions), dtype=bool)
 
     def _replicate_study(self, at: int) -> StudyData:
@@ -250,7 +251,8 @@ class ReplicatedPoint(Replicated):
         if spec.estimator == "wr_aipw" or spec.observed is not None:
             return needs_look
         if spec.estimator == "gcomp" and sample.subgroup is not None:
-            # Terms that stand for the subgroups in all the rows do so in each replicate's.
+            # If the outcome model's terms encode the subgroups in the combined data, they do so in
+            # every replicate, so one check serves all.
             designs, rows = self.blocks["outcome"].designs, sample.is_counted
             fixed = assumed_contrasts(
                 spec.treatment, designs, sample.subgroup, rows, is_linear=False

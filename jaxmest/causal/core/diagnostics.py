@@ -37,7 +37,7 @@ def infinite_estimates(names: Sequence[str]) -> Iterator[Concern]:
 
 
 def check_not_determined(share: float, terms: Sequence[str]) -> None:
-    """Refuse a treatment that the covariates settle for most of the population."""
+    """Refuse a treatment that the covariates determine for most of the population."""
     if share > 0.5:
         raise SeparationError(
             f"The treatment is perfectly predicted by {listed(terms)} in {share:.0%} of the rows, "
@@ -50,7 +50,7 @@ def check_not_determined(share: float, terms: Sequence[str]) -> None:
 def _described(
     rows: np.ndarray, among: np.ndarray, features: Features, terms: Sequence[str]
 ) -> str:
-    """Some rows, by the levels that hold only them, or else by the terms that pick them out."""
+    """Describe some rows for a message, by levels that only they have, or else by model terms."""
     levels, is_covered = [], ~rows
     for name, values in () if features.covariates is None else features.covariates.items():
         codes, found = pd.factorize(values)
@@ -129,7 +129,7 @@ class Overlap:
 
     @cached_property
     def _target(self) -> np.ndarray:
-        """How much rows like each one count in the target population."""
+        """Each row's relative weight in the estimand's target population."""
         treatment, e = self.spec.treatment, self.probabilities
         if treatment.estimand == "ate":
             return np.ones(len(self.arm))

@@ -75,7 +75,7 @@ class Designs(NamedTuple):
 
 @dataclass(frozen=True)
 class Factored:
-    """Matrices that can also be had as factors, which saves writing them out."""
+    """Design matrices that are also available in factored form, which saves memory."""
 
     columns: Callable[[Arm], Columns]
 
@@ -190,7 +190,8 @@ class StackedModel:
         """The same for a `Stack`, which takes large designs that are not yet written out."""
         key, designs = self.model.key, self.designs
         if self.columns.within is not None:
-            # Choosing each row's own arm inside ψ would hide the codes from the engine.
+            # Pass the observed design too. If ψ chose among the arms' designs, the engine would not
+            # see the packed factor's codes, which it needs to sum by level.
             designs = {None: self.observed} | designs
         arrays = {under(key, arm): on_basis(x, self.columns) for arm, x in designs.items()}
         return arrays | self.offsets
@@ -212,7 +213,7 @@ class Progress(Protocol):
 
 
 def learner_sampling(sampling: Sampling) -> dict[str, Any]:
-    """What `cross_predict` must know of the sampling. Equal weights ask nothing of a learner."""
+    """Weights and clusters for `cross_predict`. Equal weights are left out, as not needed."""
     is_weighted = np.ptp(sampling.weight[sampling.weight > 0]) > 0
     return {
         "weights": sampling.weight if is_weighted else None,

@@ -136,7 +136,8 @@ def estimate(given: StudyData) -> SolvedEffect:
     """Fit a study. Concerns about the fit are kept in its splits, for the caller to report."""
     sample, origins = given, None
     if given.is_learned and given.sampling.frequency is not None:
-        # Folds must divide a row's counts, and a learner must see each of them.
+        # Expand frequencies into rows: the copies of a row may fall in different folds, and a
+        # learner must see every copy.
         origins, sampling = given.sampling.repeated()
         sample = given.take(origins, sampling)
     folds, models, sampling = _folds(sample), sample.models, sample.sampling

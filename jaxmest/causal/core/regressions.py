@@ -18,7 +18,8 @@ from jaxmest.inference.results.fit import Fit
 from jaxmest.inference.solve.problem import SolvedProblem
 from jaxmest.inference.solve.refitting import refit
 
-# Only a covariate that is all but zero needs more, and its score is then negligible already.
+# The bound on TMLE's fluctuation ε. Only a clever covariate near zero needs a larger one, and its
+# score is then already negligible.
 _LARGEST_EPSILON = 1e3
 
 
@@ -84,7 +85,8 @@ class FittedGLM:
 
     def refit(self, rows: np.ndarray) -> "FittedGLM | None":
         """The same model on some of its rows, or None if they need other columns."""
-        # With no nuisances, a column that these rows lack is an error and not a limit.
+        # Mark no parameter as a nuisance, so that a column which is empty in these rows raises an
+        # error instead of being handled by a ridge.
         problem = replace(self.solved.problem, nuisances=frozenset())
         with suppress(ConvergenceError, IdentificationError):
             return replace(self, solved=refit(replace(self.solved, problem=problem), weights=rows))

@@ -34,7 +34,7 @@ class _Submodel(NamedTuple):
         return jax.nn.sigmoid(self.offset + (self.covariates * epsilon).sum(axis=-1))
 
     def fit(self, y: jax.Array, weight: jax.Array) -> jax.Array:
-        """ε, at its limit if it has no root, as a draw that lacks events often has not."""
+        """Solve for ε. A draw with no events often has no root, and then gets the limit."""
         total = weight.sum()
 
         def psi(epsilon: jax.Array, obs: Any) -> jax.Array:

@@ -27,7 +27,7 @@ from jaxmest.inference.solve.traits import Traits
 
 @dataclass(frozen=True)
 class Period:
-    """Everyone at one time. Arrays have rows last, after any axis of arms or regimens.
+    """All the rows at one time point. Arrays have rows last, after any axis of arms or regimens.
 
     Attributes:
         uncensored: At risk, and not censored at this time.
@@ -87,7 +87,7 @@ class Regressions(NamedTuple):
 
 
 class Concern(NamedTuple):
-    """A warning, which is given once the whole fit is known to stand."""
+    """A warning that is held back until the whole fit has succeeded."""
 
     message: str
     category: type[JaxmestWarning] = JaxmestWarning
@@ -129,7 +129,7 @@ class Nuisances:
 
 @dataclass(frozen=True, kw_only=True)
 class Split:
-    """One solved stack, and what was seen in it.
+    """The solved stack for one split into folds, with its diagnostics.
 
     Attributes:
         predictions: Makes the table of each row's predictions.
@@ -192,7 +192,7 @@ class StudyData(ABC):
 
     @abstractmethod
     def learn(self, held: Mapping[str, ExternalModel], folds: np.ndarray | None) -> Learned:
-        """Fit the held models, and gather every array but the designs of the stack's models."""
+        """Fit the external models, and gather every array but the stacked models' designs."""
 
     def solve(self, stack: Stack, blocks: Mapping[str, StackedModel]) -> SolvedProblem:
         """Add the designs of the stack's models, and find its root."""
@@ -206,7 +206,7 @@ class StudyData(ABC):
 
     @abstractmethod
     def inspect(self, solved: SolvedProblem, nuisances: Nuisances) -> Split:
-        """Look over the working models' fits."""
+        """Run the diagnostics, such as positivity, on the fitted working models."""
 
     @property
     def traits(self) -> Traits:

@@ -78,7 +78,8 @@ def _targeted_sum(
             )
         here = variance / g
         if total is not None:
-            # The later terms are all divided by this G, which the outcome's terms may not capture.
+            # The later terms all have a factor 1 / G, which the outcome model's covariates may not
+            # capture, so log G joins them.
             observed, under = (np.column_stack([design(time, x), np.log(g)]) for x in (None, d))
             later = step.period.after(total, 0.0)
             here += _regression_in_range(observed, under, later, fitted_on, jit, step.clever[d])
@@ -122,7 +123,7 @@ def _sensitivity(solved: SolvedEffect, fits: Regressions) -> np.ndarray:
 
 
 def _advice(solved: SolvedEffect, words: str, kind: str) -> str:
-    """Words with a kind's name in them, or none if the fit cannot have it."""
+    """`words` with the variance's name filled in, or "" if it does not apply to this fit."""
     return words.format(kind) if applicable([kind], solved.traits, CAUSAL_KINDS) else ""
 
 

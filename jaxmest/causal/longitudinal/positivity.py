@@ -13,8 +13,8 @@ from jaxmest.errors import PositivityWarning
 from jaxmest.inference.solve.traits import Traits
 from jaxmest.inference.variance.needs import first_unmet
 
-# A history is rare if fewer than 5 of n people like it would follow the regimen, or if it is a
-# hundredth as likely to as the average one. A chance of 2% is never rare.
+# A history is rare if its probability of following the regimen is below 5 / n, or below a hundredth
+# of the average. A probability of 2% or more is never rare.
 _FEWEST_FOLLOWERS, _SHARE_OF_AVERAGE, _NEVER_RARE = 5, 0.01, 0.02
 _TOLERATED_SHARE, _LEAST_EFFECTIVE_SIZE = 0.02, 10
 

@@ -89,7 +89,8 @@ def _assignments(
     meanings = [arms.get(level, np.nan) for level in levels]
     coded = as_indicator(pd.Series(levels))
     if np.isnan(meanings).any() and coded is not None and not isinstance(treatment.treated, Real):
-        # 0 and 1 are the columns' own no and yes if they have those, else control and treated.
+        # If the columns are coded as no and yes, a regimen's 0 and 1 mean those. Otherwise they
+        # mean control and treated.
         meanings = list(coded if words is None else coded == words[1])
     assigned = np.array([*meanings, np.nan], dtype=float)[codes]
     is_needed = at_risk & (np.isin(np.arange(times), decided)[:, None] | (codes >= 0))

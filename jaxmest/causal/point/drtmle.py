@@ -151,7 +151,7 @@ class _Arm:
         return np.clip(g_r, self.floor, 1)
 
     def scores(self, q: np.ndarray, g: np.ndarray, q_r: np.ndarray, h_2: np.ndarray) -> np.ndarray:
-        """D, D_A and D_Y in every row. D lacks q less its mean, which averages to zero."""
+        """D, D_A and D_Y in every row. D omits its term q − mean(q), which averages to zero."""
         residual = self.a * (self.y - q)
         return np.stack([residual / g, q_r / g * (self.a - g), h_2 * residual])
 

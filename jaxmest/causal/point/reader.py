@@ -52,7 +52,11 @@ def _outcome_formula(outcome: Any, frame: pd.DataFrame, is_modelled: bool, scope
 
 
 def _observed_formula(text: Any, frame: pd.DataFrame, outcome: Formula, scope: Scope) -> Formula:
-    """Its left side is a column of 0s and 1s, or else says nothing: the outcome's gaps do."""
+    """The missingness model's formula.
+
+    Its left side is either a 0/1 column, or is ignored: the missing outcomes then show who was
+    observed.
+    """
     left, tilde, right = str(text).partition("~")
     name = left.strip().strip("`")
     has_gaps = any(frame[name].hasnans for name in outcome.response_columns)

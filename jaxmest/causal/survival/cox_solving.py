@@ -24,7 +24,7 @@ from jaxmest.inference.solve.problem import Problem, SolvedProblem, join
 from jaxmest.inference.solve.solving import solve_problem
 from jaxmest.inference.solve.tracing import trace_equation
 
-# The last spans all the relative hazards that a double can hold.
+# Numbers of bands of log relative hazard to try. The last covers the whole range of a double.
 _BANDS = (1, 4, 16, 100)
 _FARTHEST = 1000
 
@@ -63,7 +63,7 @@ def _flat_directions(design: np.ndarray, rows: np.ndarray, strata: np.ndarray) -
 def _zero_hazard_rows(
     design: np.ndarray, is_event: np.ndarray, is_at_risk: np.ndarray, strata: np.ndarray
 ) -> np.ndarray:
-    """The rows whose hazard the model can take to zero, while leaving that of every event alone."""
+    """The rows whose hazard can tend to zero while that of every event stays unchanged."""
     from scipy import sparse
     from scipy.optimize import linprog
 
@@ -78,7 +78,8 @@ def _zero_hazard_rows(
     if not may_vanish.any():
         return found
     kinds, kind = np.unique(moves[may_vanish], axis=0, return_inverse=True)
-    # Lower as many of those as can be by one or more, and raise none.
+    # Find a direction of β that lowers as many of these rows' linear predictors as possible by at
+    # least one, and raises none.
     count, width = kinds.shape
     best = linprog(
         np.append(np.zeros(width), -np.ones(count)),
@@ -174,12 +175,12 @@ class CoxModel:
         needed = (logs[self._is_at_risk].max() - logs[self._is_event].min()) / BAND_WIDTH
         if needed <= self.bands:
             return False
-        # A search that ran out of digits may have stopped short.
+        # Allow twice the need, since a search that lost its precision may have stopped early.
         self.bands = next((x for x in _BANDS if x >= 2 * needed), _BANDS[-1])
         return True
 
     def _check_range(self, beta: np.ndarray) -> None:
-        """Refuse a search that a few outliers stopped, which would pass for separation."""
+        """Raise if outlying covariates stopped the search, which would look like separation."""
         rows = np.flatnonzero(self._is_at_risk)
         predictor = (self.arrays["design"] @ beta + self.arrays.get("offset", 0))[rows]
         distance = np.where(self._is_event[rows], abs(predictor - np.median(predictor)), 0)

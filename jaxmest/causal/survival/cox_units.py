@@ -12,7 +12,8 @@ from jaxmest.errors import listed, warn
 
 # Rows as units understate the variance by a share of about one over the size of a risk set.
 _LARGEST_SET = 21
-# With a smaller share of the events, small sets cannot take much from the variance.
+# If small risk sets hold less than this share of the events, the bias of the variance is
+# negligible.
 _NEGLIGIBLE = 0.1
 EACH_ROW_A_PERSON = (
     "Each row counts as a person, though some start when others end. If people have several rows, "
@@ -30,7 +31,7 @@ def _overlap(groups: np.ndarray, entry: np.ndarray, exit: np.ndarray) -> bool:
 def _seemingly_split(
     groups: np.ndarray, entry: np.ndarray, exit: np.ndarray, is_censored: np.ndarray
 ) -> int:
-    """How many rows start as another of their group ends, unless that may well be chance."""
+    """How many rows start when another of their group ends, unless chance could explain it."""
     times, distinct = pd.factorize(np.concatenate([entry, exit]))
     starts, ends = np.split(pd.factorize(np.tile(groups, 2) * len(distinct) + times)[0], 2)
     starting = np.bincount(starts, minlength=len(times))
@@ -89,7 +90,7 @@ def _small_sets(
     changes = np.bincount(exits, counts) - np.bincount(arrays["entry"], counts, exits.max() + 1)
     sizes = np.zeros(strata.max() + 1)
     np.maximum.at(sizes, strata[is_event], changes[::-1].cumsum()[::-1][exits[is_event]])
-    # An event that has no one to be compared with adds nothing.
+    # An event that is alone in its risk set contributes nothing to the score.
     events = np.bincount(strata, counts * is_event) * (sizes > 1)
     return sizes, events / max(events.sum(), 1)
 

@@ -178,7 +178,8 @@ def _times(
         )
     if formula.response_name is not None:
         return times, single_precision(times)
-    # What one last digit of each column does to the expression. A step in it moves one way only.
+    # Propagate each column's single-precision rounding through the expression. Take the smaller
+    # change of the two directions, so that a step in the expression is not counted as rounding.
     error = np.zeros(len(times))
     for name in filter(lambda x: number_kind(frame[x]) == "f", formula.columns):
         own = np.where(has_weight, np.asarray(as_numbers(frame[name]), dtype=float), 0)

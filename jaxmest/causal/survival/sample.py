@@ -73,7 +73,8 @@ class SurvivalStudy(TreatmentModel):
         censoring = Regression("censoring", Stored("censoring"), POISSON)
         exit = np.zeros(len(has_weight), dtype=int)
         exit[has_weight] = np.unique(follow_up.time[has_weight], return_inverse=True)[1] + 1
-        # Efron's hazard serves the event where it is the only cause, and AIPW's censoring.
+        # Efron's handling of ties applies to the event if it is the only cause, and to the
+        # censoring model of AIPW.
         is_modelled = (cause == 1) & (len(keys) == 1) & ("outcome" in features)
         is_modelled |= (cause == 0) & (exit < exit.max()) & (weighting.estimator == "aipw")
         spec = SurvivalSpec(
@@ -135,7 +136,7 @@ class SurvivalStudy(TreatmentModel):
         return self._ended(self.time, self.horizon)
 
     def _sparse_tail_concerns(self) -> Iterator[Concern]:
-        """After much censoring, that the last few had an event says little of the whole arm."""
+        """Warn if an arm's curve ends on a few heavily weighted rows, after much censoring."""
         for arm, end in self.exhausted().items():
             counts = self.sampling.counts * (self.arm == arm)
             leaving, events = (
@@ -187,7 +188,7 @@ class SurvivalStudy(TreatmentModel):
             return run_whole(SurvivalSpec.hazards, self.spec, theta, arrays, self.sampling.weight)
 
     def _uncensored(self, hazards: Hazards) -> np.ndarray:
-        """Each row's chance of escaping censoring for as long as it is followed and needed."""
+        """Each row's probability of staying uncensored for as long as the estimator uses it."""
         before = self.exit[self.time < self.horizon].max(initial=0)
         cumulative = hazards.censoring_baselines.cumsum(axis=1)
         last = np.clip(self.exit - 1, 0, before)

@@ -14,9 +14,10 @@ from jaxmest.equations.survival.risks import SAME_TIME
 SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 # Subtraction may cost half the digits of a double, which is what R's survival allows.
 _HALF_THE_DIGITS = float(np.finfo(float).eps) ** 0.5
-# How many times larger the next gap must be. Single precision leaves little room.
+# Gaps count as ties only if the next wider gap is this many times larger. Single precision has too
+# few digits for a large ratio.
 _DOUBLE_GAP_RATIO, _SINGLE_GAP_RATIO = 1000, 4
-# Binary fractions as coarse as this, such as quarters, were meant as they stand.
+# Multiples of this, such as quarters, are taken to be exact and not the result of rounding.
 _EXACT_FRACTION = 2.0**-11
 
 
@@ -47,10 +48,11 @@ def is_rounded_to_single(values: np.ndarray) -> bool:
 
 
 def single_precision(times: np.ndarray) -> Precision:
-    """That of times in single precision. A difference keeps the last digit of what it came from."""
+    """The precision of times in float32. A difference inherits the rounding of its operands."""
     if not is_rounded_to_single(times):
         return Precision()
-    # Times that were only stored have all their digits, and short differences have lost some.
+    # A time that was only stored in single precision keeps all its digits. A short difference of
+    # two such times has lost some to cancellation.
     distinct = np.unique(times[times > 0])
     rounded = distinct[_last_digits(distinct) < _EXACT_FRACTION]
     shortest = rounded[: len(rounded) // 4 + 1]
@@ -98,7 +100,7 @@ def tied(
     if widest:
         firsts = distinct[np.append(True, ~is_tie)]
         times = firsts[np.searchsorted(firsts, times, side="right") - 1]
-    # Whatever the digits say, no time is so vague that it could be its usual neighbour.
+    # Cap the tolerance well below the median gap, so that distinct times stay distinct.
     most = np.median(gaps[~is_tie]) / 8 if not is_tie.all() else np.inf
     precision = Precision(min(max(absolute, widest), most), min(relative, most / distinct.mean()))
     return np.split(times, len(columns)), precision

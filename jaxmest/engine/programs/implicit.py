@@ -54,7 +54,7 @@ def _is_regular(psi: Model, theta: jax.Array, row: Sequence[jax.Array]) -> jax.A
 
 def _mean_psi(theta: jax.Array, inputs: _Inputs, n: int) -> jax.Array:
     """The function whose zero is the root, in a form that has every derivative."""
-    # The sandwich takes a held value as known, but the root moves with it.
+    # The sandwich treats a fixed parameter as known, but the root still depends on its value.
     psi, structure = inputs.model.unstopped(), inputs.model.structure
     columns, weights = inputs.columns, inputs.weights
     each_row = jax.vmap(Model.__call__, in_axes=(None, None, 0))
@@ -92,7 +92,7 @@ def _root_of(n: int, root: jax.Array, inputs: _Inputs) -> jax.Array:
 @partial(_root_of.defjvp, symbolic_zeros=True)
 def _tangent_of_root(n: int, values: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     root, (leaves, treedef) = _root_of(n, *values), jax.tree.flatten(values[1])
-    # ψ need not have a derivative with respect to what stays still.
+    # Differentiate only the inputs that have a tangent. ψ may have no derivative in the others.
     moving = {
         at: tangent
         for at, tangent in enumerate(jax.tree.leaves(tangents[1]))

@@ -22,9 +22,10 @@ from jaxmest.engine.structure.model import Model, flat_value
 _ROWS, _MOST_NUMBERS = 2048, 2**20
 _STANDARD_ERRORS = 3
 _PIECES, _ROUNDS = 8, 8
-# Jumps that make up less of an equation's change than this leave its bread as good as right.
+# Jumps below this share of an equation's total change have a negligible effect on the bread.
 _NEGLIGIBLE_SHARE = 0.005
-# A path may leave the θ for which a loop in ψ ends, as Newton's for a square root does below zero.
+# Cap the iterations of loops in ψ, since a path may reach a θ where one never ends, as Newton's
+# method for a square root does below zero.
 _MOST_TURNS = 500
 
 
@@ -77,7 +78,8 @@ def _jumping(
     last = lax.while_loop(
         goes_on, narrow, _Search(jnp.int32(0), zeros[:, 0] - 1, zeros, zeros, zeros[0])
     )
-    # On closer view a kink's excess shrinks and a pole's grows. A jump's stays as it is.
+    # As the interval narrows, the excess shrinks at a kink, grows at a pole, and stays the same at
+    # a jump.
     stays = abs(last.excess - last.earlier_excess) < 0.01 * last.excess
     return matters(jnp.where(stays, last.excess, 0), last.change)
 
@@ -104,9 +106,11 @@ def jumping_equations(
     rng = np.random.default_rng(0)
     chosen = np.resize(rng.choice(rows, min(count, len(rows)), replace=False), count)
     moved = rng.choice(parameters, count)
-    # A sample of the rows needs the standard errors of a sample, or too few would meet a jump.
+    # Only a subsample is searched, so scale the standard errors to its size. Otherwise too few
+    # paths would cross a jump.
     length = _STANDARD_ERRORS * np.sqrt(max(len(rows) / _ROWS, 1))
-    # The other parameters follow as they do in repeated samples, so no path leaves the likely θ.
+    # The other parameters change by their regression on the chosen one, so that every path stays
+    # among plausible values of θ.
     moves = length * vcov[moved] / np.sqrt(variances[moved, None])
     sample = [np.asarray(column)[chosen] for column in columns]
     arguments = (model, sample, theta, moves, suspects.any(axis=1))

@@ -104,7 +104,8 @@ def _program(passes: int, loops: int = 0) -> Callable[[Callable[..., Any]], Call
             work = Work(key, graph, rows, passes, size_of(graph).numbers, loops, _COPIES)
 
             def interpreted() -> Any:
-                # Padding lets data sets share a trace, which is no bargain if each row has a loop.
+                # Padding lets data sets share a trace, but costs more than it saves if each row
+                # runs a loop.
                 own = _with_less_padding(rows) if _has_loop(graph) else rows
                 return run_whole(program, own, objective, *others)
 

@@ -47,7 +47,8 @@ from jaxmest.engine.trace.graph import Traced
 
 Stage = Callable[[Any, Any], Any]
 
-# On average. A draw with no root takes dozens of steps, and so does the path of a ridge.
+# The average passes over the rows for one bootstrap draw. A draw with no root takes dozens of
+# steps, and so does a sequence of shrinking ridges.
 _PASSES_OF_A_DRAW, _PASSES_WITH_A_RIDGE = 24, 36
 
 

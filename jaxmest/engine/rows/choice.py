@@ -29,9 +29,10 @@ _COMPILE_PROGRAM, _COMPILE_LOOP, _COMPILE_OPERATION = 0.1, 0.2, 0.004
 _LOOPS_THAT_DOUBLE = 50  # each part of a long program takes longer to compile
 _INTERPRET_LOOP, _INTERPRET_OPERATION, _INTERPRET_NUMBER = 1.5e-4, 3e-6, 4e-10
 _ROWS_AT_ONCE, _TURNS_OF_A_LOOP = 2**14, 10
-# Compiled, many rows need less memory and use more cores. That is worth a short wait.
+# With this many rows, compiled code needs less memory and uses more cores, so accept a wait of this
+# many seconds to compile.
 _MANY_ROWS, _SHORT_WAIT = 2**18, 5.0
-# A call that takes so many times longer than modelled is counted by the clock.
+# If a call takes this many times longer than the cost model predicts, use its measured time.
 _MISJUDGED = 10
 _MOST_PROGRAMS = 1024
 # JAX's operations change from release to release, so the interpreter may fail in any way. If the

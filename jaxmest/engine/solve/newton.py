@@ -12,7 +12,7 @@ _SHORTEST_STEP = 1e-12
 _REQUIRED_PROGRESS = 1e-3
 # Under separation a step leaves 1/e of the residual. Near a root it leaves far less.
 _CONVERGING = 0.25
-# The share by which a move of one standard error changes the bread, in a small study.
+# The relative change in the bread when θ changes by one standard error, in a small study.
 _USUAL_CURVATURE = 0.1
 
 
@@ -76,13 +76,13 @@ def newton(
         accept = xp.isfinite(size + scale.sum()) & (
             remaining <= 1 - _REQUIRED_PROGRESS * state.damping
         )
-        # Near a root the error squares, so a small step that follows a full one is the last.
+        # Convergence is quadratic near a root, so a small step after a full one can be the last.
         is_first = state.evaluations == 0
         is_close = (size < tolerance**0.35) & (state.damping == 1) & ~is_first & (not thorough)
         curvature = size / state.size**2
         error = size * choose(is_close, size * curvature, 1)
-        # The verdict takes one more step, so what matters is how far the error moves the bread.
-        # With many rows, a standard error moves it little.
+        # The convergence check takes one more step, so the remaining error matters only through its
+        # effect on the bread. With many rows that effect is small, so allow more.
         allowed = tolerance / choose(is_close, xp.clip(curvature / _USUAL_CURVATURE, 0.01, 1), 1)
         # `scale` overstates the standard errors by up to the inflation, so a nearly singular block
         # goes on for as long as it converges.

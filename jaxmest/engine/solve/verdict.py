@@ -15,7 +15,7 @@ from jaxmest.engine.numerics.linalg import covariance, inflation, invert, times
 from jaxmest.engine.solve.newton import rounding_error
 from jaxmest.engine.structure.resolution import gross_variances, without
 
-# The limits of the classes of size within which systems are judged together.
+# Systems are checked together in classes of similar size. These are the classes' limits.
 _LIKE_SIZES = (4, 24, 48, 96)
 # The rounding of the meat's sums, in units of the last place.
 _MEAT_ROUNDING = 512
@@ -81,8 +81,9 @@ def judge(system: System, n: int) -> Verdict:
 
     epsilon = float(np.finfo(bread.dtype).eps)
     gross, rounding = gross_variances(inverse, meat), rounding_error(inverse, bread, theta)
-    # Where a parameter's influence cancels, its step is judged against the terms that cancel.
-    # Under separation those grow without bound, in later blocks too, but only as inflation does.
+    # If a parameter's influence function cancels to zero, compare its step with the size of the
+    # terms that cancel. Under separation those terms grow without bound, in later blocks too, so
+    # divide by the variance inflation, which grows as fast.
     deflated = inverse / xp.maximum(inflations[:, None], inflations[None])
     scale = xp.sqrt(xp.maximum(variances, gross_variances(deflated, meat)))
     allowed = epsilon**0.35 * scale + rounding

@@ -28,8 +28,9 @@ from jaxmest.engine.trace.nested import Body, Scan
 
 # Derivatives are taken in as many directions at once as keep one array within this size.
 _MOST_NUMBERS = 2**25
-# What a direction of a derivative costs the interpreter, in passes over the numbers, for equations
-# that are searched and those that are not; and what compiling a group costs, in loops.
+# Costs for choosing whether to compile. One direction of a derivative takes the interpreter this
+# many passes, for equations that are solved iteratively and for affine ones. Compiling a group
+# costs as much as this many loops.
 _SEARCHED, _AFFINE, _LOOPS = 8, 1, 2
 # Irrational numbers, each of which gives the rows a pattern of factors that looks random.
 _PROBES = np.sqrt([2.0, 3.0, 5.0, 7.0]) % 1

@@ -1,9 +1,9 @@
 """How many units each estimate rests on, for any ψ. These functions take NumPy or JAX arrays.
 
-A sandwich learns an estimate's variance from the units' scores. A unit that settles much of the
-estimate pulls its own score to zero, so the scores cannot show that they are too few. The bread
-can: move θ the way that it moves when the estimate is in error, and see what share of the
-response each unit gives. For least squares those shares are the partial leverages.
+A sandwich estimates a variance from the units' scores. A unit with high leverage shrinks its own
+score towards zero, so the scores cannot show that the units are too few. The bread can:
+differentiate ψ in the direction in which θ varies with the estimate's error, and take each unit's
+share of that derivative. For least squares those shares are the partial leverages.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ _SMALL_STUDY, _UNITS_FOR_EACH_PARAMETER, _DRAWS = 30, 6, 4
 
 
 class Probes(NamedTuple):
-    """A row for each estimate: its loadings on ψ, and a move of θ that raises it by one."""
+    """A row for each estimate: its loadings on ψ, and a direction of θ that raises it by one."""
 
     loadings: AnyArray
     directions: AnyArray
@@ -76,7 +76,8 @@ class UnitSums(NamedTuple):
         The first is k for the mean of k rows. The second is about 4k for a risk with k events.
         """
         xp = namespace(self.shares)
-        # Shares of both signs, as a weak instrument gives, have large squares however many.
+        # With shares of both signs, as under a weak instrument, the usual count is small however
+        # many units there are, so take the larger of the two counts.
         in_bread = xp.maximum(_ratio(self.shares**2, self.squared_shares), self.of_squares)
         return xp.stack([in_bread, _ratio(self.absolute_scores**2, self.squared_scores)])
 
@@ -97,7 +98,8 @@ def working_meat(
 ) -> AnyArray:
     """The rows' meat, plus what each model's would be with a constant dispersion.
 
-    The meat alone is empty in just the directions that are sought.
+    The meat alone is near zero in the directions that few units determine, which are the ones to be
+    found.
     """
     models = np.zeros((structure.size, structure.size))
     for block in structure.blocks:

@@ -18,7 +18,8 @@ _NUMBERS_AT_ONCE = 2**22
 
 
 def _relevant(traced: TracedEquation, weight: np.ndarray | None) -> list[Caution]:
-    # Only whole weights can be counts of trials, so any others spare a pass over the rows.
+    # Only integer weights can be numbers of trials, so other weights skip that check's pass over
+    # the rows.
     may_be_trials = (
         weight is not None and weight.max() > 1.5 and np.allclose(weight, weight.round())
     )

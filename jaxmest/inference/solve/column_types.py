@@ -158,7 +158,8 @@ class TypeSearch(Generic[Trace]):
             except TYPE_ERRORS as error:
                 failures.append(error)
         is_of_types = repr(failures[0]) != repr(failures[-1])
-        # A mask is an error, which whole numbers would hide: they pass for positions.
+        # Do not try integers if ψ indexes with a boolean mask: they would be read as positions, and
+        # hide the error.
         is_masked = any(isinstance(x, LookupError) for x in failures)
         for kinds in self._mixtures() if is_of_types and not is_masked else ():
             with suppress(*TYPE_ERRORS):

@@ -11,7 +11,7 @@ from jaxmest.engine.rows import Rows
 
 # How often the search may leave a saddle and go downhill again.
 _ROUNDS = 6
-# A scaled curvature below this is none.
+# An eigenvalue of the scaled Hessian below this counts as zero.
 _FLATTEST = 1e-10
 # The relative error of an objective's value.
 _ROUNDING = 1e-11
@@ -52,7 +52,7 @@ class Descent:
         return Curvature(*map(np.asarray, found))
 
     def candidates(self, start: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
-        """Ever lower points and their values, until the caller accepts one or none is lower."""
+        """Points with ever lower objective, until the caller accepts one or none is lower."""
         theta, lowest = start, np.inf
         for _ in range(_ROUNDS):
             theta = self._downhill(theta)
@@ -67,7 +67,8 @@ class Descent:
         here = self.at(theta)
         if not _is_finite(here):
             return theta
-        # L-BFGS depends on units, so it runs where a Newton step has length one and gains a half.
+        # L-BFGS is not invariant to scale, so rescale until a Newton step has length one and lowers
+        # the objective by 0.5.
         values, directions = _principal_axes(here.hessian)
         whitening = directions / np.sqrt(np.maximum(np.abs(values), _FLATTEST))
         step = np.linalg.norm(here.gradient @ whitening)
@@ -78,7 +79,7 @@ class Descent:
         return np.asarray(found)
 
     def _leave_saddle(self, theta: np.ndarray, here: Curvature) -> np.ndarray:
-        """The nearest trough along the direction that curves down most, if there is one."""
+        """The nearest minimum along the direction of most negative curvature, if there is one."""
         values, directions = _principal_axes(here.hessian)
         if values[0] > _FLATTEST:
             return theta

@@ -30,7 +30,8 @@ from jaxmest.inference.solve.jumping import SMOOTH_IT, jumping_names, may_jump
 from jaxmest.inference.solve.problem import Problem
 from jaxmest.inference.solve.tracing import TracedEquation
 
-# Where to look along the way that estimates ran, from its end (0) to well behind its start (1).
+# Points at which to evaluate ψ along the direction of divergence: 0 is the last iterate, 1 is the
+# start, and larger values lie behind the start.
 _WAY_BACK = (0.25, 0.5, 0.75, 0.9, 0.99, 0.9999, 1, 1.0001, 1.01, 1.1, 1.5, 3)
 _SAMPLED_ROWS = 1024
 # Variance inflations from which a bread is taken as singular: at the start, and after a failure.
@@ -107,9 +108,10 @@ class Failure:
 
     @property
     def _is_always_singular(self) -> bool:
-        """Collinearity holds at any θ. A search for a root that is not there only ends singular.
+        """Whether the bread is singular along the whole search, which shows collinearity.
 
-        It stops where the residual is least, and a regular bread would show a way to lower that.
+        A search for a root that does not exist is singular only at its end: it stops where the
+        residual is least, and a regular bread would give a step that lowers it.
         """
         points = chain([self._at_start], map(self._on_the_way, (0.01, 0.5)))
         return not any(x.inflation[self.block.positions].max() < _SINGULAR_AT_END for x in points)
@@ -138,7 +140,8 @@ class Failure:
             own = self.block.positions
             if self.block.is_affine or Status.NOT_FINITE in self._at_start.statuses[own]:
                 raise self.not_finite()
-            # Along a collinear direction only rounding steers a search, and it may end anywhere.
+            # Along a collinear direction the steps are only rounding error, so the search may have
+            # left the finite region for that reason alone.
             start = self._at_start
             is_collinear = self._starts_singular and self._is_always_singular
             if is_collinear and self._user_bread(start).any(axis=0).all():
@@ -188,7 +191,10 @@ class Failure:
         )
 
     def _drift(self) -> np.ndarray | None:
-        """The part of the way travelled along which ψ has gone flat, if it vanished that way."""
+        """The direction of divergence: the part of θ's change along which the bread vanished.
+
+        None unless ψ vanished along with it.
+        """
         start, end, own = self._at_start, self.solution, self.block.positions
         if self._starts_singular:
             return None
@@ -205,9 +211,10 @@ class Failure:
         return (directions @ (travelled * is_flat)).real
 
     def _is_separated(self, drift: np.ndarray) -> bool:
-        """Whether the rows pull the same way all along the drift, so that no start could help.
+        """Whether nearly every row's ψ keeps its sign along `drift`, so that no start helps.
 
-        A row that is predicted ever better never changes its pull. A curve passes through its data.
+        Under separation a row is predicted ever better, and its residual never changes sign. A
+        curve that merely went flat passes through its data on the way, so its residuals do.
         """
         problem, own, basis = self.problem, self.block.positions, self.problem.basis
         if is_whole_sample(problem.model):
@@ -227,7 +234,8 @@ class Failure:
             changes = (values > least).any(axis=0) & (values < -least).any(axis=0)
             return changes.reshape(len(rows), -1).any(axis=1).mean()
 
-        # A score has one pull, along the drift. Other equations are taken one by one.
+        # For a likelihood score, project ψ on the direction in which the estimates diverge. For
+        # other equations, look at each component.
         score = psi @ (basis.parameters[self._square] @ drift)
         return min(share_changing_sign(psi), share_changing_sign(score)) < 0.1
 

@@ -21,7 +21,7 @@ SMOOTH_IT = (
 
 
 def may_jump(traced: TracedEquation) -> bool:
-    """Whether ψ needs a look at its values. One with a bare step has had its warning already."""
+    """Whether to test ψ's values for jumps. A ψ with a bare step has been warned of already."""
     structure = traced.model.structure
     has_bare_step = (structure.reads() & ~structure.reads(smooth=True)).any()
     return bool(
@@ -46,7 +46,7 @@ def jumping_names(
 
 
 def jumping_in_batch(traced: TracedEquation, outcome: Outcome, data: Data) -> list[str]:
-    """`jumping_names` in the first replicate with a root, which stands for them all."""
+    """`jumping_names` in the first replicate with a root, taken as typical of the batch."""
     first = np.flatnonzero(outcome.status == Status.CONVERGED)[:1]
     if not may_jump(traced) or not len(first):
         return []

@@ -22,7 +22,7 @@ def has_ridge(problem: Problem, block: Block) -> bool:
 
 
 def may_diverge(problem: Problem, block: Block) -> bool:
-    """Whether a block that has failed is one to take to its limit."""
+    """Whether a failed block is a nuisance to solve with a vanishing ridge, as if separated."""
     is_nuisance = problem.nuisances.issuperset(block.positions.tolist())
     return is_nuisance and not block.is_affine and not has_ridge(problem, block)
 
@@ -37,7 +37,7 @@ def with_ridge(problem: Problem, positions: Iterable[int]) -> Problem:
 
 
 def diverging(problem: Problem, solution: Solution) -> tuple[int, ...]:
-    """The parameters that would go on moving if the ridge shrank further."""
+    """The parameters that tend to infinity as the ridge penalty shrinks to zero."""
     found: list[int] = []
     for block in problem.model.structure.blocks:
         if has_ridge(problem, block):

@@ -229,7 +229,7 @@ class SolvedProblem:
     diverging: tuple[int, ...] = ()
 
     def _study_traits(self) -> Traits:
-        """Those that the equations do not show."""
+        """The traits that come from the study, and cannot be read from its equations."""
         return Traits.of(self.problem.sampling)
 
     @cached_property

@@ -152,7 +152,8 @@ def _limits(
     """Refits that separate or lack a level, at their limit. What they do not determine is NaN."""
     problem, solution = solved.problem, solved.solution
     limited = with_ridge(problem, problem.nuisances | problem.designs)
-    # Where the data say nothing, moving the ridge's centre by a standard error moves the estimate.
+    # To find the estimates that the data do not determine, shift the ridge's centre by about a
+    # standard error: only those estimates follow it.
     errors = np.sqrt(np.abs(np.diag(solution.vcov)))
     signs = np.random.default_rng(0).normal(size=(len(errors), 2))
     tangents = signs * (limited.model.ridge * errors)[:, None]
@@ -160,7 +161,8 @@ def _limits(
     to_user = problem.basis.parameters
     tolerated = 1e-3 * np.sqrt(np.abs((to_user @ solution.vcov * to_user).sum(axis=1)))
     if solved.diverging:
-        # A risk at its limit of zero has no standard error to go by, and nor has what diverges.
+        # A risk of zero has no standard error to set a tolerance by, so give it an absolute one.
+        # Diverging coefficients are exempt.
         tolerated += 1e-7
         tolerated[list(solved.diverging)] = np.inf
     thetas[np.abs(shifts).max(axis=2) > tolerated + 1e-12 * np.abs(solved.theta)] = np.nan

@@ -24,8 +24,8 @@ from jaxmest.inference.solve.limits import diverging, has_ridge, may_diverge, wi
 from jaxmest.inference.solve.problem import Problem, SolvedProblem
 from jaxmest.progress import Passes
 
-# Limits on a block's inflation. Above the first, the sandwich has lost half its digits, and above
-# the second it has none left.
+# Limits on a block's variance inflation. Above the first, the sandwich has lost half its digits to
+# rounding, and above the second all of them.
 _ILL_CONDITIONED = 1e8
 _NUMERICALLY_SINGULAR = 3e14
 # A large fit starts from the root of a sixteenth of its chunks.
@@ -62,7 +62,7 @@ def _has_failed(solution: Solution, block: Block) -> bool:
 
 
 def _is_sound(problem: Problem, solution: Solution, block: Block) -> bool:
-    # At a limit some direction is nearly flat, which is no fault.
+    # With a ridge for infinite estimates, a nearly singular bread is expected.
     is_steady = solution.inflation[block.positions].max() < _ILL_CONDITIONED
     return not _has_failed(solution, block) and (is_steady or has_ridge(problem, block))
 

@@ -33,7 +33,7 @@ def _of_few_clusters(fit: Traits, name: str) -> list[str]:
 
 
 def judged(support: Support, variance: Variance, kind: Kind, fit: Traits) -> tuple[Support, Doubts]:
-    """What is in doubt under one kind of variance."""
+    """Which estimates rest on too few units for this kind of variance."""
     variances = np.diag(variance.vcov)[support.positions]
     df: float | np.ndarray = variance.df or np.inf
     if isinstance(variance.freedom, Satterthwaite):
@@ -62,10 +62,10 @@ def advised(
     notes = [] if kind.for_few_clusters else _of_few_clusters(fit, variance.kind)
     if (
         support.has_low_dispersion is not None
-        and (has_low_dispersion := support.has_low_dispersion & support.is_ample).any()
+        and (is_low := support.has_low_dispersion & support.is_ample).any()
     ):
         notes.append(
-            f"The rows that determine {support.named(has_low_dispersion)} vary far less than the others. If "
+            f"The rows that determine {support.named(is_low)} vary far less than the others. If "
             "that is for want of events, intervals are too narrow: use a logistic model."
         )
     if variance.undetermined is not None or not support.is_ample.all():

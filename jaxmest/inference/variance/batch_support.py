@@ -13,7 +13,7 @@ from jaxmest.inference.variance.empty_meat import may_be_remnant
 from jaxmest.inference.variance.few_units import Doubts, Support, cautions, doubts_of, is_adjustment
 from jaxmest.inference.variance.support import results_of
 
-# The share of its terms' sizes below which a variance has lost digits to their cancelling.
+# A variance below this share of the terms that it sums has lost digits to cancellation.
 _CANCELLED = 1e-6
 
 
@@ -57,7 +57,7 @@ class Examined(NamedTuple):
     def needs_single_fit(self, outcome: Outcome, clusters: Sequence[np.ndarray]) -> np.ndarray:
         """Where it takes a look at the rows to tell if the data can give some variance."""
         slopes, variances = self.reported, delta_variances(self.reported, outcome.vcov)
-        # A term's variance can be empty though that of no orthonormal column is.
+        # A coefficient's variance can be zero even if none is zero in the orthonormal coordinates.
         gross = np.diagonal(outcome.vcov, axis1=1, axis2=2) @ slopes.T**2
         is_doubtful = ~(variances >= _CANCELLED * gross) | outcome.is_empty @ (slopes.T != 0)
         if clusters:

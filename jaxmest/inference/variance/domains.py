@@ -18,14 +18,15 @@ _MOST_SEARCHED = 10_000
 
 
 def _perturbed_totals(solved: SolvedProblem, rng: np.random.Generator) -> np.ndarray:
-    """The units' totals of ψ, under other weights and beside the root.
+    """The units' totals of ψ, with the weights and θ slightly perturbed.
 
     At the root a total can be zero by chance, as when a unit's mean is everyone's. Here it is zero
     only if the unit has no part in the equation.
     """
     problem, solution = solved.problem, solved.solution
     if is_whole_sample(problem.model):
-        # Beside the root, such equations pass their mean on to every row.
+        # Away from the root, whole-sample equations spread their mean over every row, so perturbing
+        # θ would leave no zeros.
         return solved.scores(problem.sampling.units)
     weight = problem.sampling.weight * rng.uniform(1, 1.5, len(problem.sampling.weight))
     step = np.sqrt(np.abs(np.diag(solution.vcov))) * rng.uniform(0.01, 0.02, len(solution.theta))
@@ -46,7 +47,7 @@ def _totals(solved: SolvedProblem, sampling: Sampling) -> np.ndarray:
 
 
 def _own_loadings(solved: SolvedProblem) -> np.ndarray:
-    """The inverse bread, had each model known the models before it.
+    """The inverse bread as if each model's earlier models were known and not estimated.
 
     A subgroup's mean draws a little on every unit through a shared propensity model, which gives
     it no more units of its own. A parameter that is defined from others still follows them.
@@ -71,14 +72,15 @@ def _separate_parts(influence: np.ndarray) -> np.ndarray:
     largest = np.abs(influence).max(axis=1, keepdims=True)
     triangle, order = qr(influence / np.where(largest > 0, largest, 1), mode="r", pivoting=True)
     rank = np.count_nonzero(exceeds_rounding(np.diag(triangle)[None]))
-    # Write every unit in terms of a few, and join those of the few that any unit needs together.
+    # Express each unit's influence in a basis of pivot units. Pivots that occur together in any
+    # unit belong to the same part.
     needs = exceeds_rounding(solve_triangular(triangle[:rank, :rank], triangle[:rank]).T)
     part = connected_components(needs.T @ needs.astype(float))[1]
     return part[needs.argmax(axis=1)][np.argsort(order)]
 
 
 def domains_of(solved: SolvedProblem, sampling: Sampling) -> Domains | None:
-    """None if every unit holds every estimate, and every combination of them."""
+    """None if every unit contributes to every estimate, and to every combination of them."""
     units = sampling.survey
     assert units is not None
     if solved.subgroups is not None and not solved.subgroups:

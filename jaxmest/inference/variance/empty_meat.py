@@ -14,9 +14,10 @@ EMPTY_MEAT_CAUSES = (
     "exactly, or a coefficient that is infinite. If ψ is the gradient of a loss, this may be a "
     "saddle point: use jm.minimize."
 )
-# A variance is lost when no more than this share of it is left.
+# A clustered variance counts as lost if it is below this share of the unclustered one.
 _REMNANT = 0.1
-# A term for each of more clusters than this is an adjustment, which is not itself of interest.
+# If more clusters than this have a term of their own, those are fixed effects for adjustment, and
+# not comparisons of interest.
 MOST_COMPARED = 4
 # A share of a variance that is only rounding error.
 _ROUNDING = 1e-14
@@ -35,7 +36,7 @@ class EmptyVariances(NamedTuple):
 
 
 def may_be_remnant(variances: np.ndarray, by_row: np.ndarray) -> np.ndarray:
-    """Whether clustering leaves little of each variance that independent rows would give."""
+    """Whether each clustered variance is only a small part of that for independent rows."""
     return (variances < _REMNANT * by_row) & (by_row > 0)
 
 
@@ -96,7 +97,8 @@ def empty_variances(variance: Variance, solved: SolvedProblem) -> EmptyVariances
             else:
                 is_empty |= is_lost
     if is_cluster_effect.any() and (is_exact := is_empty & (by_row == 0)).any():
-        # In the same model, a cluster that is fitted exactly, as one of a single row is.
+        # In a model with cluster effects, a cluster that is fitted exactly (as one with a single
+        # row is) counts as one of them.
         reach = upstream(structure)
         is_cluster_effect |= is_exact & (reach & reach.T)[:, is_cluster_effect].any(axis=1)
     if is_empty.any():

@@ -18,11 +18,13 @@ from jaxmest.inference.variance.kinds import applicable
 # The sandwich's 95% interval for the mean of five normal rows covers 85%, and of ten, 90%.
 # Corrected as by the jackknife, it covers 86% with three.
 _ONE, TOO_FEW, TOO_FEW_FOR_THE_JACKKNIFE, _FEW = 1.5, 5.5, 3.5, 10.5
-# With fewer rows than so many for each that an estimate rests on, it is the study that is small.
+# An estimate is singled out only if the study has this many times more rows than it rests on.
+# Otherwise it is the whole study that is small.
 _ROWS_FOR_EACH = 6
-# A risk's interval reaches zero with four events or fewer, which count four times each.
+# A risk's Wald interval reaches zero with four events or fewer. Each event counts as about four
+# effective units in the meat, so the limit lies between four events and five.
 _RARE_EVENTS, _UNITS_FOR_EACH = 18, 8
-# An interval whose variance has lost this share covers 90%.
+# A 95% interval covers only 90% if its variance is too small by this share.
 _SHRUNK = 0.29
 # A factor with more levels than this is taken to be an adjustment.
 _MOST_LEVELS_READ = 10
@@ -31,7 +33,7 @@ _INTERCEPT = re.compile(r"(^|\W)(intercept|const)\W?$", re.IGNORECASE)
 
 
 class Support(NamedTuple):
-    """How many units the estimates at some `positions` rest on; see `effective_units`."""
+    """The effective numbers of units behind the estimates at `positions`; see `effective_units`."""
 
     names: tuple[str, ...]
     positions: np.ndarray
@@ -70,7 +72,7 @@ class Support(NamedTuple):
 
 
 class Doubts(NamedTuple):
-    """Which estimates get which warning, and which get one of two notes."""
+    """Flags by estimate: four that give warnings, and then two that give only notes."""
 
     one_unit: np.ndarray
     few_units: np.ndarray
@@ -103,7 +105,7 @@ def _terms(names: tuple[str, ...]) -> tuple[np.ndarray, ...]:
 
 
 def is_adjustment(names: Sequence[str], is_thin: np.ndarray | None = None) -> np.ndarray:
-    """Which coefficients nobody reads.
+    """Which coefficients only adjust for covariates, and are not interpreted themselves.
 
     They are a spline's and, beside any other estimate, an intercept and fixed effects: the levels
     of a large factor, or the thin columns of a term that has many.

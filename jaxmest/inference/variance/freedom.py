@@ -93,7 +93,7 @@ def exceeds_rounding(influence: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Domains:
-    """A survey's units, in groups that hold the same estimates.
+    """A survey's units, in groups that contribute to the same estimates.
 
     Attributes:
         influence: For each estimate and group, a number that is zero if the group does not hold it.
@@ -116,11 +116,11 @@ class Domains:
         return np.where(units > strata, units - strata, np.maximum(units - 1, 1))
 
     def joint(self, vcov: np.ndarray) -> JointRule:
-        """The estimate with the fewest has the heaviest tails, and so rules the statistic's."""
+        """Use the fewest degrees of freedom, since the heaviest tails dominate the statistic."""
         return JointRule(vcov, 1.0, float(self.each.min()))
 
 
-# Those of one fit, as against fits that were pooled.
+# The degrees of freedom of a single fit, as opposed to a pooled one.
 OwnFreedom = Satterthwaite | Domains
 
 

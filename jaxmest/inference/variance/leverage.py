@@ -91,8 +91,9 @@ class Leverage:
 
     def inflated(self, units: Units, power: float) -> np.ndarray:
         """(I − leverage)^−power times each score; NaN where a leverage is one or more."""
-        # The binomial series costs p² a term where a factorisation costs p³, and most leverages
-        # are tiny. A score is zero at a leverage of one, so a second vector has to die out too.
+        # Use the binomial series: a term costs p² where a factorisation costs p³, and most
+        # leverages are tiny. At a leverage of one the score is zero and its series would seem to
+        # converge, so the series of a random vector must converge too.
         probe = np.random.default_rng(0).uniform(1, 2, len(self._scale)) / self._scale
         term = np.stack([units.scores, np.broadcast_to(probe, units.scores.shape)], axis=1)
         enough = _NEGLIGIBLE * np.abs(term * self._scale).max(axis=2)

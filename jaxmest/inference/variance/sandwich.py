@@ -15,7 +15,7 @@ from jaxmest.inference.variance.domains import domains_of
 
 def sandwich_factors(solved: SolvedProblem, meat: np.ndarray) -> Factors:
     problem, solution = solved.problem, solved.solution
-    # Sums within clusters may be nothing but the rounding of their rows.
+    # A cluster's sum may be pure rounding error, so bound the error by the rows' meat too.
     error = SUM_ROUNDING * np.maximum(np.abs(np.diag(meat)), np.diag(solution.meat))
     step = rounding_error(solution.inverse_bread, solution.bread, solution.theta)
     rounding = problem.basis.parameters**2 @ step**2 / problem.sampling.n

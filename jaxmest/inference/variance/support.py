@@ -24,17 +24,20 @@ from jaxmest.inference.variance.few_units import Support, is_adjustment
 from jaxmest.inference.variance.leverage import NEARLY_ONE, Leverage, free_positions
 from jaxmest.runtime import using_jax
 
-# Most estimates of a large study are cleared by a sample of so many rows, or else by longer ones.
+# In a large study, first count the units in a subsample of this many rows, and then in larger ones.
+# That shows most estimates to have enough, without a pass over all the rows.
 _SAMPLE_ROWS, _LARGE = 2048, 3
-# A sample clears an estimate if it has this much of its due of the bread, from so many units.
+# A subsample is enough if, scaled up, it accounts for this share of the estimate's bread, and has
+# more than this many effective units.
 _BREAD_SHARE, _AMPLE_UNITS = 0.8, 20
 # A variance is suspect below this share of what a constant dispersion would give.
 _LOW_DISPERSION, _SMALL_STUDY = 0.2, 100
 # A transform with more results than this, such as one for each row, is not examined.
 _MOST_FUNCTIONS = 256
-# An adjustment only ever gets a note, which is not worth more numbers than this.
+# Adjustment terms get at most a note, so skip them if estimates × rows exceeds this.
 _NUMBERS_FOR_ADJUSTMENTS = 2**20
-# A cluster is left out on trial if the squared shares amount to fewer units than this.
+# If the squared shares of the bread amount to fewer clusters than this, test whether the estimate
+# is still determined without its heaviest cluster.
 _FEW_CLUSTERS, _MOST_CLUSTERS_TRIED = 8, 4
 
 
@@ -60,9 +63,10 @@ def _subsample(problem: Problem, chosen: np.ndarray) -> Rows:
 def _ample_in_subsample(
     solved: SolvedProblem, probes: Probes, codes: np.ndarray | None
 ) -> np.ndarray:
-    """The estimates that a sample shows to be spread over many units.
+    """Which estimates a subsample of the rows already shows to rest on many units.
 
-    It would lack the few that hold the bread or the meat, or else they would stand out in it.
+    If a few units dominated the bread or the meat, the subsample would either miss them, and fall
+    short of the total, or contain them, and have few effective units.
     """
     problem, n = solved.problem, len(solved.problem.sampling.weight)
     is_ample = np.zeros(len(probes.directions), dtype=bool)
@@ -93,12 +97,13 @@ def _has_terms_outside_the_bread(solved: SolvedProblem) -> bool:
 
 
 def _by_row_scores(solved: SolvedProblem, probes: Probes, codes: np.ndarray) -> UnitSums:
-    """A cluster's share is then that of its rows' squared scores, if it has enough to tell."""
+    """Sums by cluster, with its rows' squared scores in place of its share of the bread."""
     scores = probes.loadings @ solved.scores().T
     squares = scores**2 / np.maximum(solved.problem.sampling.counts, 1)
     shares, totals = (np.array([np.bincount(codes, x) for x in part]) for part in (squares, scores))
     sums = UnitSums.of_clusters(shares, totals)
-    # Otherwise one outlying row would make its cluster seem to stand alone.
+    # Count only where clusters have several rows that matter. Otherwise one outlying row would make
+    # an estimate seem to rest on one cluster.
     has_rows = sums.squared_shares > 1.5 * (squares**2).sum(axis=1)
     return sums._replace(shares=np.where(has_rows, sums.shares, np.inf))
 
@@ -162,7 +167,7 @@ def _counts(
 
 
 def _has_low_dispersion(solved: SolvedProblem, probes: Probes) -> np.ndarray:
-    """Whether the rows that determine each estimate vary far less than their model's others."""
+    """Whether each variance is far below what a constant dispersion would give."""
     problem, solution = solved.problem, solved.solution
     weight = problem.sampling.weight
     is_regression = np.allclose(solution.bread, solution.bread.T) and len(weight) >= _SMALL_STUDY
