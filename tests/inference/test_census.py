@@ -19,7 +19,7 @@ def test_a_census_has_a_variance_of_zero_and_no_warning(design):
     fit = jm.aipw(DATA, outcome="y ~ a + x", propensity="a ~ x", **design)
     for found in (fit, fit.with_variance("influence"), fit.with_variance("bootstrap", draws=3)):
         assert found.summary()["se"].tolist() == [0, 0, 0]
-        assert not any("meat is empty" in note for note in found.notes)
+        assert not any("cannot give the variance of" in note for note in found.notes)
 
 
 def test_an_estimate_of_a_stratum_that_was_sampled_whole():
@@ -31,5 +31,5 @@ def test_an_estimate_of_a_stratum_that_was_sampled_whole():
 @pytest.mark.parametrize("constant", [0.0, 0.3])
 def test_a_constant_outcome_in_the_other_stratum_still_warns(constant):
     flat = DATA.assign(y=DATA["y"].where(DATA["stratum"] == 0, constant))
-    with pytest.warns(jm.JaxmestWarning, match=r"variance of 'C\(stratum\)\[1\]': the meat"):
+    with pytest.warns(jm.JaxmestWarning, match=r"variance of 'C\(stratum\)\[1\]': the scores"):
         jm.glm(flat, "y ~ 0 + C(stratum)", **HALF_A_CENSUS)

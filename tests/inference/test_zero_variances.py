@@ -1,4 +1,4 @@
-"""Variances that are zero by right, and those that are zero because the meat is empty."""
+"""Variances that are zero by right, and those that are zero because the scores do not vary."""
 
 import itertools
 import warnings

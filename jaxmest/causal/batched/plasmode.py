@@ -38,7 +38,8 @@ def _check(sample: PointStudy) -> None:
     if sample.sampling.clusters or sample.sampling.strata is not None:
         raise DataError(
             "simulate draws independent rows, since the models say nothing of what the rows of a "
-            f"cluster or a stratum share. It would flatter this fit. {_OWN_GENERATOR}"
+            f"cluster or a stratum share. It would overstate this fit's precision. "
+            f"{_OWN_GENERATOR}"
         )
     outcomes = sample.y[sample.is_counted]
     if sample.spec.family is LOGISTIC and not np.isin(outcomes, sample.outcome_range).all():

@@ -147,8 +147,9 @@ class SurvivalStudy(TreatmentModel):
             if share > max(_THIN_ENDING, 2 / counts.sum()):
                 yield Concern(
                     f"Follow-up in {self.arm_name(arm)} ends at {level_label(end)}, with "
-                    f"{at_risk[last]:,.0f} left who each stand for {share:.0%} of it, so its "
-                    "later risks say little. Choose earlier times, in the units of the time column."
+                    f"{at_risk[last]:,.0f} left who each stand for {share:.0%} of the arm, so its "
+                    "later risks are unreliable. Choose earlier times, in the units of the time "
+                    "column."
                 )
 
     @property

@@ -191,8 +191,8 @@ def _flagged(traced: TracedEquation, outcome: Outcome, rows: Any, unit: str) -> 
     is_empty = outcome.is_empty & (outcome.status == Status.CONVERGED)[:, None]
     if is_empty.any():
         warn(
-            "{} the data cannot give the variance of {}: the meat is empty there, so the standard "
-            "error says nothing. ".format(*counted(is_empty))
+            "{} the data cannot give the variance of {}: the scores for these terms do not vary, "
+            "so their standard errors cannot be estimated. ".format(*counted(is_empty))
             + EMPTY_MEAT_CAUSES
         )
     examined, is_thin = examined_in(traced), np.zeros_like(is_empty)

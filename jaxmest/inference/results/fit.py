@@ -140,8 +140,9 @@ class Fit(Estimates):
             )
         if empty := fit._shown_among(is_empty):
             notes.append(
-                f"The data cannot give the variance of {listed(empty, most=20)}: the meat is empty "
-                "there, so the standard error says nothing and the p-value is NaN."
+                f"The data cannot give the variance of {listed(empty, most=20)}: the scores for "
+                "these terms do not vary, so their standard errors cannot be estimated and their "
+                "p-values are NaN."
             )
             if self._support is not None:
                 warn(f"{notes[-1]} {EMPTY_MEAT_CAUSES}")

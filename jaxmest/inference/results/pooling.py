@@ -153,7 +153,7 @@ def _doubts(fits: Sequence[Estimates]) -> Iterator[str]:
         for at, other in [(at, x[role]) for at, x in subjects if x.get(role, value) != value][:1]:
             yield (
                 f"Fits {subjects[0][0]} and {at} differ in their {role}: {value!r} and {other!r}. "
-                "Unless that is one thing by two names, the pooled result means nothing."
+                "Unless these are two names for the same thing, the pooled result is not valid."
             )
     knots = {pair for x in fits if isinstance(x, Fit) for pair in (x._knots or {}).items()}
     if terms := sorted(x for x, count in Counter(term for term, _ in knots).items() if count > 1):

@@ -153,8 +153,8 @@ def cautions(support: Support, doubts: Doubts, fit: Traits) -> list[str]:
     if doubts.one_unit.any():
         found.append(
             f"{support.counted(doubts.one_unit, unit)}, so no standard error or p-value can be "
-            f"trusted, of any kind. Test by permutation, giving each other {unit} its part in "
-            f"turn, or {merge}. An extreme value or weight can also do this."
+            f"trusted, of any kind. Test by permutation, putting each other {unit} in its place "
+            f"in turn, or {merge}. An extreme value or weight can also do this."
         )
     if doubts.few_units.any():
         kind = kind_for_few_units(fit)
@@ -168,7 +168,7 @@ def cautions(support: Support, doubts: Doubts, fit: Traits) -> list[str]:
             f"The variance of {support.named(doubts.rare_events)} comes from a handful of {unit}s, "
             "as with four events or fewer, so a symmetric interval cannot be trusted. Use an exact "
             "method for counts, or pool groups to gain events. If the outcome is continuous, look "
-            "for a wild value."
+            "for an outlier."
         )
     if doubts.shrunk.any():
         better = applicable(("hc2", "cr2", "cr3"), fit)
