@@ -30,7 +30,7 @@ MOST_TIMES = 200
 # Warn if rows with P(uncensored) < 0.02 carry over 2% of the weight.
 _RARE, _TOLERATED_SHARE = 0.02, 0.02
 # Warn if one of an arm's last rows carries over 5% of its Kaplan–Meier weight.
-_THIN_ENDING = 0.05
+_LARGEST_TAIL_SHARE = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,7 +144,7 @@ class SurvivalStudy(TreatmentModel):
             )
             at_risk, last = leaving[::-1].cumsum()[::-1], np.flatnonzero(leaving)[-1]
             share = np.prod(1 - events[:last] / at_risk[:last]) / at_risk[last]
-            if share > max(_THIN_ENDING, 2 / counts.sum()):
+            if share > max(_LARGEST_TAIL_SHARE, 2 / counts.sum()):
                 yield Concern(
                     f"Follow-up in {self.arm_name(arm)} ends at {level_label(end)}, with "
                     f"{at_risk[last]:,.0f} left who each stand for {share:.0%} of the arm, so its "

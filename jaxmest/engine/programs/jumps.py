@@ -43,19 +43,19 @@ def _jumping(
     model: Model,
     columns: Sequence[AnyArray],
     theta: AnyArray,
-    moves: AnyArray,
+    offsets: AnyArray,
     watched: AnyArray,
 ) -> jax.Array:
-    """Which equations jump as θ goes from `theta - moves` to `theta + moves`, a move a row."""
+    """Which equations jump between θ − offset and θ + offset, for each row of `offsets`."""
     psi = replace(model.function, graph=model.structure.graph.with_loops(most_turns=_MOST_TURNS))
 
-    def along(row: Sequence[jax.Array], move: jax.Array, places: jax.Array) -> jax.Array:
-        return jax.vmap(lambda place: flat_value(psi, theta + place * move, row))(places)
+    def along(row: Sequence[jax.Array], offset: jax.Array, places: jax.Array) -> jax.Array:
+        return jax.vmap(lambda place: flat_value(psi, theta + place * offset, row))(places)
 
     def narrow(search: _Search) -> _Search:
         width = 2 / _PIECES ** (search.rounds + 1.0)
         places = search.start[:, None] + width * np.arange(_PIECES + 1)
-        values = jax.vmap(along)(columns, moves, places)
+        values = jax.vmap(along)(columns, offsets, places)
         changes = jnp.diff(values, axis=1)
         is_real = jnp.isfinite(changes) & (abs(changes) > 1e-10 * abs(values[:, 1:]))
         changes = jnp.where(is_real & watched, changes, 0)
@@ -74,7 +74,7 @@ def _jumping(
         is_open = matters(search.excess, search.change).any()
         return (search.rounds == 0) | (is_open & (search.rounds < _ROUNDS))
 
-    zeros = jnp.zeros_like(moves)
+    zeros = jnp.zeros_like(offsets)
     last = lax.while_loop(
         goes_on, narrow, _Search(jnp.int32(0), zeros[:, 0] - 1, zeros, zeros, zeros[0])
     )
@@ -111,9 +111,9 @@ def jumping_equations(
     length = _STANDARD_ERRORS * np.sqrt(max(len(rows) / _ROWS, 1))
     # The other parameters change by their regression on the chosen one, so that every path stays
     # among plausible values of θ.
-    moves = length * vcov[moved] / np.sqrt(variances[moved, None])
+    offsets = length * vcov[moved] / np.sqrt(variances[moved, None])
     sample = [np.asarray(column)[chosen] for column in columns]
-    arguments = (model, sample, theta, moves, suspects.any(axis=1))
+    arguments = (model, sample, theta, offsets, suspects.any(axis=1))
     work = Work((_jumping, structure), structure.graph, count, _PIECES * _ROUNDS // 2, loops=1)
     found = interpret_or_compile(
         work, jit, lambda: run_whole(_jumping, *arguments), lambda: _compiled_jumping(*arguments)

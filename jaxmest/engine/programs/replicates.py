@@ -358,7 +358,7 @@ def replicate_values(
 
 
 def work_of_draws(rows: Rows, model: Model, draws: int) -> Work:
-    """What so many bootstrap draws amount to, for the choice of whether to compile them."""
+    """The cost of so many bootstrap draws, for choosing whether to compile them."""
     structure = model.structure
     program = (fit_reweighted, structure, model.columns, model.ridge is None)
     passes = draws * (_PASSES_OF_A_DRAW if model.ridge is None else _PASSES_WITH_A_RIDGE)

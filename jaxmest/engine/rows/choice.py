@@ -144,7 +144,7 @@ ledger = _Ledger()
 
 
 def compiling_pays(work: Work) -> bool:
-    """Whether to compile when the caller has no wish. It counts the call as if interpreted."""
+    """Whether to compile under `jit=None`. The call's cost is recorded as if interpreted."""
     if on_accelerator() or programs.holds(work.key):
         return True
     wait = work.seconds_to_compile()

@@ -17,8 +17,8 @@ from jaxmest.engine.solve.newton import newton
 _MAX_STEPS = 300
 
 
-def _goes_on(carry: tuple[Any, ...]) -> AnyArray:
-    """For a loop whose state ends with whether to take another turn."""
+def _should_continue(carry: tuple[Any, ...]) -> AnyArray:
+    """The condition of a loop whose state ends with a flag for another iteration."""
     return carry[-1]
 
 
@@ -56,7 +56,7 @@ def descend(
         return x + update, best, lowest, state, steps + 1, goes_on
 
     first = (start, start, jnp.full((), jnp.inf, start.dtype), solver.init(start), 0, True)
-    _, best, *_ = lax.while_loop(_goes_on, advance, first)
+    _, best, *_ = lax.while_loop(_should_continue, advance, first)
     return best
 
 
@@ -127,7 +127,7 @@ def leave_plateau(linearize: Linearize, start: AnyArray) -> AnyArray:
         return xp.where(has_moved, theta + step, theta), reached, metric, steps + 1, goes_on
 
     metric = identity / xp.where(noise > 0, noise, 1)
-    theta, *_ = backend.while_loop(_goes_on, advance, (start, residual, metric, 0, True))
+    theta, *_ = backend.while_loop(_should_continue, advance, (start, residual, metric, 0, True))
     return theta
 
 
@@ -156,5 +156,7 @@ def newton_with_fallback(
         goes_on = ~is_root & ~has_vanished & (number + 1 < len(searches))
         return number + 1, xp.where(is_root | (number < 2), theta, best), total + count, goes_on
 
-    _, theta, count, _ = backend.while_loop(_goes_on, attempt, (0, start, np.int32(0), True))
+    _, theta, count, _ = backend.while_loop(
+        _should_continue, attempt, (0, start, np.int32(0), True)
+    )
     return theta, count

@@ -28,7 +28,7 @@ class _State(NamedTuple):
 
 
 def rounding_error(inverse: AnyArray, bread: AnyArray, theta: AnyArray) -> AnyArray:
-    """A generous bound on a step that is only rounding. It stands in where there is no noise."""
+    """A generous bound on a step's rounding error, used where the standard error is zero."""
     precision = np.finfo(theta.dtype)
     return (
         64 * precision.eps * times(abs(inverse), times(abs(bread), abs(theta)))

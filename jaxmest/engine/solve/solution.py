@@ -178,7 +178,7 @@ def assess(rows: RowSource, model: Model, theta: AnyArray) -> Solution:
 def final_estimate(
     structure: Structure, point: ParameterVector, system: System, verdict: Verdict
 ) -> AnyArray:
-    """θ after the last Newton step, which the verdict gives for free."""
+    """θ after one more Newton step, which the convergence check has already computed."""
     return point.put(_solving_order(structure), system.theta + verdict.step).vector()
 
 

@@ -66,7 +66,7 @@ def _finite(array: AnyArray) -> AnyArray:
 
 
 def judge(system: System, n: int) -> Verdict:
-    """Take the sandwich, and call an estimate a root if the next step is a sliver of its error.
+    """Compute the sandwich. An estimate is a root if the next step is tiny beside its error.
 
     `n` is about the number of rows, over which their rounding errors average out.
     """

@@ -74,7 +74,7 @@ class Dependence:
                 readers.setdefault(at, []).append(var)
         return readers
 
-    def carriers(self, positions: Iterable[int]) -> set[int]:
+    def sources_reading(self, positions: Iterable[int]) -> set[int]:
         """The sources that read any of the parameters at `positions`."""
         return {var for at in positions for var in self._readers[at]}
 

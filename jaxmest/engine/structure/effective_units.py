@@ -66,7 +66,7 @@ class UnitSums(NamedTuple):
 
     @property
     def of_squares(self) -> AnyArray:
-        """How many equal units would give the squared shares. It is near 1 if one stands out."""
+        """The effective number of units in the squared shares. It is near 1 if one dominates."""
         return _ratio(self.squared_shares**2, self.fourth_powers)
 
     @property
@@ -136,7 +136,7 @@ def discounted(rows: AnyArray, kish_share: AnyArray) -> AnyArray:
 
 
 def is_crowded(structure: Structure, units: AnyArray) -> AnyArray:
-    """Whether the parameters are so many that they may shrink every unit's score."""
+    """Whether there are so many parameters for the units that the scores may be too small."""
     most = _UNITS_FOR_EACH_PARAMETER * reads_data(structure).sum()
     return (units >= _SMALL_STUDY) & (units < most)
 
@@ -144,7 +144,7 @@ def is_crowded(structure: Structure, units: AnyArray) -> AnyArray:
 def shrinkage(
     probes: Probes, inverse: AnyArray, meat: AnyArray, summed: Callable[[Probes], UnitSums]
 ) -> AnyArray:
-    """The share of each variance that the scores lose by being taken at the estimate.
+    """The share of each variance that is lost by evaluating the scores at the estimate.
 
     It is a half for matched pairs with an effect for each pair. A few draws of the error in θ
     give it closely, since it matters only where each draw has many entries.

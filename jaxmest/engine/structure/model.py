@@ -126,7 +126,10 @@ class Structure:
 
     def block(self, positions: set[int]) -> Block:
         numbers = sorted({number for at in positions for number in self._terms_of[at]})
-        terms, sources = tuple(self.terms[x] for x in numbers), self.dependence.carriers(positions)
+        terms, sources = (
+            tuple(self.terms[x] for x in numbers),
+            self.dependence.sources_reading(positions),
+        )
         is_affine = all(self._is_affine(term, sources) for term in terms)
         return Block(np.array(sorted(positions), dtype=int), terms, is_affine)
 
@@ -186,7 +189,7 @@ class Structure:
 
     def source_groups(self, block: Block) -> list[SourceGroup]:
         """The sources that carry the block's parameters into its terms."""
-        own = self.dependence.carriers(block.positions.tolist())
+        own = self.dependence.sources_reading(block.positions.tolist())
         entered: dict[int, list[Term]] = {}
         for term in block.terms:
             for var in sorted(self.sources_of([term]) & own):

@@ -43,7 +43,7 @@ def upstream(structure: Structure) -> np.ndarray:
 def lacks_meat(
     structure: Structure, loadings: AnyArray, row_meat: AnyArray, floor: AnyArray, is_zero: AnyArray
 ) -> AnyArray:
-    """Which of the variances that are zero are so for want of data.
+    """Which zero variances come from scores that do not vary, and are not zero by definition.
 
     Two kinds are zero by right: that of a parameter that is defined from others which are sound,
     and that of one whose own equations vary but are offset in every row by earlier equations,
