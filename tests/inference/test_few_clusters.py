@@ -220,6 +220,7 @@ def covers(estimator, frame):
 @pytest.mark.filterwarnings("ignore::jaxmest.PositivityWarning")
 @pytest.mark.parametrize("estimator", ["logistic", "aipw"])
 @pytest.mark.parametrize("by_clinic", [True, False])
+@rests_on_few_units
 def test_cr2_covers_with_twelve_unequal_clusters(estimator, by_clinic):
     frames = (clinics(np.random.default_rng([0, at]), by_clinic) for at in range(1000))
     sandwich, cr2 = np.mean([covers(estimator, frame) for frame in frames], axis=0)

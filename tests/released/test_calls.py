@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.released import calls_0_1, calls_0_2, surface
-from tests.support import slow_except
+from tests.support import rests_on_few_units, slow_except
 
 RELEASES = {version: surface.released(version) for version in ("0.1.0", "0.2.0")}
 QUICK = ["aipw", "tmle unseen", "aipw learners", "bivariate", "longitudinal gcomp"]
@@ -20,6 +20,7 @@ def public(key):
 
 
 @pytest.mark.parametrize("name", slow_except(RELEASES["0.1.0"]["fits"], *QUICK))
+@rests_on_few_units
 def test_estimates_and_errors_of_0_1_stay(name):
     found, expected = calls_0_1.answer(name), RELEASES["0.1.0"]["fits"][name]
     assert found["labels"] == expected["labels"]

@@ -15,7 +15,7 @@ import jaxmest as jm
 from jaxmest.engine.programs import replicates
 from jaxmest.simulation import on_device, runner
 from jaxmest.studies import dr_variance
-from tests.support import mean_psi
+from tests.support import mean_psi, rests_on_few_units
 
 pytestmark = pytest.mark.usefixtures("both_branches")
 
@@ -98,6 +98,7 @@ def test_different_starts_or_constants_are_not_shared():
 
 
 @pytest.mark.slow
+@rests_on_few_units
 def test_generated_weights_and_clusters():
     def generate(key, n):
         return {"y": normal(key, n), "w": 1.0 + jnp.arange(n) % 3, "id": 100 + jnp.arange(n) // 5}
