@@ -238,3 +238,11 @@ def test_heavy_weights_are_judged_alike_in_a_batch():
     ]
     assert fits.flagged[:, 0].tolist() == [bool(message) for _, message in alone]
     assert 0 < fits.flagged.sum() < 12
+
+
+@pytest.mark.parametrize("terms", ["x + a + g", "x + a + I(1 - g)", "x + a * g", "x + C(level)"])
+def test_a_large_cox_model_does_not_hide_a_rare_level(terms):
+    data = first(study(8000), 4).assign(a=lambda x: x["row"] % 2)
+    data["level"] = np.where(data["g"], "a", np.where(data["a"], "b", "c"))
+    assert " on " in told(jm.cox, data, terms, time="t", event="e")[1].partition("rest")[2]
+    assert not told(jm.cox, first(data, 400), "x + a + g", time="t", event="e")[1]

@@ -8,10 +8,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from jax import lax
 
 from jaxmest.engine.backend import AnyArray, namespace
 from jaxmest.engine.numerics.parameter_vector import ParameterVector
 from jaxmest.engine.rows.products import BlockSums, ChunkTerms, block_sums
+from jaxmest.engine.runtime import kernel
 from jaxmest.engine.structure.effective_units import Probes, UnitSums
 from jaxmest.engine.structure.model import Block, Model
 
@@ -118,8 +120,14 @@ class SumsOfTerms(RowSource):
         terms = self.terms(model, block_sums(model.structure, model.structure.whole), point)
 
         def of_rows(terms: ChunkTerms) -> list[Sequence[AnyArray]]:
-            chunk = terms.chunk
-            return [UnitSums.of_rows(*terms.probed(probes), chunk.weight, chunk.meat_weight)[:-1]]
+            def summed(some: Probes) -> Sequence[AnyArray]:
+                chunk = terms.chunk
+                return UnitSums.of_rows(*terms.probed(some), chunk.weight, chunk.meat_weight)[:-1]
+
+            if not kernel.is_tracing():
+                return [summed(probes)]
+            # One estimate at a time needs no array of estimates by rows.
+            return [[x[:, 0] for x in lax.map(summed, Probes(*(x[:, None] for x in probes)))]]
 
         def end_to_end(terms: ChunkTerms) -> AnyArray:
             return namespace(terms.chunk.weight).concatenate(terms.probed(probes))

@@ -105,12 +105,15 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
     return lax.optimization_barrier(results)[0]
 
 
-def _sums_of_products(pairs: Sequence[tuple[jax.Array, jax.Array]]) -> jax.Array:
-    """In one pass over the vectors, with every sum in a register."""
-    products = [lax.mul(left, right) for left, right in pairs]
-    zeros = [np.zeros((), products[0].dtype)] * len(products)
-    sums = lax.reduce(products, zeros, lambda a, b: list(map(lax.add, a, b)), [0])
+def sums_in_one_pass(vectors: Sequence[jax.Array]) -> jax.Array:
+    """Each vector's sum, with every running sum in a register."""
+    zeros = [np.zeros((), vectors[0].dtype)] * len(vectors)
+    sums = lax.reduce(list(vectors), zeros, lambda a, b: list(map(lax.add, a, b)), [0])
     return lax.concatenate([lax.reshape(x, (1,)) for x in sums], 0)
+
+
+def _sums_of_products(pairs: Sequence[tuple[jax.Array, jax.Array]]) -> jax.Array:
+    return sums_in_one_pass([lax.mul(left, right) for left, right in pairs])
 
 
 def _tile_starts(count: int) -> tuple[int, list[int]]:

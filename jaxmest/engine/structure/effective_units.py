@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmest.engine.backend import AnyArray, namespace
+from jaxmest.engine.runtime import kernel
 from jaxmest.engine.structure.model import Structure
 from jaxmest.engine.structure.resolution import reads_data
 
@@ -61,6 +62,9 @@ class UnitSums(NamedTuple):
         cls, shares: AnyArray, scores: AnyArray, unit_shares: AnyArray, unit_scores: AnyArray
     ) -> "UnitSums":
         squares = shares * unit_shares
+        if kernel.is_tracing():
+            parts = shares, squares, squares * squares, abs(scores), scores * unit_scores
+            return cls(*kernel.sums_in_one_pass([x[0] for x in parts])[:, None])
         totals = shares.sum(axis=1), squares.sum(axis=1), _inner(squares, squares)
         return cls(*totals, abs(scores).sum(axis=1), _inner(scores, unit_scores))
 

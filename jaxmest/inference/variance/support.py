@@ -32,6 +32,9 @@ _SAMPLE_ROWS, _LARGE = 2048, 3
 _BREAD_SHARE, _AMPLE_UNITS = 0.8, 20
 # A variance is suspect below this share of what a constant dispersion would give.
 _LOW_DISPERSION, _SMALL_STUDY = 0.2, 100
+# Ten equal shares have this sum of fourth powers. A sum of k sound estimates stays below it, once
+# there are so many units for each k².
+_OF_TEN_UNITS, _UNITS_FOR_MIXTURES = 1e-3, 50
 # A transform with more results than this, such as one for each row, is not examined.
 _MOST_FUNCTIONS = 256
 # Adjustment terms get at most a note, so skip them if estimates × rows exceeds this.
@@ -60,6 +63,24 @@ def _subsample(problem: Problem, chosen: np.ndarray) -> Rows:
         return rows_from_host(columns, sampling.weight[chosen], meat_weight, width, None)
 
 
+def _ample_in_mixtures(solved: SolvedProblem, probes: Probes, codes: np.ndarray | None) -> bool:
+    """Whether two sums of all the standardised estimates show that each rests on many units.
+
+    Equations of the whole sample have no subsample, and cost a pass for each estimate. A unit with
+    much of one estimate's bread keeps that share in a sum, unless the other estimates cancel it.
+    """
+    count, sampling = len(probes.directions), solved.problem.sampling
+    units = len(sampling.weight) if codes is None else codes.max()
+    if count <= 2 or units < _UNITS_FOR_MIXTURES * count**2:
+        return False
+    errors = np.sqrt((probes.loadings @ solved.solution.meat * probes.loadings).sum(axis=1))
+    mixtures = np.linspace(1, 1.5, count) * [np.ones(count), (-1.0) ** np.arange(count)]
+    mixed = Probes(mixtures / errors @ probes.loadings, mixtures * errors @ probes.directions)
+    sums = _unit_sums(solved, solved.problem.rows, mixed, codes, solved.problem.jit or False)
+    is_spread = (sums.fourth_powers < _OF_TEN_UNITS) & (sums.counts[1] > _AMPLE_UNITS * count)
+    return bool(is_spread.all())
+
+
 def _ample_in_subsample(
     solved: SolvedProblem, probes: Probes, codes: np.ndarray | None
 ) -> np.ndarray:
@@ -70,7 +91,9 @@ def _ample_in_subsample(
     """
     problem, n = solved.problem, len(solved.problem.sampling.weight)
     is_ample = np.zeros(len(probes.directions), dtype=bool)
-    if is_whole_sample(problem.model) or problem.rows.mesh is not None:
+    if is_whole_sample(problem.model):
+        return is_ample | _ample_in_mixtures(solved, probes, codes)
+    if problem.rows.mesh is not None:
         return is_ample
     variances = (probes.loadings @ solved.solution.meat * probes.loadings).sum(axis=1)
     generator, size = np.random.default_rng(0), _SAMPLE_ROWS
