@@ -13,7 +13,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxmest as jm
+from benchmarks import birth_weight
 from jaxmest.errors import collected_warnings
+from jaxmest.studies import dr_variance
 
 
 def study(n=300, seed=0):
@@ -246,3 +248,18 @@ def test_a_large_cox_model_does_not_hide_a_rare_level(terms):
     data["level"] = np.where(data["g"], "a", np.where(data["a"], "b", "c"))
     assert " on " in told(jm.cox, data, terms, time="t", event="e")[1].partition("rest")[2]
     assert not told(jm.cox, first(data, 400), "x + a + g", time="t", event="e")[1]
+
+
+def test_two_treated_rows_that_agree_are_found_in_aipw():
+    data = first(study(), 2)
+    data.loc[:1, ["x", "y"]] = 0.5, 3.0
+    _, message = told(jm.aipw, data, propensity="g ~ 1", outcome="y ~ g + x")
+    assert "'mu1', 'ate' each rest on about 2 rows" in message
+
+
+def test_the_heavy_rows_of_the_birth_weight_design_are_no_cause_for_alarm():
+    propensity, outcome = dr_variance.SCENARIOS["CS"]
+    aipw = jm.equations.aipw(propensity=propensity, outcome=outcome, treatment="X", response="Y")
+    fits = jm.mestimate_batch(aipw, None, birth_weight.draw(800, 1000))
+    assert fits.converged.all()
+    assert not fits.flagged.any()

@@ -34,7 +34,8 @@ from jaxmest.engine.solve.verdict import Verdict, judge_all
 from jaxmest.engine.sources import source_of
 from jaxmest.engine.structure.effective_units import (
     Probes,
-    discounted,
+    dispersion_ratios,
+    effective_rows,
     is_crowded,
     probes_of,
     shrinkage,
@@ -166,6 +167,7 @@ def _unit_counts(
     model: Model,
     point: ParameterVector,
     probes: Probes,
+    bread: AnyArray,
     inverse: AnyArray,
     meat: AnyArray,
     rows: Rows,
@@ -177,9 +179,9 @@ def _unit_counts(
     summed = partial(source.unit_sums, model, point, units=size if has_clusters else None)
     counts, shrunk = summed(probes).counts, partial(shrinkage, probes, inverse, meat, summed)
     if not has_clusters:
-        if not rows.is_dense:
-            kish_share = 1 / ((rows.weight**2).sum() * (rows.weight != 0).sum())
-            counts = jnp.stack([discounted(counts[0], kish_share), counts[1]])
+        ratios = dispersion_ratios(model.structure, probes, bread, inverse, meat)
+        used, kish = (rows.weight != 0).sum(dtype=meat.dtype), 1 / (rows.weight**2).sum()
+        counts = jnp.stack([effective_rows(counts, ratios, used, kish), counts[1]])
         return counts, shrunk() if is_crowded(model.structure, size) else lost
     # A replicate's number of clusters is known only as the program runs.
     if is_crowded(model.structure, np.arange(size + 1)).any():
@@ -239,7 +241,7 @@ def fit_jobs(
                 bread = in_place(structure, systems[at, 0].bread)
                 probes = probes_of(structure, data.estimates, bread, inverse, meat)
                 ways = [units for sign, units in clustered if sign > 0]
-                count = partial(_unit_counts, job.model, point, probes, inverse, meat)
+                count = partial(_unit_counts, job.model, point, probes, bread, inverse, meat)
                 units, lost = zip(*(count(x, bool(ways)) for x in ways or [rows]), strict=True)
                 counts = jnp.vstack([reduce(jnp.minimum, units), reduce(jnp.maximum, lost)])
         checked = is_empty, counts, row_vcov

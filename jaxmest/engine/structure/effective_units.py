@@ -17,6 +17,7 @@ from jaxmest.engine.structure.model import Structure
 from jaxmest.engine.structure.resolution import reads_data
 
 _SMALL_STUDY, _UNITS_FOR_EACH_PARAMETER, _DRAWS = 30, 6, 4
+_MANY_SCORES = 60
 
 
 class Probes(NamedTuple):
@@ -97,7 +98,7 @@ def _ratio(top: AnyArray, bottom: AnyArray) -> AnyArray:
     return namespace(top).where(bottom > 0, top / bottom, np.inf)
 
 
-def working_meat(
+def _working_meat(
     structure: Structure, bread: AnyArray, inverse: AnyArray, meat: AnyArray
 ) -> AnyArray:
     """The rows' meat, plus what each model's would be with a constant dispersion.
@@ -123,20 +124,35 @@ def probes_of(
     """`estimates` has each one's slopes in θ, and `meat` is that of independent rows."""
     is_free = np.isin(np.arange(structure.size), structure.whole.positions)
     loadings = estimates @ inverse * is_free
-    covariances = loadings @ working_meat(structure, bread, inverse, meat)
+    covariances = loadings @ _working_meat(structure, bread, inverse, meat)
     variances = (covariances * loadings).sum(axis=1)
     variances = namespace(variances).where(variances == 0, np.inf, variances)
     return Probes(loadings, covariances @ inverse.T / variances[:, None])
 
 
-def discounted(rows: AnyArray, kish_share: AnyArray) -> AnyArray:
-    """Counts of rows, lowered for unequal weights, whose effective sample is `kish_share` of all.
+def dispersion_ratios(
+    structure: Structure, probes: Probes, bread: AnyArray, inverse: AnyArray, meat: AnyArray
+) -> AnyArray:
+    """Each variance over the part that a constant dispersion in the models would give it."""
+    own, both = (
+        (probes.loadings @ x * probes.loadings).sum(axis=1)
+        for x in (meat, _working_meat(structure, bread, inverse, meat))
+    )
+    return _ratio(own, both - own)
+
+
+def effective_rows(counts: AnyArray, ratios: AnyArray, rows: AnyArray, kish: AnyArray) -> AnyArray:
+    """The first of `UnitSums.counts`, amended for independent rows with a Kish size of `kish`.
 
     A variance goes by the weights' squares, which are more unequal than their shares of the bread.
     The power is the one at which calibration studies with lognormal weights are warned in time.
     """
-    xp = namespace(rows)
-    return xp.minimum(rows, 2 + (rows - 2) * xp.maximum(kish_share**0.25, 0.5))
+    xp, (in_bread, in_meat) = namespace(counts), counts
+    # Too few rows either dominate the scores or leave them too small. A heavy row that a working
+    # model has absorbed does neither.
+    is_sound = (in_meat > xp.maximum(_MANY_SCORES, rows / 8)) & (ratios > 0.5)
+    lowered = xp.minimum(in_bread, 2 + (in_bread - 2) * xp.maximum((kish / rows) ** 0.25, 0.5))
+    return xp.where(is_sound, xp.maximum(lowered, in_meat), lowered)
 
 
 def is_crowded(structure: Structure, units: AnyArray) -> AnyArray:

@@ -11,11 +11,11 @@ from jaxmest.engine.sources.whole_sample import is_whole_sample
 from jaxmest.engine.structure.effective_units import (
     Probes,
     UnitSums,
-    discounted,
+    dispersion_ratios,
+    effective_rows,
     is_crowded,
     probes_of,
     shrinkage,
-    working_meat,
 )
 from jaxmest.engine.structure.model import Structure
 from jaxmest.engine.structure.resolution import reads_data, upstream
@@ -134,7 +134,7 @@ def _by_row_scores(solved: SolvedProblem, probes: Probes, codes: np.ndarray) -> 
 def _units_in_arms(
     solved: SolvedProblem, slopes: np.ndarray, codes: np.ndarray | None
 ) -> np.ndarray:
-    """For each estimate, the units of the smallest arm whose mean it reads."""
+    """For each estimate, the units of the smallest arm whose mean it reads, if they are few."""
     problem, sampling = solved.problem, solved.problem.sampling
     sizes = np.full(len(problem.names), np.inf)
     for mean, rows in solved.arms.items():
@@ -142,6 +142,9 @@ def _units_in_arms(
         totals = sampling.meat_weight * rows if codes is None else np.bincount(codes, weight)
         is_own = np.array([x == mean or x.startswith(f"{mean}[") for x in problem.names])
         sizes[is_own] = np.fmin(sizes[is_own], weight.sum() ** 2 / (totals @ totals))
+    sizes[sizes > _AMPLE_UNITS] = np.inf
+    if np.isinf(sizes).all():
+        return np.full(len(slopes), np.inf)
     reads = (slopes != 0) @ upstream(problem.model.structure).astype(float) > 0
     return np.where(reads, sizes, np.inf).min(axis=1)
 
@@ -189,19 +192,11 @@ def _counts(
     return counts
 
 
-def _has_low_dispersion(solved: SolvedProblem, probes: Probes) -> np.ndarray:
-    """Whether each variance is far below what a constant dispersion would give."""
-    problem, solution = solved.problem, solved.solution
-    weight = problem.sampling.weight
-    is_regression = np.allclose(solution.bread, solution.bread.T) and len(weight) >= _SMALL_STUDY
-    if problem.sampling.clusters or np.ptp(weight[weight > 0]) or not is_regression:
-        return np.zeros(len(probes.loadings), dtype=bool)
-    sandwich = solution.bread, solution.inverse_bread, solution.meat
-    own, both = (
-        (probes.loadings @ meat * probes.loadings).sum(axis=1)
-        for meat in (solution.meat, working_meat(problem.model.structure, *sandwich))
-    )
-    return (own > 0) & (own < _LOW_DISPERSION * (both - own))
+def _is_plain_regression(solved: SolvedProblem) -> bool:
+    sampling, bread = solved.problem.sampling, solved.solution.bread
+    if sampling.clusters or len(sampling.weight) < _SMALL_STUDY or not np.allclose(bread, bread.T):
+        return False
+    return not np.ptp(sampling.weight[sampling.weight > 0])
 
 
 def _shrinkage(solved: SolvedProblem, probes: Probes, codes: np.ndarray | None) -> np.ndarray:
@@ -223,7 +218,7 @@ def _support(solved: SolvedProblem, names: tuple[str, ...], slopes: np.ndarray) 
     counts, lost = np.full((2, len(names)), np.inf), np.zeros(len(names))
     is_read = ~is_adjustment(names)
     for codes in (sampling.clusters or [None]) if names else ():
-        if is_apart and solved.arms:
+        if is_apart and solved.arms and codes is not None:
             counts[0] = np.fmin(counts[0], _units_in_arms(solved, slopes, codes))
         elif is_apart and codes is not None:
             counts = np.fmin(counts, _by_row_scores(scored, probes, codes).counts)
@@ -232,10 +227,15 @@ def _support(solved: SolvedProblem, names: tuple[str, ...], slopes: np.ndarray) 
         if is_read.any():
             read = Probes(*(x[is_read] for x in probes))
             lost[is_read] = np.fmax(lost[is_read], _shrinkage(scored, read, codes))
+    ratios = dispersion_ratios(problem.model.structure, probes, *sandwich)
     if not sampling.clusters:
-        kish_size = 1 / (sampling.meat_weight @ sampling.meat_weight)
-        counts[0] = discounted(counts[0], kish_size / sampling.counts.sum())
-    return [*counts, lost, _has_low_dispersion(scored, probes) & is_read]
+        kish = 1 / (sampling.meat_weight @ sampling.meat_weight)
+        counts[0] = effective_rows(counts, ratios, sampling.counts.sum(), kish)
+        # An arm of two rows that happen to agree leaves no trace in AIPW's scores.
+        in_arms = np.fmin(counts[0], _units_in_arms(solved, slopes, None))
+        counts[0] = np.where(counts[0] > _AMPLE_UNITS, in_arms, counts[0])
+    is_low = (ratios > 0) & (ratios < _LOW_DISPERSION) & is_read
+    return [*counts, lost, is_low & (is_low.any() and _is_plain_regression(scored))]
 
 
 def support_of(
