@@ -26,6 +26,13 @@ class Probes(NamedTuple):
     loadings: AnyArray
     directions: AnyArray
 
+    def take(self, chosen: np.ndarray) -> "Probes":
+        return Probes(self.loadings[chosen], self.directions[chosen])
+
+    def variances(self, meat: AnyArray) -> AnyArray:
+        """The estimates' variances under a meat."""
+        return (self.loadings @ meat * self.loadings).sum(axis=1)
+
 
 class UnitSums(NamedTuple):
     """For each estimate, sums over the units of their shares of its bread, and of their scores.
@@ -135,8 +142,7 @@ def dispersion_ratios(
 ) -> AnyArray:
     """Each variance over the part that a constant dispersion in the models would give it."""
     own, both = (
-        (probes.loadings @ x * probes.loadings).sum(axis=1)
-        for x in (meat, _working_meat(structure, bread, inverse, meat))
+        probes.variances(x) for x in (meat, _working_meat(structure, bread, inverse, meat))
     )
     return _ratio(own, both - own)
 
@@ -176,5 +182,5 @@ def shrinkage(
     errors = signs @ root.T * abs(meat.diagonal()) ** 0.5 @ inverse.T
     drawn = Probes(xp.tile(probes.loadings, (_DRAWS, 1)), xp.repeat(errors, count, axis=0))
     lost = summed(drawn).squared_shares.reshape(_DRAWS, count).mean(axis=0)
-    variances = (probes.loadings @ meat * probes.loadings).sum(axis=1)
+    variances = probes.variances(meat)
     return xp.where(variances > 0, lost / variances, 0)

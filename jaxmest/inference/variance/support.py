@@ -73,7 +73,7 @@ def _ample_in_mixtures(solved: SolvedProblem, probes: Probes, codes: np.ndarray 
     units = len(sampling.weight) if codes is None else codes.max()
     if count <= 2 or units < _UNITS_FOR_MIXTURES * count**2:
         return False
-    errors = np.sqrt((probes.loadings @ solved.solution.meat * probes.loadings).sum(axis=1))
+    errors = np.sqrt(probes.variances(solved.solution.meat))
     mixtures = np.linspace(1, 1.5, count) * [np.ones(count), (-1.0) ** np.arange(count)]
     mixed = Probes(mixtures / errors @ probes.loadings, mixtures * errors @ probes.directions)
     sums = _unit_sums(solved, solved.problem.rows, mixed, codes, solved.problem.jit or False)
@@ -95,14 +95,12 @@ def _ample_in_subsample(
         return is_ample | _ample_in_mixtures(solved, probes, codes)
     if problem.rows.mesh is not None:
         return is_ample
-    variances = (probes.loadings @ solved.solution.meat * probes.loadings).sum(axis=1)
+    variances = probes.variances(solved.solution.meat)
     generator, size = np.random.default_rng(0), _SAMPLE_ROWS
     while _LARGE * size < n and len(left := np.flatnonzero(~is_ample)):
         chosen = np.sort(generator.integers(n, size=size))
         own = None if codes is None else np.unique(codes[chosen], return_inverse=True)[1]
-        sums = _unit_sums(
-            solved, _subsample(problem, chosen), Probes(*(x[left] for x in probes)), own, False
-        )
+        sums = _unit_sums(solved, _subsample(problem, chosen), probes.take(left), own, False)
         is_ample[left] = (
             (sums.shares * n / size > _BREAD_SHARE)
             & (sums.squared_scores * n / size > variances[left] / 4)
@@ -182,9 +180,7 @@ def _counts(
     problem = solved.problem
     counts = np.full((2, len(estimates)), np.inf)
     if len(left := np.flatnonzero(~_ample_in_subsample(solved, probes, codes))):
-        sums = _unit_sums(
-            solved, problem.rows, Probes(*(x[left] for x in probes)), codes, problem.jit
-        )
+        sums = _unit_sums(solved, problem.rows, probes.take(left), codes, problem.jit)
         counts[:, left] = sums.counts
         if codes is not None and not is_whole_sample(problem.model):
             tried, own = left[is_read[left]], UnitSums(*(x[is_read[left]] for x in sums))
@@ -225,7 +221,7 @@ def _support(solved: SolvedProblem, names: tuple[str, ...], slopes: np.ndarray) 
         if not is_apart or (is_learned and codes is None):
             counts = np.fmin(counts, _counts(scored, slopes, probes, codes, is_read))
         if is_read.any():
-            read = Probes(*(x[is_read] for x in probes))
+            read = probes.take(is_read)
             lost[is_read] = np.fmax(lost[is_read], _shrinkage(scored, read, codes))
     ratios = dispersion_ratios(problem.model.structure, probes, *sandwich)
     if not sampling.clusters:
